@@ -1,0 +1,1 @@
+"""The default algorithm: tables over the heavy vertices, scans around the light ones."""
