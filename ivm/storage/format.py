@@ -1,0 +1,42 @@
+"""The `_ivm` schema of a database and the version of its layout."""
+
+from duckdb import DuckDBPyConnection
+
+from ivm.errors import Error
+from ivm.quoting import literal, quote
+
+SCHEMA = "_ivm"
+FORMAT_VERSION = 1
+
+
+def own(database: str, name: str) -> str:
+    """The full name of one of our objects, which no temporary table can shadow."""
+    return quote(database, SCHEMA, name)
+
+
+def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
+    """The names of our tables in a database."""
+    rows = con.execute(
+        f"SELECT table_name FROM system.main.duckdb_tables() "
+        f"WHERE database_name = {literal(database)} AND schema_name = {literal(SCHEMA)}"
+    ).fetchall()
+    return {name for (name,) in rows}
+
+
+def check_format(con: DuckDBPyConnection, database: str) -> None:
+    """Refuse a database whose `_ivm` schema is of a later release."""
+    [(version,)] = con.execute(f"SELECT max(version) FROM {own(database, 'format')}").fetchall()
+    if version is None or version > FORMAT_VERSION:
+        raise Error(
+            f"the views of database {quote(database)} are stored in format {version}, and this release reads "
+            f"format {FORMAT_VERSION}; upgrade cyclic-ivm"
+        )
+
+
+def ensure_schema(con: DuckDBPyConnection, database: str) -> None:
+    """Create the schema, in the open transaction, unless it is there in a format that we can write."""
+    if "format" in own_tables(con, database):
+        check_format(con, database)
+        return
+    con.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
+    con.execute(f"CREATE TABLE {own(database, 'format')} AS SELECT {FORMAT_VERSION} AS version")
