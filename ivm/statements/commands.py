@@ -1,0 +1,216 @@
+"""Recognises the four statements of ours, and those of DuckDB's that capture has to take part in."""
+
+from dataclasses import dataclass
+from typing import Literal, NoReturn
+
+from ivm.errors import InputError
+from ivm.statements.tokens import Cursor, Path, Token, tokenize
+
+
+@dataclass(frozen=True)
+class CreateView:
+    path: Path
+    select: str
+    options: tuple[tuple[str, object], ...] = ()
+    if_exists: Literal["fail", "replace", "keep"] = "fail"
+
+
+@dataclass(frozen=True)
+class RefreshView:
+    path: Path
+
+
+@dataclass(frozen=True)
+class ExplainView:
+    path: Path
+
+
+@dataclass(frozen=True)
+class DropView:
+    path: Path
+    missing_ok: bool = False
+
+
+@dataclass(frozen=True)
+class Alter:
+    """ALTER TABLE. `column` is the one that is dropped, retyped or renamed."""
+
+    path: Path
+    action: Literal["drop", "retype", "rename", "other"]
+    column: str | None = None
+    new_name: str | None = None
+
+
+@dataclass(frozen=True)
+class Drop:
+    """DROP of something that a view may be, or may need."""
+
+    kind: str
+    paths: tuple[Path, ...]
+    cascade: bool
+
+
+@dataclass(frozen=True)
+class Other:
+    """Any other statement."""
+
+    #: Its first word.
+    verb: str
+    #: The targets of MERGE, INSERT OR REPLACE and ON CONFLICT DO UPDATE.
+    upserted: tuple[Path, ...] = ()
+    updated: tuple[Path, ...] = ()
+    #: The table of CREATE TABLE, or the name in PREPARE and EXECUTE.
+    subject: Path = ()
+
+
+Command = CreateView | RefreshView | ExplainView | DropView | Alter | Drop | Other
+
+
+def parse_command(sql: str) -> Command:
+    """What one statement does."""
+    tokens = tokenize(sql)
+    cursor = Cursor(tokens)
+    if cursor.accept("create", "materialized", "view"):
+        return _create(sql, cursor, replace=False)
+    if cursor.accept("create", "or", "replace", "materialized", "view"):
+        return _create(sql, cursor, replace=True)
+    if cursor.accept("refresh", "materialized", "view"):
+        return RefreshView(_last_name(cursor))
+    if cursor.accept("explain", "materialized", "view"):
+        return ExplainView(_last_name(cursor))
+    if cursor.accept("drop", "materialized", "view"):
+        missing_ok = cursor.accept("if", "exists")
+        return DropView(_last_name(cursor, "cascade", "restrict"), missing_ok)
+    if cursor.accept("alter", "table"):
+        return _alter(cursor)
+    for kind in ("table", "view", "schema"):
+        if cursor.accept("drop", kind):
+            cursor.accept("if", "exists")
+            return Drop(kind, cursor.paths(), cursor.accept("cascade"))
+    return _other(tokens)
+
+
+def parse_name(text: str) -> Path:
+    """A name given through Python: SQL's dotted and quoted spelling, or else the text as it stands."""
+    cursor = Cursor(tokenize(text))
+    path = cursor.path()
+    spelled = "".join(token.text for token in cursor.tokens) == text and not text.endswith(".")
+    closed = text.count('"') % 2 == 0
+    return path if 0 < len(path) <= 3 and cursor.peek() is None and spelled and closed else (text,)
+
+
+def _create(sql: str, cursor: Cursor, replace: bool) -> CreateView:
+    keep = cursor.accept("if", "not", "exists")
+    if keep and replace:
+        raise InputError("CREATE MATERIALIZED VIEW takes OR REPLACE or IF NOT EXISTS, not both")
+    path = _name(cursor)
+    options = _options(cursor) if cursor.accept("with") else ()
+    if not cursor.accept("as"):
+        _expected("AS SELECT ...", cursor)
+    first = cursor.peek() or _expected("a SELECT", cursor)
+    select = sql.encode()[first.start : cursor.tokens[-1].end].decode()
+    return CreateView(path, select, options, "replace" if replace else "keep" if keep else "fail")
+
+
+def _options(cursor: Cursor) -> tuple[tuple[str, object], ...]:
+    if not cursor.accept("("):
+        _expected("( after WITH", cursor)
+    options: dict[str, object] = {}
+    while True:
+        name = ".".join(cursor.path() or _expected("an option's name", cursor)).lower()
+        if name in options:
+            raise InputError(f"the option {name} is given twice")
+        if not cursor.accept("="):
+            _expected(f"= after {name}", cursor)
+        options[name] = _value(cursor)
+        if cursor.accept(")"):
+            return tuple(options.items())
+        if not cursor.accept(","):
+            _expected(", or )", cursor)
+
+
+def _value(cursor: Cursor) -> object:
+    sign = -1 if cursor.accept("-") else 1
+    token = cursor.peek() or _expected("a value", cursor)
+    value: object
+    if token.text.startswith("'"):
+        value = token.text[1:-1].replace("''", "'")
+    elif token.is_name:
+        value = token.name
+    else:
+        try:
+            value = sign * (int(token.text) if token.text.isdigit() else float(token.text))
+        except ValueError:
+            _expected("a number or a quoted value", cursor)
+    cursor.position += 1
+    return value
+
+
+def _name(cursor: Cursor) -> Path:
+    path = cursor.path()
+    return path if 0 < len(path) <= 3 and all(path) else _expected("the view's name", cursor)
+
+
+def _last_name(cursor: Cursor, *optional_words: str) -> Path:
+    path = _name(cursor)
+    any(cursor.accept(word) for word in optional_words)
+    return path if cursor.peek() is None else _expected("the end of the statement", cursor)
+
+
+def _expected(what: str, cursor: Cursor) -> NoReturn:
+    token = cursor.peek()
+    found = "its end" if token is None else token.text[:40]
+    raise InputError(f"syntax error in a MATERIALIZED VIEW statement: expected {what}, found {found}")
+
+
+def _alter(cursor: Cursor) -> Alter:
+    cursor.accept("if", "exists")
+    path = cursor.path()
+    if cursor.accept("rename", "to"):
+        return Alter(path, "rename", None, _first(cursor))
+    if cursor.accept("rename"):
+        cursor.accept("column")
+        column = cursor.path()
+        if len(column) == 1 and cursor.accept("to"):
+            return Alter(path, "rename", column[0], _first(cursor))
+    elif cursor.accept("drop") and not cursor.accept("constraint"):
+        cursor.accept("column")
+        cursor.accept("if", "exists")
+        return Alter(path, "drop", _first(cursor))
+    elif cursor.accept("alter"):
+        cursor.accept("column")
+        name = _first(cursor)
+        if cursor.accept("type") or cursor.accept("set", "data", "type"):
+            return Alter(path, "retype", name)
+    return Alter(path, "other")
+
+
+def _first(cursor: Cursor) -> str:
+    return next(iter(cursor.path()), "")
+
+
+def _other(tokens: list[Token]) -> Other:
+    verb = tokens[0].word if tokens else ""
+    cursor = Cursor(tokens, 1)
+    if verb == "create":
+        cursor.accept("or", "replace")
+        is_table = cursor.accept("table")
+        cursor.accept("if", "not", "exists")
+        return Other(verb, subject=cursor.path() if is_table else ())
+    subject = cursor.path() if verb in ("prepare", "execute") else ()
+
+    # A write may stand anywhere: after WITH, EXPLAIN ANALYZE or PREPARE, or inside a CTE.
+    upserted, updated, inserted = [], [], Path()
+    for position, token in enumerate(tokens):
+        if token.word not in ("merge", "insert", "do", "update"):
+            continue
+        cursor.position = position
+        if cursor.accept("merge", "into") or cursor.accept("insert", "or", "replace", "into"):
+            upserted.append(cursor.path())
+        elif cursor.accept("insert", "into"):
+            inserted = cursor.path()
+        elif cursor.accept("do", "update"):
+            upserted.append(inserted)
+        elif cursor.accept("update") and not cursor.accept("set"):
+            updated.append(cursor.path())
+    return Other(verb, tuple(filter(None, upserted)), tuple(filter(None, updated)), subject)
