@@ -1,9 +1,39 @@
 cmake_minimum_required(VERSION 3.18)
 project(cyclic_ivm LANGUAGES CXX)
 
+option(IVM_SANITIZE "Build the kernel with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+
 set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(Python 3.11 COMPONENTS Interpreter Development.Module REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
 
-nanobind_add_module(_kernel NOMINSIZE ivm/counting/heavy_light/kernel/module.cpp)
+set(KERNEL ivm/counting/heavy_light/kernel)
+set(FLAGS -Wall -Wextra)
+if(IVM_SANITIZE)
+  set(SANITIZERS -fsanitize=address,undefined -fno-sanitize-recover=all)
+  list(APPEND FLAGS ${SANITIZERS} -Og -g1 -D_GLIBCXX_ASSERTIONS)
+endif()
+
+nanobind_add_module(_kernel NOMINSIZE
+  ${KERNEL}/module.cpp ${KERNEL}/counter.cpp ${KERNEL}/threshold.cpp ${KERNEL}/vector.cpp)
+target_compile_options(_kernel PRIVATE ${FLAGS})
+target_link_options(_kernel PRIVATE ${SANITIZERS})
+target_link_libraries(_kernel PRIVATE Threads::Threads)
+
+# One engine for each width of arithmetic, compiled side by side.
+foreach(WIDTH Narrow Wide Huge)
+  add_library(engine${WIDTH} OBJECT ${KERNEL}/engine.cpp)
+  target_compile_definitions(engine${WIDTH} PRIVATE IVM_WIDTH=${WIDTH})
+  target_compile_options(engine${WIDTH} PRIVATE ${FLAGS})
+  target_link_libraries(_kernel PRIVATE engine${WIDTH})
+endforeach()
+if(NOT IVM_SANITIZE)
+  target_compile_options(engineWide PRIVATE -O2)
+  target_compile_options(engineHuge PRIVATE -O1)
+endif()
+
 install(TARGETS _kernel LIBRARY DESTINATION ivm/counting/heavy_light)

@@ -1,2 +1,221 @@
+// The Python binding: the lock, the GIL, signals and errors.
 #include <nanobind/nanobind.h>
-NB_MODULE(_kernel, m) {}
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <atomic>
+#include <chrono>
+#include <mutex>
+#include <optional>
+#include <thread>
+
+#include "counter.hpp"
+#include "vector.hpp"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+using namespace std::chrono_literals;
+
+namespace ivm {
+namespace {
+
+using Column = nb::ndarray<const int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+using Counts = nb::ndarray<int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+using Clock = std::chrono::steady_clock;
+
+constexpr auto POLL_EVERY = 50ms;
+
+[[noreturn]] void raise(const char* type, const std::string& message) {
+    PyErr_SetString(nb::module_::import_("ivm.errors").attr(type).ptr(), message.c_str());
+    throw nb::python_error();
+}
+
+void check_signals() {
+    if (PyErr_CheckSignals()) throw nb::python_error();
+}
+
+nb::object to_python(Int128 value) {
+    if (fits<int64_t>(value)) return nb::int_(int64_t(value));
+    return (nb::int_(int64_t(value >> 64)) << nb::int_(64)) + nb::int_(uint64_t(value));
+}
+
+void multiply(float* left, float* right, float* product, size_t rows, size_t inner, size_t columns) {
+    nb::gil_scoped_acquire gil;
+    auto view = [](float* data, size_t height, size_t width) {
+        return nb::ndarray<nb::numpy, float>(data, {height, width}).cast(nb::rv_policy::reference);
+    };
+    nb::module_::import_("numpy").attr("matmul")(view(left, rows, inner), view(right, inner, columns),
+                                                 view(product, rows, columns));
+}
+
+Batch to_batch(const Column& relation, const Column& left, const Column& right, const Column& weight) {
+    size_t size = relation.size();
+    if (left.size() != size || right.size() != size || weight.size() != size)
+        raise("InputError", "cannot apply the changes: their arrays differ in length; give one entry a change in each");
+    return {relation.data(), left.data(), right.data(), weight.data(), size};
+}
+
+class Kernel {
+public:
+    explicit Kernel(const Options& options) : counter_(options, {[this] { poll(); }, multiply}) {}
+
+    // Calls action(counter) with the lock held, and turns its errors into the package's.
+    template <class Action>
+    auto with(Action action) {
+        Turn turn(*this);
+        try {
+            return action(counter_);
+        } catch (const Absent& absent) {
+            std::string tuple = "(" + std::to_string(absent.left) + ", " + std::to_string(absent.right) + ")";
+            bool layered = counter_.options().form == Form::layered;
+            raise("InputError", "cannot delete " + (layered ? tuple + " from relation " + char('A' + absent.relation) : "edge " + tuple) +
+                                    ": it is absent, or has fewer copies than are deleted; delete only what was inserted");
+        } catch (const NoSuchRelation& wrong) {
+            raise("InputError", "there is no relation " + std::to_string(wrong.relation) + "; use a number from 0 to " +
+                                    std::to_string(counter_.options().relations() - 1));
+        } catch (const Overflow& overflow) {
+            raise("CountOverflow", overflow.bits == 64
+                ? "cannot return the count after each change: one does not fit int64; make the changes singly or load them, and read the count"
+                : "cannot keep the count: it does not fit a signed 128-bit integer; use smaller weights");
+        } catch (const Broken&) {
+            raise("Error", "this counter ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
+        }
+    }
+
+    template <class Action>
+    void without_gil(Action action) {
+        with([&](Counter& counter) {
+            nb::gil_scoped_release released;
+            action(counter);
+        });
+    }
+
+private:
+    // Other threads wait their turn. The same thread can only get here again from a signal handler.
+    class Turn {
+    public:
+        explicit Turn(Kernel& kernel) : kernel_(kernel) {
+            if (kernel.owner_ == std::this_thread::get_id())
+                raise("Error", "this counter is in the middle of a call on the same thread; use it after that call returns");
+            for (bool locked = kernel.mutex_.try_lock(); !locked;) {
+                check_signals();
+                nb::gil_scoped_release released;
+                locked = kernel.mutex_.try_lock_for(POLL_EVERY);
+            }
+            kernel.owner_ = std::this_thread::get_id();
+        }
+        ~Turn() {
+            kernel_.owner_ = {};
+            kernel_.mutex_.unlock();
+        }
+
+    private:
+        Kernel& kernel_;
+    };
+
+    void poll() {
+        if (Clock::now() < next_poll_) return;
+        nb::gil_scoped_acquire gil;
+        next_poll_ = Clock::now() + POLL_EVERY;
+        check_signals();
+    }
+
+    Counter counter_;
+    std::timed_mutex mutex_;
+    std::thread::id owner_;  // guarded by the GIL
+    Clock::time_point next_poll_;
+};
+
+Choice to_choice(std::optional<bool> forced) {
+    return !forced ? Choice::by_cost : *forced ? Choice::always : Choice::never;
+}
+
+nb::dict statistics(Counter& counter) {
+    const Census census = counter.engine().census();
+    const Statistics& seen = counter.statistics();
+    nb::dict all;
+    for (auto [name, value] : std::initializer_list<std::pair<const char*, uint64_t>>{
+             {"heavy_heavy", seen.heavy_heavy}, {"heavy_light", seen.heavy_light}, {"light_light", seen.light_light},
+             {"promotions", seen.promotions}, {"demotions", seen.demotions}, {"evictions", seen.evictions},
+             {"changes_in_transit", seen.changes_in_transit}, {"rethresholds", seen.rethresholds},
+             {"recounts", seen.recounts}, {"products", seen.products}, {"widenings", seen.widenings},
+             {"vertices", census.vertices}, {"ids", census.ids}, {"table_memory", census.table_memory},
+             {"threshold", census.threshold}, {"slots", census.slots}, {"slot_limit", census.slot_limit},
+             {"bits", census.bits}, {"largest_light_degree", counter.engine().largest_light_degree()}})
+        all[name] = value;
+    return all;
+}
+
+// A property that reads the counter.
+template <class Read>
+auto reading(Read read) {
+    return [read](Kernel& self) { return self.with(read); };
+}
+
+}  // namespace
+}  // namespace ivm
+
+NB_MODULE(_kernel, module) {
+    using namespace ivm;
+
+    nb::class_<Kernel>(module, "Kernel")
+        .def("__init__",
+             [](Kernel* self, int length, const std::string& form, std::array<bool, 2> distinct, bool is_signed, bool simple,
+                size_t memory_limit, unsigned threads, uint32_t threshold, unsigned moves, std::optional<bool> recount,
+                std::optional<bool> product) {
+                 Form kind = form == "layered" ? Form::layered : form == "undirected" ? Form::undirected : Form::bipartite;
+                 bool triangle = length == 3 && kind != Form::bipartite && !distinct[0] && !distinct[1];
+                 if ((length != 4 && !triangle) || (kind == Form::bipartite && form != "bipartite"))
+                     raise("InputError", "cannot count a " + form + " ring of length " + std::to_string(length) +
+                                             ": only length 4 can be bipartite or have distinct corners, and other lengths than 3 and 4 have no counter");
+                 new (self) Kernel({length, kind, distinct, is_signed, simple, memory_limit, threads, threshold, moves,
+                                    to_choice(recount), to_choice(product)});
+             },
+             nb::kw_only(), "length"_a, "form"_a, "distinct"_a, "signed"_a, "simple"_a, "memory_limit"_a, "threads"_a,
+             "threshold"_a, "moves"_a, "recount"_a.none(), "product"_a.none())
+        .def("update",
+             [](Kernel& self, int64_t relation, Key left, Key right, int64_t weight) {
+                 return to_python(self.with([&](Counter& counter) { return counter.update(relation, left, right, weight); }));
+             },
+             "relation"_a, "left"_a, "right"_a, "weight"_a)
+        .def("paths",
+             [](Kernel& self, int64_t relation, Key left, Key right) {
+                 return to_python(self.with([&](Counter& counter) { return counter.paths(relation, left, right); }));
+             },
+             "relation"_a, "left"_a, "right"_a)
+        .def("absorb",
+             [](Kernel& self, Column relation, Column left, Column right, Column weight) {
+                 Batch batch = to_batch(relation, left, right, weight);
+                 self.without_gil([&](Counter& counter) { counter.absorb(batch); });
+             },
+             "relation"_a, "left"_a, "right"_a, "weight"_a)
+        .def("apply_into",
+             [](Kernel& self, Column relation, Column left, Column right, Column weight, Counts counts) {
+                 Batch batch = to_batch(relation, left, right, weight);
+                 if (counts.size() != batch.size) throw nb::value_error("`counts` must have one entry for each change");
+                 self.without_gil([&](Counter& counter) { counter.apply(batch, counts.data()); });
+             },
+             "relation"_a, "left"_a, "right"_a, "weight"_a, "counts"_a.noconvert())
+        .def_prop_ro("count", reading([](Counter& counter) { return to_python(counter.engine().count()); }))
+        .def_prop_ro("tuples", reading([](Counter& counter) { return counter.engine().tuples(); }))
+        .def_prop_ro("memory", reading([](Counter& counter) { return counter.engine().census().memory; }))
+        .def_prop_ro("work", reading([](Counter& counter) { return counter.statistics().work; }))
+        .def_prop_ro("multiplication_work", reading([](Counter& counter) { return counter.statistics().multiplication_work; }))
+        .def("heavy_vertices", reading([](Counter& counter) { return counter.engine().census().heavy; }))
+        .def("statistics", reading(statistics));
+
+    module.def("vector_units", [] {
+        std::vector<std::string> names;
+        for (const VectorUnit& unit : vector_units()) names.push_back(unit.name);
+        return names;
+    });
+    module.def("vector_unit", [] { return vector_unit.name; });
+    module.def("use_vector_unit", [](const std::string& name) {
+        for (const VectorUnit& unit : vector_units())
+            if (name == unit.name) return void(vector_unit = unit);
+        throw nb::value_error(("this processor has no vector unit " + name).c_str());
+    });
+}

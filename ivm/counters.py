@@ -1,0 +1,232 @@
+"""The counting algorithms without SQL, for programs that hold their own data. See docs/counters.md."""
+
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ivm.counting.heavy_light import HeavyLight
+from ivm.counting.protocol import Counter, Ints, Shape
+from ivm.counting.registry import check_settings, make_counter, resolve
+from ivm.counting.simple_graph import SimpleGraph
+from ivm.errors import InputError
+
+_LOWEST, _HIGHEST = -(1 << 63), (1 << 63) - 1
+_LETTERS = {"A": 0, "B": 1, "C": 2, "D": 3}
+
+# Each pattern's ring, and how many of the ring's closed walks one copy of the pattern makes.
+_PATTERNS = {
+    "4-cycle": (Shape(4, "undirected", distinct=(True, True)), 8),
+    "triangle": (Shape(3, "undirected"), 6),
+    "butterfly": (Shape(4, "bipartite", distinct=(True, True)), 4),
+}
+
+
+class _Counting:
+    """What both public counters report about the `Counter` that they delegate to."""
+
+    _counter: Counter
+    _algorithm: str
+
+    @property
+    def algorithm(self) -> str:
+        """The algorithm in use: what `auto` resolved to."""
+        return self._algorithm
+
+    @property
+    def work(self) -> int:
+        """Elementary steps so far, comparable within a release."""
+        return self._counter.work
+
+    @property
+    def multiplication_work(self) -> int:
+        """The part of `work` that went into matrix products."""
+        return self._counter.multiplication_work
+
+    def explain(self) -> str:
+        """The algorithm, its bound, its degree classes and its memory, as text for people."""
+        lines = {
+            "algorithm": self._algorithm,
+            **self._counter.describe(),
+            "tuples": f"{self._counter.tuples:,}",
+            "memory": f"{self._counter.memory:,} bytes",
+        }
+        width = max(map(len, lines))
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+
+
+class LayeredCounter(_Counting):
+    """Keeps the size of the join of A(L1, L2), B(L2, L3), C(L3, L4) and D(L4, L1). Duplicates count.
+
+    >>> counter = LayeredCounter()
+    >>> counter.load([0, 1, 2], [1, 2, 3], [2, 3, 4])
+    >>> counter.paths("D", 4, 1), counter.insert("D", 4, 1), counter.insert("D", 4, 1), counter.delete("A", 1, 2)
+    (1, 1, 2, 0)
+    """
+
+    def __init__(
+        self,
+        algorithm: str = "auto",
+        *,
+        memory_limit: int | str | None = None,
+        omega: float | None = None,
+        epsilon: float | None = None,
+        phase_exponent: float | None = None,
+    ) -> None:
+        settings = check_settings(
+            algorithm, memory_limit=memory_limit, omega=omega, epsilon=epsilon, phase_exponent=phase_exponent
+        )
+        self._algorithm = resolve(algorithm)
+        self._counter = make_counter(algorithm, Shape(), settings)
+
+    @property
+    def count(self) -> int:
+        """The exact number of cycles."""
+        return self._counter.count
+
+    def insert(self, relation: str | int, left: int, right: int) -> int:
+        """Add one copy of a tuple and return the new count."""
+        return self._counter.update(_relation(relation), _key(left), _key(right), 1)
+
+    def delete(self, relation: str | int, left: int, right: int) -> int:
+        """Remove one copy of a tuple and return the new count."""
+        return self._counter.update(_relation(relation), _key(left), _key(right), -1)
+
+    def paths(self, relation: str | int, left: int, right: int) -> int:
+        """How many cycles inserting this tuple would add."""
+        return self._counter.paths(_relation(relation), _key(left), _key(right))
+
+    def load(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
+        """Add one tuple for each entry to those already there, in whichever way is fastest."""
+        columns = _layered_columns(relation, left=left, right=right)
+        self._counter.absorb(*columns, np.ones(len(columns[0]), dtype=np.int64))
+
+    def apply(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike, weight: ArrayLike) -> Ints:
+        """Add `weight` copies of each tuple in order, or remove them, and return the count after each."""
+        return self._counter.apply(*_layered_columns(relation, left=left, right=right, weight=weight))
+
+    def __repr__(self) -> str:
+        return f"LayeredCounter(algorithm={self._algorithm!r})"
+
+
+class GraphCounter(_Counting):
+    """Keeps the number of 4-cycles, triangles or butterflies of a simple undirected graph.
+
+    Loops are ignored, and an edge inserted k times is present until deleted k times. For `butterfly`, `u` and
+    `v` are separate sides.
+
+    >>> graph = GraphCounter("triangle")
+    >>> graph.load([1, 2], [2, 3])
+    >>> graph.insert(3, 1), graph.insert(1, 3), graph.delete(3, 1), graph.delete(3, 1)
+    (1, 1, 1, 0)
+    """
+
+    def __init__(
+        self,
+        pattern: str = "4-cycle",
+        algorithm: str = "auto",
+        *,
+        memory_limit: int | str | None = None,
+        omega: float | None = None,
+        epsilon: float | None = None,
+        phase_exponent: float | None = None,
+    ) -> None:
+        if not isinstance(pattern, str) or pattern not in _PATTERNS:
+            raise InputError(f"there is no pattern {pattern!r}; use one of {', '.join(_PATTERNS)}")
+        settings = check_settings(
+            algorithm, memory_limit=memory_limit, omega=omega, epsilon=epsilon, phase_exponent=phase_exponent
+        )
+        shape, self._walks = _PATTERNS[pattern]
+        self._pattern = pattern
+        self._algorithm = resolve(algorithm)
+        if self._algorithm == "heavy_light":
+            self._counter = HeavyLight(shape, settings, simple=True)
+        else:
+            weighted = make_counter(algorithm, shape, settings)
+            self._counter = SimpleGraph(weighted, bipartite=shape.form == "bipartite")
+
+    @property
+    def count(self) -> int:
+        """The exact number of copies of the pattern."""
+        return self._counter.count // self._walks
+
+    def insert(self, u: int, v: int) -> int:
+        """Add one copy of an edge and return the new count."""
+        return self._counter.update(0, _key(u), _key(v), 1) // self._walks
+
+    def delete(self, u: int, v: int) -> int:
+        """Remove one copy of an edge and return the new count."""
+        return self._counter.update(0, _key(u), _key(v), -1) // self._walks
+
+    def load(self, u: ArrayLike, v: ArrayLike) -> None:
+        """Add one edge for each entry to those already there, in whichever way is fastest."""
+        left, right = _columns(u=u, v=v)
+        self._counter.absorb(np.zeros_like(left), left, right, np.ones_like(left))
+
+    def apply(self, u: ArrayLike, v: ArrayLike, weight: ArrayLike) -> Ints:
+        """Add `weight` copies of each edge in order, or remove them, and return the count after each."""
+        columns = _columns(u=u, v=v, weight=weight)
+        return self._counter.apply(np.zeros_like(columns[0]), *columns) // self._walks
+
+    def __repr__(self) -> str:
+        return f"GraphCounter(pattern={self._pattern!r}, algorithm={self._algorithm!r})"
+
+
+def _key(value: Any) -> int:
+    if type(value) is int and _LOWEST <= value <= _HIGHEST:
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"key {value!r} is a {type(value).__name__}, not an integer; map keys to int64 first")
+    if not _LOWEST <= (key := operator.index(value)) <= _HIGHEST:
+        raise InputError(f"key {key} does not fit int64; map keys to int64 first")
+    return key
+
+
+def _relation(value: Any) -> int:
+    if isinstance(value, str):
+        if value in _LETTERS:
+            return _LETTERS[value]
+    elif (type(value) is int or isinstance(value, np.integer)) and 0 <= value < len(_LETTERS):
+        return int(value)
+    raise InputError(f'there is no relation {value!r}; use "A", "B", "C" or "D", or a number from 0 to 3')
+
+
+def _layered_columns(relation: ArrayLike, **others: ArrayLike) -> list[Ints]:
+    """The checked columns. `relation` may also be one relation for all entries."""
+    if isinstance(relation, str | int | np.integer):
+        columns = _columns(**others)
+        return [np.full_like(columns[0], _relation(relation)), *columns]
+    columns = _columns(relation=relation, **others)
+    if len(columns[0]) and columns[0].view(np.uint64).max() >= len(_LETTERS):
+        index = int(np.argmax(columns[0].view(np.uint64) >= len(_LETTERS)))
+        raise InputError(f"relation[{index}] is {columns[0][index]}, which names no relation; use 0 to 3")
+    return columns
+
+
+def _columns(**arrays: ArrayLike) -> list[Ints]:
+    columns = {name: _column(name, values) for name, values in arrays.items()}
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
+        raise InputError(f"the arrays differ in length ({lengths}); give each one entry for every change")
+    return list(columns.values())
+
+
+def _column(name: str, values: ArrayLike) -> Ints:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array ({error}); give a one-dimensional array of integers") from None
+    if array.ndim != 1:
+        raise InputError(f"{name} has {array.ndim} dimensions; give a one-dimensional array of integers")
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries; drop those changes first")
+    if not len(array):
+        return np.empty(0, dtype=np.int64)
+    if array.dtype.kind not in "iu":
+        raise InputError(
+            f"{name} holds {array.dtype} values; give integers that fit int64, with none missing"
+        )
+    if array.dtype.kind == "u" and int(array.max()) > _HIGHEST:
+        raise InputError(f"{name} holds {array.max()}, which does not fit int64; map such keys to int64 first")
+    return np.ascontiguousarray(array, dtype=np.int64)

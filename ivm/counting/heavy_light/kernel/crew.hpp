@@ -1,0 +1,74 @@
+// Runs tasks on several threads, and stops them all when one fails or the user interrupts.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <future>
+#include <system_error>
+#include <thread>
+
+#include "engine.hpp"
+
+namespace ivm {
+
+class Crew {
+public:
+    Crew(unsigned threads, const Host& host) : threads_(std::max(threads, 1u)), host_(host) {}
+
+    unsigned threads() const { return threads_; }
+
+    // Long tasks call this every few milliseconds.
+    void check() const {
+        if (stopped_.load(std::memory_order_relaxed)) throw Stopped{};
+        if (std::this_thread::get_id() == caller_) host_.poll();
+    }
+    // The same, for the body of a loop over small items.
+    void check(size_t index) const {
+        if (index % (1 << 16) == 0) check();
+    }
+
+    // Calls task(index, worker) for every index below `tasks`; worker < threads().
+    void run(size_t tasks, const std::function<void(size_t, unsigned)>& task) {
+        std::atomic<size_t> next = 0;
+        auto work = [&](unsigned worker) {
+            try {
+                for (size_t index; (index = next++) < tasks;) {
+                    check();
+                    task(index, worker);
+                }
+            } catch (const Stopped&) {
+            } catch (...) {
+                stopped_ = true;
+                throw;
+            }
+        };
+        std::vector<std::future<void>> others;  // their destructors wait
+        try {
+            others.reserve(threads_);
+            try {
+                for (unsigned worker = 1; worker < threads_ && worker < tasks; ++worker)
+                    others.push_back(std::async(std::launch::async, work, worker));
+            } catch (const std::system_error&) {
+                // The system has no more threads to give; those that started do the work.
+            }
+            work(0);
+            for (auto& other : others) {
+                while (other.wait_for(std::chrono::milliseconds(20)) != std::future_status::ready) host_.poll();
+                other.get();
+            }
+        } catch (...) {
+            stopped_ = true;
+            throw;
+        }
+    }
+
+private:
+    struct Stopped {};
+
+    unsigned threads_;
+    const Host& host_;
+    std::thread::id caller_ = std::this_thread::get_id();
+    std::atomic<bool> stopped_ = false;
+};
+
+}  // namespace ivm

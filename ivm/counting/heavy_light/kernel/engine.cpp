@@ -1,0 +1,254 @@
+// The engine at the width IVM_WIDTH. This file is compiled once for each.
+#include "recount.hpp"
+#include "total.hpp"
+
+namespace ivm {
+namespace {
+
+template <class Width>
+class HeavyLight final : public Engine {
+public:
+    using Weight = Width::Weight;
+    using Sum = Width::Sum;
+
+    HeavyLight(const Options& options, bool cover, const Host& host, Statistics& statistics)
+        : options_(options), host_(host), statistics_(statistics), cover_(cover),
+          graph_(Ring(options.length, cover ? Form::bipartite : options.form), options.memory_limit),
+          paths_(graph_, statistics), classes_(graph_, paths_, options, statistics),
+          total_(graph_, classes_, spare_, options) {}
+
+    void load(std::span<const Batch> batches) override {
+        constexpr size_t ROWS_WORTH_THREADS = 20'000;
+        size_t rows = 0;
+        for (const Batch& batch : batches) rows += batch.size;
+        Crew crew(rows < ROWS_WORTH_THREADS && !options_.threshold ? 1 : options_.threads, host_);
+        Loader<Width> loader(graph_, spare_, options_, crew);
+        loader.gather(batches);
+        for (int relation = 0; relation < ring_.relations; ++relation)
+            squares_[relation] = loader.squares[ring_.forward(relation)] / (ring_.form == Form::undirected ? 2 : 1);
+        if (!options_.simple)
+            for (const auto& [keys, weight] : spare_) squares_[0] = replace_square(squares_[0], 0, double(weight));
+        if (!holds(squares_)) throw TooNarrow{};
+        classes_.choose(0);
+        loader.distribute(classes_.estimate().threshold);
+        total_.start(Recount<Width>(graph_, loader, options_, host_, crew, statistics_).run(), loader, crew);
+        statistics_.work += rows;
+        for (Id id = 1; cover_ && id < graph_.layers[0].end(); ++id)
+            if (const auto& vertex = graph_.vertex(0, id); vertex.degree)
+                cover_loops_ += classes_.weight(0, id, graph_.layers[1].find(vertex.key)) != 0;
+    }
+
+    void change(int64_t relation, Key left, Key right, Int128 weight) override {
+        Side side = side_of(relation);
+        if (!weight) return;
+        if (options_.form == Form::undirected && left == right && !cover_) return change_loop(left, weight);
+        int appeared = change_tuple(side, left, right, weight, true);
+        if (!cover_) return;
+        if (left == right) cover_loops_ += appeared;
+        else change_tuple(side, right, left, weight, false);
+    }
+
+    void run(const Batch& batch, size_t& done, size_t end, int64_t* counts) override {
+        constexpr uint64_t WORK_BETWEEN_POLLS = (1 << 23) / Width::BITS;
+        for (uint64_t stop = statistics_.work + WORK_BETWEEN_POLLS; done < end && statistics_.work < stop;) {
+            size_t i = done;
+            prefetch(batch, i);
+            change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
+            ++done;
+            if (!counts) continue;
+            if (!fits<int64_t>(total_.value())) throw Overflow{64};
+            counts[i] = int64_t(Int128(total_.value()));
+        }
+    }
+
+    Big paths(int64_t relation, Key left, Key right) override {
+        Side side = side_of(relation);
+        Id u = graph_.layers[ring_.layer(side)].find(left), v = graph_.layers[ring_.target(side)].find(right);
+        if (!u || !v) return 0;
+        Sum closing = paths_.close(side, u, v, 0, 0) - total_.revisiting(side, u, v);
+        return classes_.in_transit() ? closing + classes_.missed(side, u, v) : closing;
+    }
+
+    Big exact_count() const override { return total_.value(); }
+    Int128 count() const override {
+        if (!fits<Int128>(total_.value())) throw Overflow{128};
+        return Int128(total_.value());
+    }
+
+    size_t tuples() const override {
+        return cover_ ? (graph_.tuples + cover_loops_) / 2 : graph_.tuples + (options_.simple ? 0 : spare_.size());
+    }
+
+    void dump(Changes& tuples) const override {
+        for (int relation = 0; relation < ring_.relations; ++relation) {
+            Side side = ring_.forward(relation);
+            for (Id u = 1; u < graph_.layers[ring_.layer(side)].end(); ++u) {
+                if (u % 4096 == 0) host_.poll();
+                Key left = graph_.vertex(ring_.layer(side), u).key;
+                graph_.each_neighbour(side, u, [&](Id v, Weight weight) {
+                    Key right = graph_.vertex(ring_.target(side), v).key;
+                    if (options_.form != Form::undirected || left <= right) tuples.add(relation, left, right, weight);
+                });
+            }
+        }
+        for (const auto& [keys, weight] : spare_) tuples.add(0, keys.first, keys.second, weight);
+    }
+
+    Census census() const override {
+        constexpr size_t SPARE_NODE = 64;
+        Census census;
+        census.tuples = tuples();
+        census.memory = sizeof(*this) + graph_.memory() + spare_.size() * SPARE_NODE + spare_.bucket_count() * sizeof(void*);
+        census.table_memory = graph_.table_memory_for(graph_.slots);
+        census.threshold = classes_.promote_at();
+        census.slots = graph_.slots;
+        census.slot_limit = graph_.slot_limit;
+        census.bits = Width::BITS;
+        for (int layer = 0; layer < ring_.layers; ++layer) {
+            census.vertices += graph_.layers[layer].size();
+            census.ids += graph_.layers[layer].end() - 1;
+            census.heavy.push_back(graph_.heavy_count(layer));
+        }
+        return census;
+    }
+
+    size_t largest_light_degree() const override {
+        uint32_t largest = 0;
+        for (int layer = 0; layer < ring_.layers; ++layer)
+            for (Id id = 1; id < graph_.layers[layer].end(); ++id)
+                if (const auto& vertex = graph_.vertex(layer, id); !vertex.heavy()) largest = std::max(largest, vertex.degree);
+        return largest;
+    }
+
+    double change_cost() const override { return classes_.estimate().change_cost * (cover_ ? 2 : 1); }
+    double recount_cost(size_t changes) const override {
+        constexpr double SETUP = 20'000, ROW = 100;
+        return SETUP + ROW * double(graph_.tuples + changes * (cover_ ? 2 : 1)) + classes_.estimate().count_cost;
+    }
+
+private:
+    Side side_of(int64_t relation) const {
+        if (relation < 0 || relation >= ring_.relations) throw NoSuchRelation{relation};
+        return ring_.forward(int(relation));
+    }
+
+    // In a symmetric form each tuple stands for up to two entries of the one matrix, all round the ring.
+    bool holds(Squares squares) const {
+        if (!ring_.layered) std::fill_n(squares.begin(), ring_.length, 2 * squares[0]);
+        return Width::holds(squares);
+    }
+
+    // Returns 1 if the tuple appeared and -1 if it vanished. The mirror image of a tuple needs no `checks`.
+    int change_tuple(Side side, Key left, Key right, Int128 weight, bool checks) {
+        const int layer = ring_.layer(side), target = ring_.target(side);
+        const Id u = graph_.intern(layer, left), v = graph_.intern(target, right);
+        if (classes_.in_transit()) classes_.claim(side, u, v);
+        const Weight before = graph_.take(side, u, v);
+        auto settle = [&](Weight held) {
+            graph_.put(side, u, v, held);
+            classes_.review(layer, u);
+            classes_.review(target, v);
+        };
+
+        Int128 wanted = before + weight;
+        if (options_.simple && (wanted > 1 || (before && !spare_.empty()))) wanted = keep_copies(left, right, wanted);
+        Squares squares = squares_;
+        double rounded = fits<int64_t>(wanted) ? double(int64_t(wanted)) : double(wanted);
+        squares[layer] = replace_square(squares[layer], double(before), rounded);
+        if (checks && wanted < 0 && !options_.is_signed) {
+            settle(before);
+            throw Absent{layer, left, right};
+        }
+        if (checks && !holds(squares)) {
+            settle(before);
+            throw TooNarrow{};
+        }
+        squares_[layer] = squares[layer];
+
+        const Weight after = Weight(wanted);
+        if (after != before) {
+            Sum closing = paths_.close(side, u, v, before, after - before);
+            if (classes_.in_transit()) closing += classes_.missed(side, u, v);
+            total_.change(side, u, v, before, after, closing);
+        } else {
+            ++statistics_.work;
+        }
+        settle(after);
+        classes_.advance();
+        return (after != 0) - (before != 0);
+    }
+
+    // `wanted` leaves out the edge's spare copies. Returns the weight for the graph; below zero, nothing changed.
+    [[gnu::noinline]] Int128 keep_copies(Key left, Key right, Int128 wanted) {
+        auto key = spare_key(options_.form, left, right);
+        auto found = spare_.find(key);
+        if (found != spare_.end()) wanted += found->second;
+        if (wanted > 1 && found != spare_.end()) found->second = wanted - 1;
+        else if (wanted > 1) spare_.emplace(key, wanted - 1);
+        else if (wanted >= 0 && found != spare_.end()) spare_.erase(found);
+        return std::min<Int128>(wanted, 1);
+    }
+
+    [[gnu::noinline]] void change_loop(Key key, Int128 weight) {
+        ++statistics_.work;
+        if (options_.simple) return;
+        auto found = spare_.find({key, key});
+        Int128 before = found == spare_.end() ? 0 : found->second, after = before + weight;
+        if (after < 0 && !options_.is_signed) throw Absent{0, key, key};
+        if (ring_.length == 4) throw NeedsCover{};
+        Squares squares{replace_square(squares_[0], double(before), double(after))};
+        if (!holds(squares)) throw TooNarrow{};
+        squares_ = squares;
+        if (after) spare_[{key, key}] = after;
+        else spare_.erase(found);
+        total_.change_loop(key, Sum(before), Sum(after));
+    }
+
+    // Each stage asks for what the next one reads, some changes ahead: bucket, vertex, lists.
+    void prefetch(const Batch& batch, size_t now) const {
+        constexpr size_t STAGE = 2;
+        if (now + 3 * STAGE >= batch.size) return;
+        auto each_end = [&](size_t i, auto visit) {
+            uint64_t relation = batch.relation[i];
+            Side side = ring_.forward(relation < uint64_t(ring_.relations) ? int(relation) : 0);
+            visit(side, graph_.layers[ring_.layer(side)], batch.left[i]);
+            visit(ring_.mate(side), graph_.layers[ring_.target(side)], batch.right[i]);
+        };
+        each_end(now + 3 * STAGE, [&](Side, const auto& layer, Key key) { __builtin_prefetch(&layer.bucket(key)); });
+        each_end(now + 2 * STAGE, [&](Side side, const auto& layer, Key key) {
+            Id id = layer.bucket(key);
+            __builtin_prefetch(&layer[id]);
+            __builtin_prefetch(&graph_.list(side, id));
+            __builtin_prefetch(&graph_.list(ring_.back(side), id));
+        });
+        each_end(now + STAGE, [&](Side side, const auto& layer, Key key) {
+            Id id = layer.find(key);
+            __builtin_prefetch(graph_.list(side, id).data());
+            __builtin_prefetch(graph_.list(ring_.back(side), id).data());
+        });
+    }
+
+    const Options& options_;
+    const Host& host_;
+    Statistics& statistics_;
+    const bool cover_;
+    Graph<Width> graph_;
+    const Ring& ring_ = graph_.ring;
+    Paths<Width> paths_;
+    Classes<Width> classes_;
+    Spare spare_;
+    Total<Width> total_;
+    Squares squares_{};
+    size_t cover_loops_ = 0;
+};
+
+}  // namespace
+
+template <class Width>
+std::unique_ptr<Engine> make_engine(const Options& options, bool cover, const Host& host, Statistics& statistics) {
+    return std::make_unique<HeavyLight<Width>>(options, cover, host, statistics);
+}
+
+template std::unique_ptr<Engine> make_engine<IVM_WIDTH>(const Options&, bool, const Host&, Statistics&);
+
+}  // namespace ivm

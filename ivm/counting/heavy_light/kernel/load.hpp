@@ -1,0 +1,266 @@
+// Bulk load, first half: from batches of changes to the lists of an empty graph.
+#pragma once
+
+#include <unordered_map>
+
+#include "crew.hpp"
+#include "graph.hpp"
+
+namespace ivm {
+
+struct KeyPairHash {
+    size_t operator()(const std::pair<Key, Key>& keys) const { return mix(mix(keys.first) + keys.second); }
+};
+
+// Weight that the graph does not hold: copies beyond the first in a simple graph, and the loops of a triangle.
+using Spare = std::unordered_map<std::pair<Key, Key>, Int128, KeyPairHash>;
+
+inline std::pair<Key, Key> spare_key(Form form, Key left, Key right) {
+    return form == Form::undirected && right < left ? std::pair{right, left} : std::pair{left, right};
+}
+
+// One side's neighbours, by id, end to end.
+template <class Weight>
+struct Adjacency {
+    Buffer<size_t> starts;
+    Buffer<Entry<Weight>> entries;
+
+    Entries<Weight> operator[](Id id) const { return {entries.data() + starts[id], entries.data() + starts[id + 1]}; }
+};
+
+template <class Width>
+class Loader {
+public:
+    using Weight = Width::Weight;
+
+    Loader(Graph<Width>& graph, Spare& spare, const Options& options, Crew& crew)
+        : graph_(graph), ring_(graph.ring), spare_(spare), options_(options), crew_(crew) {}
+
+    // Sums the changes by tuple, and gives the graph its vertices with their degrees.
+    void gather(std::span<const Batch> batches) {
+        split(batches);
+        crew_.run(ring_.layers, [&](size_t layer, unsigned) { intern(int(layer)); });
+        for (int layer = 0; layer < ring_.layers; ++layer) graph_.make_room(layer);
+        crew_.run(ring_.sides, [&](size_t side, unsigned) { group(Side(side)); });
+        rows_ = {};
+        for (const auto& [keys, weight] : spare_)
+            if (weight < 0 && !options_.is_signed) throw Absent{0, keys.first, keys.second};
+        for (int layer = 0; layer < ring_.layers; ++layer) count_degrees(layer);
+        for (Side side = 0; side < ring_.sides; ++side) graph_.tuples += adjacency[side].entries.size();
+        graph_.tuples /= 2;
+    }
+
+    // Seats the vertices of at least this degree, the largest first, and writes the lists with slots ascending.
+    void distribute(uint32_t threshold) {
+        for (int layer = 0; layer < ring_.layers; ++layer) seat(layer, threshold);
+        std::array<size_t, MAX_SIDES> memory{};
+        crew_.run(ring_.sides, [&](size_t side, unsigned) { memory[side] = write_lists(Side(side)); });
+        for (size_t bytes : memory) graph_.list_memory += bytes;
+    }
+
+    std::array<Adjacency<Weight>, MAX_SIDES> adjacency;
+    std::array<double, MAX_SIDES> squares{};  // the sum of the squared weights that each side lists
+
+private:
+    struct Rows {
+        std::array<Buffer<int64_t>, 2> ends;  // left and right: keys, then ids
+        Buffer<Weight> weights;
+    };
+
+    static constexpr size_t AHEAD = 16;
+
+    void split(std::span<const Batch> batches) {
+        const bool undirected = options_.form == Form::undirected, cover = undirected && ring_.form != Form::undirected;
+        std::array<size_t, MAX_LAYERS> sizes{}, used{};
+        for (const Batch& batch : batches)
+            for (size_t i = 0; i < batch.size; ++i) sizes[relation_at(batch, i)] += 1 + cover;
+        auto resize = [&](const auto& counts) {
+            for (int relation = 0; relation < ring_.relations; ++relation) {
+                for (auto& column : rows_[relation].ends) column.resize(counts[relation]);
+                rows_[relation].weights.resize(counts[relation]);
+            }
+        };
+        auto add = [&](int relation, Key left, Key right, int64_t weight) {
+            size_t row = used[relation]++;
+            if (row == sizes[relation]) throw std::invalid_argument("the array of relations changed while it was read");
+            rows_[relation].ends[0][row] = left;
+            rows_[relation].ends[1][row] = right;
+            rows_[relation].weights[row] = Weight(weight);
+        };
+        resize(sizes);
+        for (const Batch& batch : batches)
+            for (size_t i = 0; i < batch.size; ++i) {
+                crew_.check(i);
+                Key left = batch.left[i], right = batch.right[i];
+                int64_t weight = batch.weight[i];
+                if (!weight) continue;
+                if (undirected && !cover && left == right) {
+                    if (options_.simple) continue;
+                    if (ring_.length == 4) throw NeedsCover{};
+                    if (!(spare_[{left, left}] += weight)) spare_.erase({left, left});
+                    continue;
+                }
+                if (!fits<Weight>(Int128(weight))) throw TooNarrow{};
+                add(relation_at(batch, i), left, right, weight);
+                if (cover && left != right) add(0, right, left, weight);
+            }
+        resize(used);
+    }
+
+    int relation_at(const Batch& batch, size_t index) const {
+        int64_t relation = batch.relation[index];
+        if (relation < 0 || relation >= ring_.relations) throw NoSuchRelation{relation};
+        return int(relation);
+    }
+
+    void intern(int layer) {
+        auto& vertices = graph_.layers[layer];
+        for (int relation = 0; relation < ring_.relations; ++relation)
+            for (int end : {0, 1}) {
+                Side side = ring_.forward(relation);
+                if ((end ? ring_.target(side) : ring_.layer(side)) != layer) continue;
+                int64_t* keys = rows_[relation].ends[end].data();
+                for (size_t i = 0, size = rows_[relation].weights.size(); i < size; ++i) {
+                    crew_.check(i);
+                    if (i + 2 * AHEAD < size) {
+                        __builtin_prefetch(&vertices.bucket(keys[i + 2 * AHEAD]));
+                        __builtin_prefetch(&vertices[vertices.bucket(keys[i + AHEAD])]);
+                    }
+                    Id id = vertices.find(keys[i]);
+                    keys[i] = id ? id : vertices.add(keys[i]);
+                }
+            }
+    }
+
+    // A counting sort by owner.
+    void group(Side side) {
+        const Rows& rows = rows_[ring_.relation(side)];
+        const size_t size = rows.weights.size();
+        const int first = ring_.is_backward(side), last = ring_.form == Form::undirected ? 1 : first;
+        auto& [starts, entries] = adjacency[side];
+        starts.resize(size_t(graph_.layers[ring_.layer(side)].end()) + 2);
+        for (int end = first; end <= last; ++end)
+            for (int64_t owner : rows.ends[end]) ++starts[owner + 2];
+        for (size_t id = 1; id < starts.size(); ++id) starts[id] += starts[id - 1];
+        entries.resize(starts.end()[-1]);
+        for (int end = first; end <= last; ++end)
+            for (size_t i = 0; i < size; ++i) {
+                crew_.check(i);
+                if (i + AHEAD < size) __builtin_prefetch(&entries[starts[rows.ends[end][i + AHEAD] + 1]]);
+                entries[starts[rows.ends[end][i] + 1]++] = {Id(rows.ends[1 - end][i]), rows.weights[i]};
+            }
+        merge_repeats(side);
+    }
+
+    void merge_repeats(Side side) {
+        auto& [starts, entries] = adjacency[side];
+        const Id owners = graph_.layers[ring_.layer(side)].end();
+        Buffer<uint32_t> place(graph_.layers[ring_.target(side)].end());  // 1 + its index among the owner's
+        size_t kept = 0;
+        double sum = 0;
+        for (Id owner = 0; owner < owners; ++owner) {
+            crew_.check(owner);
+            size_t start = kept, end = kept;
+            for (auto entry : adjacency[side][owner]) {
+                if (!place[entry.id]) {
+                    entries[end++] = entry;
+                    place[entry.id] = uint32_t(end - start);
+                } else if (Weight& total = entries[start + place[entry.id] - 1].weight;
+                           __builtin_add_overflow(total, entry.weight, &total)) {
+                    throw TooNarrow{};
+                }
+            }
+            for (size_t i = start; i < end; ++i) {
+                auto entry = entries[i];
+                place[entry.id] = 0;
+                if (entry.weight != 1 && !(entry.weight = admit(side, owner, entry))) continue;
+                sum += double(entry.weight) * double(entry.weight);
+                entries[kept++] = entry;
+            }
+            starts[owner] = start;
+        }
+        starts[owners] = kept;
+        entries.resize(kept);
+        squares[side] = sum < 0x1p52 ? sum : sum * (1 + 0x1p-16);
+    }
+
+    // The weight that the graph holds for a tuple of this total.
+    Weight admit(Side side, Id owner, Entry<Weight> entry) {
+        bool absent = entry.weight < 0 && !options_.is_signed, repeated = entry.weight > 1 && options_.simple;
+        if (!absent && !repeated) return entry.weight;
+        Key left = graph_.vertex(ring_.layer(side), owner).key, right = graph_.vertex(ring_.target(side), entry.id).key;
+        if (ring_.is_backward(side)) return absent ? entry.weight : 1;
+        if (absent) throw Absent{ring_.relation(side), left, right};
+        if (ring_.form != Form::undirected || left < right) spare_[{left, right}] = entry.weight - 1;
+        return 1;
+    }
+
+    void count_degrees(int layer) {
+        Side side = ring_.forward(layer);
+        for (Id id = 1; id < graph_.layers[layer].end(); ++id) {
+            auto degree = uint32_t(adjacency[side][id].size() + (ring_.layered ? adjacency[side + 1][id].size() : 0));
+            graph_.vertex(layer, id).degree = degree;
+            graph_.degrees.move(layer, 0, degree);
+            if (degree) continue;
+            graph_.layers[layer].hide(id);
+            graph_.recycle(layer, id);
+        }
+    }
+
+    void seat(int layer, uint32_t threshold) {
+        std::vector<Id> heavy;
+        auto degree = [&](Id id) { return graph_.vertex(layer, id).degree; };
+        for (Id id = 1; id < graph_.layers[layer].end(); ++id)
+            if (degree(id) >= threshold) heavy.push_back(id);
+        std::ranges::stable_sort(heavy, std::greater{}, degree);
+        heavy.resize(std::min(heavy.size(), graph_.slot_limit));
+        graph_.resize_layer(layer, heavy.size());
+        for (Id slot = 0; slot < heavy.size(); ++slot) {
+            graph_.seated[layer][slot] = heavy[slot];
+            graph_.vertex(layer, heavy[slot]).seat = slot + 1;
+        }
+    }
+
+    size_t write_lists(Side side) {
+        const int layer = ring_.layer(side), target = ring_.target(side);
+        const Id owners = graph_.layers[layer].end();
+        Buffer<uint16_t> heavy_neighbours(owners);
+        Buffer<bool> is_heavy(graph_.layers[target].end());
+        for (Id id : graph_.seated[target]) {
+            is_heavy[id] = true;
+            for (auto entry : adjacency[ring_.mate(side)][id]) ++heavy_neighbours[entry.id];
+        }
+        size_t memory = 0;
+        for (Id id = 1; id < owners; ++id) {
+            crew_.check(id);
+            size_t size = adjacency[side][id].size();
+            const auto& owner = graph_.vertex(layer, id);
+            graph_.list(side, id).reserve(owner.heavy() ? heavy_neighbours[id] : size, memory);
+            if (owner.heavy()) graph_.sets[side][owner.slot()].reserve(size - heavy_neighbours[id]);
+        }
+        for (Id slot = 0; slot < graph_.seated[target].size(); ++slot) {
+            crew_.check();
+            for (auto [id, weight] : adjacency[ring_.mate(side)][graph_.seated[target][slot]])
+                graph_.list(side, id).put(true, {slot, weight}, memory);
+        }
+        for (Id id = 1; id < owners; ++id) {
+            crew_.check(id);
+            const auto& owner = graph_.vertex(layer, id);
+            for (auto entry : adjacency[side][id]) {
+                if (is_heavy[entry.id]) continue;
+                if (owner.heavy()) graph_.sets[side][owner.slot()].put(entry);
+                else graph_.list(side, id).put(false, entry, memory);
+            }
+        }
+        return memory;
+    }
+
+    Graph<Width>& graph_;
+    const Ring& ring_;
+    Spare& spare_;
+    const Options& options_;
+    Crew& crew_;
+    std::array<Rows, MAX_LAYERS> rows_;
+};
+
+}  // namespace ivm

@@ -1,0 +1,227 @@
+// A vertex's neighbours on one side: a list, and for a heavy vertex a hash set of the light ones.
+#pragma once
+
+#include <bit>
+#include <span>
+#include <type_traits>
+
+#include "buffer.hpp"
+#include "numbers.hpp"
+#include "vector.hpp"
+
+namespace ivm {
+
+template <class Weight>
+using Entries = std::span<const Entry<Weight>>;
+
+// Heavy neighbours first, named by table slot; then light ones, named by id. All zero bytes is an empty list,
+// and a single entry needs no allocation. Methods add what they allocate to `memory`.
+template <class Weight>
+class List {
+public:
+    using Item = Entry<Weight>;
+
+    const Item* data() const { return grade_ ? block_ : &only_; }
+    uint32_t size() const { return size_; }
+    Entries<Weight> heavy() const { return {data(), heavy_}; }
+    Entries<Weight> light() const { return {data() + heavy_, size_ - heavy_}; }
+
+    Weight weight(bool heavy, Id id) const {
+        Entries<Weight> part = heavy ? this->heavy() : light();
+        size_t index = position(part, id);
+        return index < part.size() ? part[index].weight : 0;
+    }
+
+    void put(bool heavy, Item item, size_t& memory) {
+        if (size_ == capacity(grade_)) regrade(grade_ + 1, memory);
+        Item* items = writable();
+        items[size_++] = item;
+        if (heavy) std::swap(items[heavy_++], items[size_ - 1]);
+    }
+
+    // Removes an entry and returns its weight: 0 if there is none.
+    Weight take(bool heavy, Id id, size_t& memory) {
+        Entries<Weight> part = heavy ? this->heavy() : light();
+        size_t index = position(part, id);
+        if (index == part.size()) return 0;
+        Weight weight = part[index].weight;
+        Item* items = writable();
+        if (heavy) items[index] = items[--heavy_], index = heavy_;
+        else index += heavy_;
+        items[index] = items[--size_];
+        if (grade_ && size_ <= capacity(grade_) / 4) regrade(size_ ? grade_for(size_ + 1) : 0, memory);
+        return weight;
+    }
+
+    void reserve(size_t size, size_t& memory) {
+        if (size > capacity(grade_)) regrade(grade_for(size), memory);
+    }
+
+    void destroy() {
+        if (grade_) std::free(block_);
+    }
+
+private:
+    // 1, 3, 5, 7, 9, 13, 17, 25, ...: odd numbers of 8-byte entries fill the blocks of malloc.
+    static size_t capacity(unsigned grade) { return grade ? size_t(2 + grade % 2) << grade / 2 | 1 : 1; }
+    static size_t bytes(unsigned grade) { return grade ? capacity(grade) * sizeof(Item) + sizeof(size_t) : 0; }
+    static unsigned grade_for(size_t size) {
+        unsigned grade = 0;
+        while (capacity(grade) < size) ++grade;
+        return grade;
+    }
+
+    Item* writable() { return grade_ ? block_ : &only_; }
+
+    [[gnu::noinline]] void regrade(unsigned grade, size_t& memory) {
+        if (grade) {
+            auto* block = static_cast<Item*>(std::realloc(grade_ ? block_ : nullptr, capacity(grade) * sizeof(Item)));
+            if (!block) throw std::bad_alloc();
+            if (!grade_) *block = only_;
+            block_ = block;
+        } else {
+            destroy();
+        }
+        memory += bytes(grade) - bytes(grade_);
+        grade_ = uint8_t(grade);
+    }
+
+    union {
+        Item* block_;
+        Item only_;
+    };
+    uint32_t size_;
+    uint16_t heavy_;
+    uint8_t grade_;
+};
+
+// Open addressing. After a resize the old table is drained a few entries a write, so that no write pays for
+// the whole of a hub's neighbours.
+template <class Weight>
+class NeighbourSet {
+public:
+    using Item = Entry<Weight>;
+
+    size_t size() const { return size_; }
+    size_t memory() const { return (now_.capacity + old_.capacity) * sizeof(Item); }
+
+    Weight weight(Id id) const {
+        if (!size_) return 0;
+        Weight found = now_.items[now_.locate(id)].weight;
+        return old_.capacity && !found ? old_.items[old_.locate(id)].weight : found;
+    }
+
+    void prefetch(Id id) const {
+        if (size_) __builtin_prefetch(&now_.items[now_.home(id)]);
+    }
+
+    void reserve(size_t size) {
+        if (size) now_ = Table(2 * size + SMALLEST);
+    }
+
+    void put(Item item) {
+        if (5 * (size_ + 1) > 3 * now_.capacity) resize();
+        now_.items[now_.locate(item.id)] = item;
+        ++size_;
+        if (old_.capacity) drain();
+    }
+
+    Weight take(Id id) {
+        if (!size_) return 0;
+        Weight weight = now_.take(id);
+        if (!weight && old_.capacity) weight = old_.take(id);
+        if (!weight) return 0;
+        if (!--size_) *this = {};
+        else if (old_.capacity) drain();
+        else if (8 * size_ + SMALLEST < now_.capacity) resize();
+        return weight;
+    }
+
+    template <class Visit>
+    void each(Visit visit) const {
+        for (const Table* table : {&now_, &old_})
+            for (size_t i = 0; i < table->capacity; ++i)
+                if (table->items[i].id) visit(table->items[i]);
+    }
+
+    // Some entry of a set that is not empty.
+    Item any() {
+        while (old_.capacity) drain();
+        do cursor_ = cursor_ + 1 < now_.capacity ? cursor_ + 1 : 0;
+        while (!now_.items[cursor_].id);
+        return now_.items[cursor_];
+    }
+
+private:
+    static constexpr size_t SMALLEST = 7;
+    static constexpr int DRAIN_STEPS = 32;
+
+    struct Table {
+        Table() = default;
+        explicit Table(size_t capacity)
+            : items(static_cast<Item*>(std::calloc(capacity, sizeof(Item)))), capacity(capacity) {
+            if (!items) throw std::bad_alloc();
+        }
+        Table(Table&& other) noexcept { *this = std::move(other); }
+        Table& operator=(Table&& other) noexcept {
+            std::swap(items, other.items);
+            std::swap(capacity, other.capacity);
+            return *this;
+        }
+        ~Table() { std::free(items); }
+
+        // The multiplier depends on the capacity, or draining would fill the new table in one long run.
+        size_t home(Id id) const {
+            uint64_t bits = (id + (uint64_t(capacity) << 20)) * 0x9E3779B97F4A7C15;
+            return size_t(((bits ^ bits >> 32) * 0xD6E8FEB86659FD93 >> 32) * capacity >> 32);
+        }
+        size_t after(size_t index) const { return index + 1 == capacity ? 0 : index + 1; }
+
+        // Where `id` is, or the gap where it would go.
+        size_t locate(Id id) const {
+            size_t index = home(id);
+            while (items[index].id && items[index].id != id) index = after(index);
+            return index;
+        }
+
+        Weight take(Id id) {
+            size_t gap = locate(id);
+            Weight weight = items[gap].weight;
+            if (!weight) return 0;
+            for (size_t index = after(gap); items[index].id; index = after(index)) {
+                size_t start = home(items[index].id);
+                bool stays = gap < index ? gap < start && start <= index : gap < start || start <= index;
+                if (!stays) items[std::exchange(gap, index)] = items[index];
+            }
+            items[gap] = {};
+            return weight;
+        }
+
+        Item* items = nullptr;
+        size_t capacity = 0;
+    };
+
+    [[gnu::noinline]] void resize() {
+        while (old_.capacity) drain();
+        old_ = std::exchange(now_, Table(3 * size_ + SMALLEST));
+        cursor_ = 0;
+    }
+
+    [[gnu::noinline]] void drain() {
+        for (int step = 0; step < DRAIN_STEPS && cursor_ < old_.capacity; ++step) {
+            Item item = old_.items[cursor_];
+            if (!item.id) {
+                ++cursor_;
+                continue;
+            }
+            old_.take(item.id);
+            now_.items[now_.locate(item.id)] = item;
+        }
+        if (cursor_ == old_.capacity) old_ = {};
+    }
+
+    Table now_, old_;
+    size_t size_ = 0, cursor_ = 0;
+};
+
+}  // namespace ivm

@@ -1,0 +1,193 @@
+// One change of one tuple (u, v): counts the paths that close it into a cycle, and updates the tables.
+//
+// The cells that a change must read are the very cells that it must write, so each is visited once.
+// Throughout, x is a neighbour of u and y a neighbour of v, each on the side away from the tuple.
+#pragma once
+
+#include "graph.hpp"
+
+namespace ivm {
+
+template <class Width>
+class Paths {
+public:
+    using Weight = Width::Weight;
+    using Wedges = Width::Wedges;
+    using Sum = Width::Sum;
+
+    Paths(Graph<Width>& graph, Statistics& statistics) : graph_(graph), ring_(graph.ring), statistics_(statistics) {}
+
+    // The tuple is out of the lists. The tables include it with weight `before`, and get `change` added.
+    Sum close(Side side, Id u, Id v, Weight before, Weight change) {
+        End a = end(side, u), b = end(ring_.mate(side), v);
+        if (a.seat && !b.seat) std::swap(a, b);
+        ++(a.seat ? statistics_.heavy_heavy : b.seat ? statistics_.heavy_light : statistics_.light_light);
+        statistics_.work += 1 + a.list->size() + (b.seat && !a.seat ? 0 : b.list->size());
+        if (ring_.length == 3) return a.seat ? triangles_hh(a, b) : b.seat ? triangles_lh(a, b, change) : meet(a, b);
+        return a.seat ? cycles_hh(a, b, before, change) : b.seat ? cycles_lh(a, b, before, change) : cycles_ll(a, b, change);
+    }
+
+private:
+    struct End {
+        Side toward, away;
+        uint32_t seat;
+        const List<Weight>* list;  // its neighbours on the side `away`
+
+        Id slot() const { return seat - 1; }
+    };
+
+    // Sets marks[id] = weight for as long as it lives.
+    class Marked {
+    public:
+        Marked(Entries<Weight> entries, const Buffer<Weight>& marks) : entries_(entries), marks_(marks.data()) {
+            for (auto [id, weight] : entries_) marks_[id] = weight;
+        }
+        ~Marked() {
+            for (auto entry : entries_) marks_[entry.id] = 0;
+        }
+        Sum dot(Entries<Weight> other) const { return entries_.empty() ? Sum(0) : ivm::dot<Sum>(other, marks_); }
+
+    private:
+        Entries<Weight> entries_;
+        Weight* marks_;
+    };
+
+    End end(Side toward, Id id) const {
+        Side away = ring_.back(toward);
+        return {toward, away, graph_.vertex(ring_.layer(toward), id).seat, &graph_.list(away, id)};
+    }
+
+    // Σ_y W[u,y]·R(y,v) over heavy y  +  Σ_x R(u,x)·Wl[x,v] over heavy x  +  P[u,v].  O(k)
+    Sum cycles_hh(const End& u, const End& v, Weight before, Weight change) {
+        Sum closing = Sum(graph_.links(u.toward, u.slot())[v.slot()].paths);
+        closing += sweep_pairs<false, false>(u, v.list->heavy(), change) - echo(v.list->heavy(), before);
+        return closing + sweep_pairs<true, false>(v, u.list->heavy(), change);
+    }
+
+    // u is light and v heavy. Σ_x R(u,x)·W[x,v] over heavy x; beyond a light x, each y is tested against v.  O(τ²)
+    Sum cycles_lh(const End& u, const End& v, Weight before, Weight change) {
+        const List<Weight>* beyond = fetch_lists(u);
+        Sum closing = sweep_pairs<false, true>(v, u.list->heavy(), change) - echo(u.list->heavy(), before);
+        auto links = graph_.links(v.away, v.slot());
+        const NeighbourSet<Weight>& near_v = graph_.sets[v.away][v.slot()];
+        for (auto [x, weight] : u.list->light()) {
+            statistics_.work += beyond[x].size();
+            Sum through = sweep_links(links, beyond[x].heavy(), Sum(change) * weight) + probe(near_v, beyond[x].light());
+            closing += through * weight;
+        }
+        return closing;
+    }
+
+    // Heavy x and y meet in the link table. A light one is scanned against the other end's marks.  O(τ²)
+    Sum cycles_ll(End u, End v, Weight change) {
+        if (!u.list->size() || !v.list->size()) return 0;
+        if (scan_cost(v) < scan_cost(u)) std::swap(u, v);
+        const List<Weight>* beyond_u = fetch_lists(u);
+        const List<Weight>* beyond_v = u.list->heavy().empty() ? nullptr : fetch_lists(v);
+        Sum closing = 0;
+        uint64_t work = u.list->heavy().size() * v.list->heavy().size();
+        if (work)
+            for (auto [x, weight] : u.list->heavy())
+                closing += sweep_links(graph_.links(ring_.onward(u.away), x), v.list->heavy(), Sum(change) * weight) * weight;
+        if (!u.list->light().empty()) {
+            Marked heavy(v.list->heavy(), graph_.slot_marks), light(v.list->light(), graph_.marks);
+            for (auto [x, weight] : u.list->light()) {
+                work += beyond_u[x].size();
+                closing += (heavy.dot(beyond_u[x].heavy()) + light.dot(beyond_u[x].light())) * weight;
+            }
+        }
+        if (beyond_v && !v.list->light().empty()) {
+            Marked heavy(u.list->heavy(), graph_.slot_marks);
+            for (auto [y, weight] : v.list->light()) {
+                work += beyond_v[y].heavy().size();
+                closing += heavy.dot(beyond_v[y].heavy()) * weight;
+            }
+        }
+        statistics_.work += work;
+        return closing;
+    }
+
+    // P[u,v] + the heavy neighbours in common.  O(k)
+    Sum triangles_hh(const End& u, const End& v) {
+        return Sum(graph_.links(u.toward, u.slot())[v.slot()].paths) + meet(u, v);
+    }
+
+    // u is light and v heavy: each x is tested against v.  O(τ)
+    Sum triangles_lh(const End& u, const End& v, Weight change) {
+        return sweep_links(graph_.links(v.away, v.slot()), u.list->heavy(), change) +
+               probe(graph_.sets[v.away][v.slot()], u.list->light());
+    }
+
+    // The neighbours that both ends list.
+    Sum meet(End u, End v) {
+        if (u.list->size() > v.list->size()) std::swap(u, v);
+        Marked heavy(u.list->heavy(), graph_.slot_marks), light(u.list->light(), graph_.marks);
+        return heavy.dot(v.list->heavy()) + light.dot(v.list->light());
+    }
+
+    // The tuple makes a wedge from `from` to each of `ends`. Adds those, and sums the wedges round the far way.
+    template <bool READ_LIGHT, bool MIDDLE_IS_LIGHT>
+    Sum sweep_pairs(const End& from, Entries<Weight> ends, Weight change) {
+        const auto line = graph_.pairs(from.toward, from.slot());
+        Sum closing = 0;
+        for (auto [slot, weight] : ends) {
+            auto* cells = &line[slot];
+            closing += Sum(READ_LIGHT ? cells[line.far].light : cells[line.far].all) * weight;
+            Wedges added = Wedges(change) * weight;
+            cells[line.near].all += added;
+            if (MIDDLE_IS_LIGHT) cells[line.near].light += added;
+        }
+        return closing;
+    }
+
+    // Where the near and the far way share one cell, it also held the wedges through the tuple itself.
+    Sum echo(Entries<Weight> ends, Weight before) const {
+        if (ring_.layered || !before) return 0;
+        Sum squares = 0;
+        for (auto entry : ends) squares += Sum(entry.weight) * entry.weight;
+        return squares * before;
+    }
+
+    // Adds a light path to each of `ends`, and sums the tuples that close them.
+    static Sum sweep_links(const auto line, Entries<Weight> ends, Sum change) {
+        Sum closing = 0;
+        for (auto [slot, weight] : ends) {
+            auto& link = line[slot];
+            closing += Sum(link.weight) * weight;
+            link.paths += change * weight;
+        }
+        return closing;
+    }
+
+    static Sum probe(const NeighbourSet<Weight>& set, Entries<Weight> ends) {
+        Sum closing = 0;
+        for (auto [id, weight] : ends)
+            if (Weight found = set.weight(id)) closing += Sum(found) * weight;
+        return closing;
+    }
+
+    // The lists one step beyond an end. Asks for those of its light neighbours, so that the misses overlap.
+    const List<Weight>* fetch_lists(const End& from) const {
+        const List<Weight>* lists = graph_.lists[ring_.onward(from.away)].data();
+        for (auto entry : from.list->light()) {
+            const Entry<Weight>* entries = lists[entry.id].data();
+            __builtin_prefetch(entries);
+            __builtin_prefetch(entries + lists[entry.id].size());
+        }
+        return lists;
+    }
+
+    // Light degrees are alike unless memory_limit keeps hubs out of the tables; only then is the sum worth taking.
+    size_t scan_cost(const End& from) const {
+        if (graph_.slots < graph_.slot_limit / 2) return from.list->light().size();
+        size_t cost = 0;
+        for (auto entry : from.list->light()) cost += 8 + graph_.list(ring_.onward(from.away), entry.id).size();
+        return cost;
+    }
+
+    Graph<Width>& graph_;
+    const Ring& ring_;
+    Statistics& statistics_;
+};
+
+}  // namespace ivm

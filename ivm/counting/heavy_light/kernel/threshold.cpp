@@ -1,0 +1,87 @@
+#include "threshold.hpp"
+
+#include <cmath>
+
+namespace ivm {
+namespace {
+
+// Nanoseconds. Only their ratios matter for the threshold.
+constexpr double BASE = 150;    // finding the tuple and editing two lists
+constexpr double CELL = 5;      // one cell of a table
+constexpr double LIST = 20;     // reaching one more list
+constexpr double PROBE = 8;     // one test in a hash set
+constexpr double SCAN = 1;      // one entry of a list against the marks
+constexpr double FILL = 0.6;    // one wedge of a recount
+constexpr double BYTE = 0.3;    // making one byte of a table
+// The tables must pay for themselves within this many changes for each tuple.
+constexpr double HORIZON = 0.5;
+// A threshold in use gives way only to one that is this much cheaper.
+constexpr double INERTIA = 0.85;
+// A vertex with fewer neighbours on a side is never worth a row of the tables.
+constexpr double LOWEST_HEAVY = 4;
+
+// Sums over a class of vertices, of their degree on one side and of its square.
+struct Moments {
+    double ends = 0, squares = 0;
+};
+
+// The model: a change falls on a random tuple, and each neighbour of a vertex is a random end of a tuple.
+double change_cost(int length, Moments heavy, Moments light) {
+    double ends = heavy.ends + light.ends;
+    double h = heavy.ends / ends, l = light.ends / ends;                 // the chance that an end is of the class
+    double dh = heavy.squares / std::max(heavy.ends, 1.0), dl = light.squares / std::max(light.ends, 1.0);
+    if (length == 3) return BASE + h * h * 3 * dh * h * SCAN + 2 * h * l * dl * (h * CELL + l * PROBE) + l * l * 3 * dl * SCAN;
+    double heavy_heavy = 2 * dh * h * CELL;
+    double heavy_light = dl * h * CELL + dl * l * (LIST + dl * (h * CELL + l * PROBE));
+    double light_light = dl * dl * h * h * CELL + dl * l * (1 + h) * (LIST + dl * SCAN);
+    return BASE + h * h * heavy_heavy + 2 * h * l * heavy_light + l * l * light_light;
+}
+
+}  // namespace
+
+Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slot_limit, double pair_bytes,
+                          uint32_t current) {
+    const double ways = ring.sides / ring.layers;
+    std::array<Moments, Histogram::BUCKETS + 1> below{};
+    int top = 1;
+    for (int bucket = 1; bucket < Histogram::BUCKETS; ++bucket) {
+        double vertices = 0;
+        for (int layer = 0; layer < ring.layers; ++layer) vertices += degrees.count(layer, bucket);
+        double degree = double(Histogram::lowest(bucket) + Histogram::lowest(bucket + 1) - 1) / 2 / ways;
+        below[bucket + 1] = {below[bucket].ends + vertices * ways * degree,
+                             below[bucket].squares + vertices * ways * degree * degree};
+        if (vertices) top = bucket + 1;
+    }
+    const Moments all = below.back();
+    const double tuples = all.ends / 2;
+
+    // Whatever the average says, no light vertex may make one change cost more than the bound allows.
+    double balanced = ring.length == 4 ? 2 * std::cbrt(tuples) : std::sqrt(tuples);
+    int first = Histogram::bucket(uint32_t(ways * std::max(balanced, 4 * LOWEST_HEAVY)));
+    Estimate best{uint32_t(Histogram::lowest(first)), BASE, 0};
+    if (!tuples) return best;
+
+    double best_cost = INFINITY;
+    std::array<size_t, MAX_LAYERS> heavy{};
+    for (int bucket = std::min(std::max(top, first), Histogram::BUCKETS - 1);
+         Histogram::lowest(bucket) >= ways * LOWEST_HEAVY; --bucket) {
+        for (int layer = 0; layer < ring.layers; ++layer) heavy[layer] += degrees.count(layer, bucket);
+        double slots = double(std::ranges::max(heavy));
+        if (slots > double(slot_limit)) break;
+        Moments light = below[bucket];
+        double change = change_cost(ring.length, {all.ends - light.ends, all.squares - light.squares}, light);
+        double tables = slots * slots * pair_bytes * BYTE;
+        double cost = change + tables / (HORIZON * tuples);
+        auto threshold = uint32_t(Histogram::lowest(bucket));
+        if (threshold == current) cost *= INERTIA;
+        if (bucket >= first || cost < best_cost) {
+            double share = 1 - light.ends / all.ends;
+            double wedges = all.squares * share * share / 2 + light.squares;
+            best = {threshold, change, tables + FILL * wedges};
+            best_cost = cost;
+        }
+    }
+    return best;
+}
+
+}  // namespace ivm
