@@ -1,0 +1,148 @@
+"""Layered graphs and streams of changes that are built to make single updates expensive.
+
+A family gives groups of tuples, about m in all. A stream picks a group and then a tuple of it, so that the
+few tuples between hubs change as often as all the rest. Each family has two ends that a scan can only
+connect by reading a constant fraction of the graph.
+"""
+
+import math
+import random
+from itertools import count, cycle, islice, product
+
+from ivm.counting.assadi_shah.classes import RISE
+from ivm.counting.assadi_shah.parameters import solve
+
+A, B, C, D = range(4)
+
+#: Multiples of a threshold just below and just above the degree at which a vertex starts to change class.
+UNDER, OVER = RISE - 0.1, RISE + 0.1
+
+
+class Builder:
+    def __init__(self, m):
+        self.m = m
+        self.thresholds = solve().thresholds(m)
+        self.rng = random.Random(m)
+        self.groups = []
+        #: Changes to repeat for ever, one between every two random ones.
+        self.drive = []
+        self._keys = count()
+
+    def vertices(self, number):
+        return list(islice(self._keys, max(1, round(number))))
+
+    def join(self, relation, pairs):
+        self.groups.append([(relation, u, v) for u, v in pairs])
+
+    def complete(self, relation, left, right):
+        self.join(relation, product(left, right))
+
+    def regular(self, relation, left, right, degree):
+        """Each of two equally long lists of vertices gets this many neighbours in the other."""
+        shifts = self.rng.sample(range(len(right)), min(len(right), max(1, round(degree))))
+        self.join(relation, [(u, right[(i + s) % len(right)]) for i, u in enumerate(left) for s in shifts])
+
+    def tuples(self):
+        """With lone tuples added, so that the thresholds are those of m."""
+        tuples = [tuple_ for group in self.groups for tuple_ in group]
+        return tuples + [(A, key, key) for key in self.vertices(self.m - len(tuples))]
+
+    def stream(self):
+        """Each random change gives a tuple another number of copies: none, one or two."""
+        copies, drive = {}, cycle(self.drive)
+        while True:
+            tuple_ = self.rng.choice(self.rng.choice(self.groups))
+            before = copies.get(tuple_, 1)
+            copies[tuple_] = 0 if before and self.rng.random() < 0.05 else 2 if before == 1 else 1
+            yield *tuple_, copies[tuple_] - before
+            if self.drive:
+                yield next(drive)
+
+
+def dense_blocks(g):
+    """Four complete bipartite graphs."""
+    layers = [g.vertices(math.isqrt(g.m // 4)) for _ in range(4)]
+    for relation in range(4):
+        g.complete(relation, layers[relation], layers[(relation + 1) % 4])
+
+
+def hubs(g):
+    """A hub in each layer, next to a sixth of the graph or more."""
+    u, x, y, v = (g.vertices(1) for _ in range(4))
+    first, second, third, fourth = (g.vertices(g.m / 6 - 2) for _ in range(4))
+    g.complete(A, u, second)
+    g.regular(B, second, third, 1)
+    g.complete(C, third, v)
+    g.complete(A, first, x)
+    g.complete(B, x, third)
+    g.complete(C, y, fourth)
+    for relation, (left, right) in enumerate(((u, x), (x, y), (y, v), (v, u))):
+        g.complete(relation, left, right)
+
+
+def near_tiny(g):
+    """Middle vertices that are only just tiny, and a high vertex at each end that is next to all of them."""
+    degree = int((UNDER * g.thresholds.low - 1) / 2)
+    layers = [g.vertices(g.m / (4 * degree + 4)) for _ in range(4)]
+    u, v = g.vertices(1), g.vertices(1)
+    for relation in (A, B, C):
+        g.regular(relation, layers[relation], layers[relation + 1], degree)
+    padding = OVER * g.thresholds.high - len(layers[1])
+    g.complete(A, u, layers[1] + g.vertices(padding))
+    g.complete(C, layers[2] + g.vertices(padding), v)
+    g.complete(D, v + layers[3][:2], u + layers[0][:2])
+
+
+def near_medium(g):
+    """Ends that are only just low, next to as many dense vertices as there is room for."""
+    t = g.thresholds
+    second, third = g.vertices(t.medium / 6), g.vertices(t.medium / 6)
+    first, fourth = g.vertices(t.high / 8), g.vertices(t.high / 8)
+    g.complete(A, first, second)
+    g.complete(B, second, third)
+    g.complete(C, third, fourth)
+    g.join(A, [(u, x) for u in first for x in g.vertices(UNDER * t.medium - len(second))])
+    g.join(C, [(y, v) for v in fourth for y in g.vertices(UNDER * t.medium - len(third))])
+    g.complete(B, second, g.vertices(OVER * t.high - len(first)))
+    g.complete(B, g.vertices(OVER * t.high - len(fourth)), third)
+    g.regular(D, fourth, first, 1)
+
+
+def near_high(g):
+    """Ends that are only just high, joined through sparse vertices of which one is nearly dense."""
+    t = g.thresholds
+    first, fourth = g.vertices(t.medium / 8), g.vertices(t.medium / 8)
+    second, third = g.vertices(OVER * t.high), g.vertices(OVER * t.high)
+    sparse = round(g.m / 4 / (OVER * t.low))
+    g.complete(A, first, second)
+    g.regular(B, second[:sparse], third[:sparse], OVER * t.low)
+    g.complete(C, third, fourth)
+    x = g.vertices(1)
+    g.complete(A, first + g.vertices(UNDER * t.high / 2 - len(first)), x)
+    g.complete(B, x, third[: round(UNDER * t.high / 2)])
+    g.complete(D, fourth, first)
+
+
+def back_and_forth(g):
+    """One middle vertex is driven from sparse to dense and back, between two hubs."""
+    t = g.thresholds
+    u, x, v = g.vertices(1), g.vertices(1), g.vertices(1)
+    second, third = g.vertices(g.m / 4), g.vertices(g.m / 4)
+    g.complete(A, u, second)
+    g.regular(B, second, third, 1)
+    g.complete(C, third, v)
+    g.complete(A, u + g.vertices(t.high / 4), x)
+    g.complete(B, x, third[: round(t.high / 2)])
+    g.complete(D, v, u)
+    extra = g.vertices(1.25 * t.high)
+    g.drive = [(A, key, x[0], weight) for weight in (1, -1) for key in extra]
+
+
+FAMILIES = {f.__name__: f for f in (dense_blocks, hubs, near_tiny, near_medium, near_high, back_and_forth)}
+
+
+def build(family, m):
+    """The first tuples, and changes enough for every copy of assadi_shah to see two phases end."""
+    g = Builder(m)
+    FAMILIES[family](g)
+    return [(*tuple_, 1) for tuple_ in g.tuples()], list(islice(g.stream(), 4 * g.thresholds.phase))
