@@ -1,0 +1,116 @@
+"""Applies ordered changes to base tables, in the caller's transaction. See docs/changes.md.
+
+Nothing here knows of views: they capture these writes as they do any others.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+from numpy.typing import NDArray
+
+from ivm.maintain.changes import checks, history, writes
+from ivm.maintain.changes.arrow import Loan, lend, readable, to_arrow
+from ivm.maintain.changes.errors import ChangeError
+from ivm.maintain.changes.routing import Routing, route
+from ivm.maintain.changes.target import Target
+
+__all__ = ["ChangeError", "Staged", "Target", "stage_changes", "to_arrow"]
+
+
+@contextmanager
+def stage_changes(
+    con: DuckDBPyConnection,
+    changes: pa.Table,
+    *,
+    table: str | None = None,
+    op_column: str | None = None,
+    relation_column: str | None = None,
+    skip_absent: bool = False,
+) -> Iterator["Staged"]:
+    """Check changes against their tables, on a connection with an open transaction.
+
+    A fault in the changes is an InputError that leaves the transaction as it was.
+    """
+    routing = route(con, changes, table, op_column, relation_column)
+    used = sorted({position for route in routing.routes for position in route.sources.values()})
+    own = {"weight": routing.weight, "route": routing.route, "seq": np.arange(len(changes))}
+    with lend(con, pa.table(own | {f"c{i}": readable(changes.column(i)) for i in used})) as loan:
+        yield Staged(con, loan, routing, skip_absent)
+
+
+class Staged:
+    """Checked changes. Call `write` once, or `write_one` for each row in order, with no other write between."""
+
+    def __init__(self, con: DuckDBPyConnection, loan: Loan, routing: Routing, skip_absent: bool) -> None:
+        self._con = con
+        self._loan = loan
+        self._route = routing.route
+        self._weight = routing.weight
+        types = loan.types(con)
+        self.targets = [Target(number, route, loan, types) for number, route in enumerate(routing.routes)]
+        checks.check_values(con, self.targets)
+
+        deleting = [self.targets[number] for number in np.unique(self._route[self._weight < 0])]
+        self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
+        #: The deletes that find no row.
+        self.skipped = self._skip_absent(skip_absent)
+        #: The changes that will be applied.
+        self.count = len(self._weight) - self.skipped
+        self._order = checks.check_constraints(con, self.targets, self._weight, set(deleting))
+
+    def write(self) -> None:
+        """Leave the tables as the changes would, made one by one."""
+        if self._order is None:
+            kind = 3 * self._route + self._weight
+            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(kind)) + 1).tolist(), len(kind)]):
+                self._write_run(start, stop)
+            return
+        weight = self._weight.copy()
+        for target, effect in self._effects.items():
+            writes.delete(self._con, target, effect.removed)
+            weight[effect.undone] = 0
+        inserts = np.bincount(self._route[weight > 0], minlength=len(self.targets))
+        with self._loan.narrowed(self._weighted(weight)):
+            for target in self._order:
+                if inserts[target.number]:
+                    writes.insert(self._con, target)
+
+    def write_one(self, seq: int) -> None:
+        """Make the change in row `seq`."""
+        self._write_run(seq, seq + 1)
+
+    def _write_run(self, start: int, stop: int) -> None:
+        """Make consecutive changes that have one table and one weight."""
+        if start == stop or not self._weight[start]:
+            return
+        target = self.targets[self._route[start]]
+        with self._loan.narrowed(self._loan.rows[start:stop]):
+            if self._weight[start] > 0:
+                writes.insert(self._con, target)
+            else:
+                writes.delete(self._con, target, history.effect(self._con, target, self._weight).removed)
+
+    def _skip_absent(self, allowed: bool) -> int:
+        absent = [effect.absent for effect in self._effects.values() if len(effect.absent)]
+        if not absent:
+            return 0
+        rows = np.concatenate(absent)
+        if not allowed:
+            seq = int(rows.min())
+            target = self.targets[self._route[seq]]
+            raise ChangeError(
+                seq,
+                f"table {target.table.name.shown} has no row with {target.shown(self._con, seq, target.columns)} "
+                "to delete; insert it first, or ask to skip absent rows",
+            )
+        self._weight = self._weight.copy()
+        self._weight[rows] = 0
+        self._loan.rows = self._weighted(self._weight)
+        return len(rows)
+
+    def _weighted(self, weight: NDArray[np.int8]) -> pa.Table:
+        return self._loan.rows.set_column(0, "weight", pa.array(weight))

@@ -1,0 +1,65 @@
+"""SQL that casts a change's value to its column's type, and SQL that tells whether anything was lost."""
+
+import re
+from typing import NamedTuple
+
+_INTEGER = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BIGNUM")
+_DECIMAL = re.compile(r"DECIMAL\(\d+, ?(\d+)\)")
+_NESTED = re.compile(r"(STRUCT|MAP|UNION|TUPLE)\(.*|.*\]", re.DOTALL)
+_TEXT = ("VARCHAR", "JSON")
+_MOMENTS = ("DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS")
+
+
+class Cast(NamedTuple):
+    """Neither expression can fail to bind or to run."""
+
+    value: str
+    #: True where the value cannot be cast, or not exactly. None if that never happens.
+    lossy: str | None
+
+
+def cast(column: str, source: str, target: str) -> Cast:
+    if source == target:
+        return Cast(column, None)
+    if target == "VARCHAR" or source == '"NULL"':
+        return Cast(f"CAST({column} AS {target})", None)
+    if target != "JSON" and (_NESTED.fullmatch(source) or _NESTED.fullmatch(target)):
+        # Structs with different fields do not bind, and TRY_CAST would put NULLs inside a list.
+        value = f"TRY(CAST(CAST({column} AS VARCHAR) AS {target}))"
+        kept = "true" if source in _TEXT else f"{_through_text(value, source)} IS NOT DISTINCT FROM {column}"
+    else:
+        value = f"TRY_CAST({column} AS {target})"
+        kept = (
+            _keeps_text(column, value, target) if source in _TEXT else _keeps(column, value, source, target)
+        )
+    return Cast(value, f"({column} IS NOT NULL AND ({value} IS NULL OR NOT coalesce({kept}, false)))")
+
+
+def _keeps(column: str, value: str, source: str, target: str) -> str:
+    if target == "JSON" or (_INTEGER.fullmatch(source) and _INTEGER.fullmatch(target)):
+        return "true"
+    back = f"TRY_CAST({value} AS {source}) = {column}"
+    if (source, target) == ("DOUBLE", "FLOAT"):  # 0.1 is as good a FLOAT as it is a DOUBLE
+        return f"({back} OR {_through_text(value, source)} = {column})"
+    return back
+
+
+def _keeps_text(text: str, value: str, target: str) -> str:
+    """DuckDB rounds digits and drops times of day when it reads text."""
+    decimal = _DECIMAL.fullmatch(target)
+    if decimal or _INTEGER.fullmatch(target):
+        places = decimal[1] if decimal else 0
+        return rf"""CASE
+            WHEN {text} = CAST({value} AS VARCHAR) THEN true
+            WHEN regexp_matches({text}, '^[^xX]*[eE]') THEN TRY_CAST({text} AS DOUBLE) = TRY_CAST({value} AS DOUBLE)
+            ELSE NOT regexp_matches(replace({text}, '_', ''), '\.\d{{{places}}}0*[1-9]') END"""
+    if target in ("FLOAT", "DOUBLE"):
+        return rf"""(NOT regexp_full_match({text}, '\s*[+-]?\d{{1,38}}\s*')
+            OR TRY_CAST({text} AS HUGEINT) = TRY_CAST({value} AS HUGEINT))"""
+    if target in _MOMENTS:
+        return f"coalesce(TRY_CAST({text} AS TIMESTAMP_NS) = TRY_CAST({value} AS TIMESTAMP_NS), true)"
+    return "true"
+
+
+def _through_text(value: str, type: str) -> str:
+    return f"TRY(CAST(CAST({value} AS VARCHAR) AS {type}))"

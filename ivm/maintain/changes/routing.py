@@ -1,0 +1,189 @@
+"""Reads what each change is: an insert or a delete, of which table, with which columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+from numpy.typing import NDArray
+
+from ivm.errors import InputError
+from ivm.maintain.changes.errors import ChangeError, shown
+from ivm.maintain.changes.tables import Table, Tables
+from ivm.quoting import fold, quote
+
+_WEIGHTS = {
+    **dict.fromkeys(["insert", "i", "+", "1", "+1"], 1),
+    **dict.fromkeys(["delete", "d", "-", "-1"], -1),
+}
+_EDGE_COLUMNS = ("src", "dst")
+
+
+class Route(NamedTuple):
+    table: Table
+    #: For each column of the table that the changes give, in the table's order: its position in the changes.
+    sources: dict[str, int]
+
+
+class Routing(NamedTuple):
+    routes: list[Route]
+    #: For each change, its position in `routes`.
+    route: NDArray[np.int32]
+    weight: NDArray[np.int8]
+
+
+def route(
+    con: DuckDBPyConnection,
+    changes: pa.Table,
+    table: str | None,
+    op_column: str | None,
+    relation_column: str | None,
+) -> Routing:
+    names = changes.column_names
+    op = _named(names, op_column, "op_column") if op_column is not None else position_of(names, "op")
+    relation = relation_position(names, table, relation_column)
+    weight = np.ones(len(changes), dtype=np.int8) if op is None else _weights(changes.column(op))
+    if table is not None:
+        tables, numbers = [Tables(con, [table]).writable(table)], np.zeros(len(changes), dtype=np.int32)
+    else:
+        tables, numbers = _tables(con, changes.column(relation))
+
+    unnamed = {
+        "op": op_column is None and op is not None,
+        "relation": relation_column is None and table is None,
+    }
+    offered = [None if i in (op, relation) else name for i, name in enumerate(names)]
+    routes = []
+    for number, target in enumerate(tables):
+        try:
+            _refuse_clash(target, [word for word, by_default in unnamed.items() if by_default])
+            routes.append(Route(target, _sources(target, offered)))
+        except InputError as error:
+            raise error if table is not None else ChangeError(_first(numbers, number), str(error)) from None
+    return Routing(routes, numbers, weight)
+
+
+def relation_position(names: Sequence[str], table: str | None, relation_column: str | None) -> int | None:
+    """The column that names each change's table. There is none if `table` does."""
+    if table is not None:
+        if not isinstance(table, str):
+            raise InputError(f"table is a {type(table).__name__}; give the table's name")
+        return None if relation_column is None else position_of(names, relation_column)
+    if relation_column is not None:
+        return _named(names, relation_column, "relation_column")
+    if (position := position_of(names, "relation")) is None:
+        raise InputError(
+            'the changes do not say which table they change; name the table, or add a column "relation"'
+        )
+    return position
+
+
+def position_of(names: Sequence[str | None], wanted: str) -> int | None:
+    """The column called `wanted`: as spelled if there is one, else in any case and with spaces around it."""
+    found = [i for i, name in enumerate(names) if name == wanted] or [
+        i for i, name in enumerate(names) if name is not None and fold(name.strip()) == fold(wanted)
+    ]
+    if len(found) > 1:
+        raise InputError(f"the changes have {len(found)} columns called {quote(wanted)}; keep one")
+    return found[0] if found else None
+
+
+def _named(names: Sequence[str], wanted: str, option: str) -> int:
+    if not isinstance(wanted, str) or (position := position_of(names, wanted)) is None:
+        raise InputError(f"{option} is {wanted!r}, but the changes have {_listed(names)}")
+    return position
+
+
+def _weights(column: pa.ChunkedArray) -> NDArray[np.int8]:
+    words, codes = _words(column, "op")
+    weights = [_WEIGHTS.get((word or "").strip().lower(), 0) for word in words]
+    if 0 in weights:
+        unknown = weights.index(0)
+        raise ChangeError(
+            _first(codes, unknown),
+            f"the op {shown(words[unknown])} is unknown; use insert or delete, + or -, 1 or -1, I or D",
+        )
+    return np.array(weights, dtype=np.int8)[codes]
+
+
+def _tables(con: DuckDBPyConnection, column: pa.ChunkedArray) -> tuple[list[Table], NDArray[np.int32]]:
+    words, codes = _words(column, "relation")
+    catalog = Tables(con, [word for word in words if word is not None])
+    tables: dict[Table, int] = {}
+    numbers = []
+    for code, word in enumerate(words):
+        try:
+            if word is None:
+                raise InputError("the relation is NULL; name a table in every row")
+            table = catalog.writable(word)
+        except InputError as error:
+            raise ChangeError(_first(codes, code), str(error)) from None
+        numbers.append(tables.setdefault(table, len(tables)))
+        if (
+            table.name.database not in (written := {t.name.database for t in tables} - {"temp"})
+            or len(written) < 2
+        ):
+            continue
+        raise ChangeError(
+            _first(codes, code),
+            f"the changes go to the databases {' and '.join(map(quote, sorted(written)))}, but a transaction "
+            "writes only one; apply them separately",
+        )
+    return list(tables), np.array(numbers, dtype=np.int32)[codes]
+
+
+def _words(column: pa.ChunkedArray, role: str) -> tuple[list[str | None], NDArray[np.int32]]:
+    """The distinct values as text, in order of appearance, and each row's position among them."""
+    if not len(column):
+        return [], np.empty(0, dtype=np.int32)
+    try:
+        if pa.types.is_dictionary(column.type):
+            # Its dictionary may hold unused values, and those of Polars are views, which cannot be taken from.
+            column = column.cast(pa.dictionary(pa.int32(), pa.large_string())).cast(pa.large_string())
+        elif pa.types.is_null(column.type) or pa.types.is_string_view(column.type):
+            column = column.cast(pa.large_string())
+        chunks = column.dictionary_encode(null_encoding="encode").chunks
+        words = chunks[-1].dictionary.cast(pa.large_string()).to_pylist()
+    except pa.ArrowException:
+        raise InputError(f"the {role} column of the changes holds {column.type}; give it as text") from None
+    return words, np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
+
+
+def _refuse_clash(table: Table, words: list[str]) -> None:
+    for column in table.stored:
+        if (word := fold(column.name)) in words:
+            raise InputError(
+                f"table {table.name.shown} has its own column {quote(column.name)}, so that column of the changes "
+                f"could mean either; give the {word} of each change another column, and name it in {word}_column"
+            )
+
+
+def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
+    stored = table.stored
+    found = {column.name: position_of(offered, column.name) for column in stored}
+    if len(stored) == len(_EDGE_COLUMNS) and None in found.values():
+        ends = [position_of(offered, name) for name in _EDGE_COLUMNS]
+        if None not in ends:
+            found = dict(zip(found, ends, strict=True))
+    sources = {name: position for name, position in found.items() if position is not None}
+    # Filling half of an edge with NULL is never what was meant.
+    lacking = [column for column in stored if column.name not in sources and not column.has_default]
+    if not sources or (len(sources) < 2 and lacking):
+        alternative = " (or src and dst)" if len(stored) == len(_EDGE_COLUMNS) else ""
+        raise InputError(
+            f"table {table.name.shown} needs {_listed([column.name for column in lacking or stored])}{alternative}, "
+            f"but the changes have {_listed([name for name in offered if name is not None])}"
+        )
+    return sources
+
+
+def _listed(names: Sequence[str]) -> str:
+    if not names:
+        return "no such columns"
+    listed = ", ".join(quote(name) for name in names[:12]) + (", …" if len(names) > 12 else "")
+    return f"the column{'s' * (len(names) > 1)} {listed}"
+
+
+def _first(codes: NDArray[np.int32], code: int) -> int:
+    return int(np.argmax(codes == code))

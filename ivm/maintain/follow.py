@@ -1,0 +1,91 @@
+"""Takes from a table of changes the rows that were not applied before. See docs/changes.md."""
+
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from ivm.errors import InputError
+from ivm.maintain.changes.arrow import to_arrow
+from ivm.maintain.changes.errors import shown
+from ivm.maintain.changes.routing import position_of, relation_position
+from ivm.maintain.changes.tables import Tables
+from ivm.quoting import quote
+from ivm.statements.commands import parse_name
+from ivm.storage.connection import Name, find, row
+from ivm.storage.ranges import AppliedKeys, Changelog
+
+
+def pending_changes(
+    con: DuckDBPyConnection,
+    changelog: str,
+    order_by: str,
+    table: str | None = None,
+    op_column: str | None = None,
+    relation_column: str | None = None,
+) -> pa.Table:
+    """The new rows in order of `order_by`, recorded as applied in the open transaction.
+
+    The caller applies them in that transaction or undoes it. Of two transactions that take rows at once, one
+    raises `ivm.storage.ranges.FollowConflict` and may be tried again.
+    """
+    log, columns = _changelog(con, changelog, order_by)
+    relation = relation_position(columns, table, relation_column)
+    if table is not None:
+        target = Tables(con, [table]).writable(table).name
+        targets = [target]
+    else:
+        assert relation is not None
+        target, targets = None, _tables_named(con, log, columns[relation])
+    if log.name in targets:
+        raise InputError(f"{log.name.shown} would be changed by its own rows; name another table")
+    if not targets:
+        # No row can be applied, and staging says why if there are any.
+        return to_arrow(con.sql(f"FROM {quote(*log.name)} ORDER BY {quote(log.key)}"))
+
+    _check_keys(con, log)
+    applied = AppliedKeys(con, log, target, {name.database for name in targets})
+    changes = to_arrow(con.sql(f"SELECT log.* FROM {applied.others} ORDER BY log.{quote(log.key)}"))
+    if changes.num_rows:
+        applied.add_others(changes.num_rows)
+    return changes
+
+
+def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[Changelog, list[str]]:
+    if not isinstance(changelog, str) or not isinstance(order_by, str):
+        raise InputError(
+            "follow takes the name of a table of changes, and the name of the column that orders it"
+        )
+    name = find(con, parse_name(changelog)) or find(con, (changelog,))
+    if name is None:
+        raise InputError(f"there is no table {changelog!r} to follow; create it first, or correct the name")
+    rows = con.sql(f"FROM {quote(*name)}")
+    position = position_of(rows.columns, order_by)
+    if position is None:
+        position = position_of(rows.columns, parse_name(order_by)[-1])
+    if position is None:
+        raise InputError(
+            f"{name.shown} has no column {order_by!r} to order by; name one of {', '.join(map(quote, rows.columns))}"
+        )
+    return Changelog(name, rows.columns[position], str(rows.types[position])), rows.columns
+
+
+def _tables_named(con: DuckDBPyConnection, log: Changelog, relation: str) -> list[Name]:
+    """The tables that the rows name. Old rows may name some that are gone."""
+    rows = con.execute(
+        f"SELECT DISTINCT CAST({quote(relation)} AS VARCHAR) FROM {quote(*log.name)}"
+    ).fetchall()
+    words = [word for (word,) in rows if word is not None]
+    catalog = Tables(con, words)
+    return [table.name for word in words if (table := catalog.find(word))]
+
+
+def _check_keys(con: DuckDBPyConnection, log: Changelog) -> None:
+    """A new row with the key of an old one would pass for applied, so all rows are looked at."""
+    key, rows = quote(log.key), quote(*log.name)
+    if row(con, f"SELECT count(*) = count(DISTINCT {key}) FROM {rows}")[0]:
+        return
+    [value] = row(
+        con,
+        f"SELECT CAST({key} AS VARCHAR) FROM {rows} GROUP BY {key} HAVING count(*) > 1 OR {key} IS NULL LIMIT 1",
+    )
+    fault = "is NULL in a row" if value is None else f"is {shown(value)} in several rows"
+    raise InputError(f"cannot follow {log.name.shown}: {key} {fault}; order by a unique column without NULLs")
