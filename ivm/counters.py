@@ -177,7 +177,9 @@ def _key(value: Any) -> int:
     if type(value) is int and _LOWEST <= value <= _HIGHEST:
         return value
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(f"key {value!r} is a {type(value).__name__}, not an integer; map keys to int64 first")
+        raise InputError(
+            f"key {value!r} is a {type(value).__name__}, not an integer; map keys to int64 first"
+        )
     if not _LOWEST <= (key := operator.index(value)) <= _HIGHEST:
         raise InputError(f"key {key} does not fit int64; map keys to int64 first")
     return key
@@ -216,7 +218,9 @@ def _column(name: str, values: ArrayLike) -> Ints:
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array ({error}); give a one-dimensional array of integers") from None
+        raise InputError(
+            f"{name} is not an array ({error}); give a one-dimensional array of integers"
+        ) from None
     if array.ndim != 1:
         raise InputError(f"{name} has {array.ndim} dimensions; give a one-dimensional array of integers")
     if np.ma.is_masked(values):
@@ -228,5 +232,7 @@ def _column(name: str, values: ArrayLike) -> Ints:
             f"{name} holds {array.dtype} values; give integers that fit int64, with none missing"
         )
     if array.dtype.kind == "u" and int(array.max()) > _HIGHEST:
-        raise InputError(f"{name} holds {array.max()}, which does not fit int64; map such keys to int64 first")
+        raise InputError(
+            f"{name} holds {array.max()}, which does not fit int64; map such keys to int64 first"
+        )
     return np.ascontiguousarray(array, dtype=np.int64)

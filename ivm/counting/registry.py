@@ -24,7 +24,9 @@ _OPTIONS = {
 ALGORITHMS = tuple(_OPTIONS)
 
 # As in DuckDB: KB is 1000 bytes and KiB is 1024.
-_SIZE = re.compile(r"\s*(\d{1,30}(?:\.\d{0,30})?)\s*(?:([kmgt])(i?)b?|b|bytes?)?\s*", re.IGNORECASE | re.ASCII)
+_SIZE = re.compile(
+    r"\s*(\d{1,30}(?:\.\d{0,30})?)\s*(?:([kmgt])(i?)b?|b|bytes?)?\s*", re.IGNORECASE | re.ASCII
+)
 
 
 def resolve(algorithm: str) -> str:
@@ -83,12 +85,18 @@ def _size(value: object) -> int:
         number, prefix, binary = match.groups()
         power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
         return int(Decimal(number) * (1024 if binary else 1000) ** power)
-    raise InputError(f"memory_limit {value!r} is not a size; give whole bytes, or text such as '256MB' or '2GiB'")
+    raise InputError(
+        f"memory_limit {value!r} is not a size; give whole bytes, or text such as '256MB' or '2GiB'"
+    )
 
 
 def _number(option: str, value: object) -> float:
     try:
-        if isinstance(value, Real | Decimal | str) and not isinstance(value, bool) and math.isfinite(float(value)):
+        if (
+            isinstance(value, Real | Decimal | str)
+            and not isinstance(value, bool)
+            and math.isfinite(float(value))
+        ):
             return float(value)
     except (ValueError, OverflowError):
         pass

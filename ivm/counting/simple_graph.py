@@ -62,7 +62,9 @@ class SimpleGraph:
     def describe(self) -> dict[str, str]:
         return self._inner.describe()
 
-    def _steps(self, left: list[int], right: list[int], weight: list[int]) -> tuple[list[int], dict[_Edge, int]]:
+    def _steps(
+        self, left: list[int], right: list[int], weight: list[int]
+    ) -> tuple[list[int], dict[_Edge, int]]:
         """For each change, whether its edge appears (1) or vanishes (-1); and the copies afterwards."""
         steps = []
         copies: dict[_Edge, int] = {}

@@ -69,9 +69,13 @@ class Oracle:
                     if self.shape.length == 3:
                         total += ab * bc * ring[2][c].get(a, 0)
                     elif not (self.shape.distinct[0] and a == c):
-                        total += ab * bc * sum(
-                            cd * ring[3][d].get(a, 0)
-                            for d, cd in ring[2][c].items()
-                            if not (self.shape.distinct[1] and b == d)
+                        total += (
+                            ab
+                            * bc
+                            * sum(
+                                cd * ring[3][d].get(a, 0)
+                                for d, cd in ring[2][c].items()
+                                if not (self.shape.distinct[1] and b == d)
+                            )
                         )
         return total

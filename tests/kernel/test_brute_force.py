@@ -87,7 +87,7 @@ def test_tables_that_are_full(shape, tune):
 
 @every_shape
 @pytest.mark.parametrize(("scale", "bits"), [(2**20, 128), (2**62, 640)])
-def test_large_weights_are_exact_or_refused(shape, scale, bits, tune):
+def test_large_weights_are_exact(shape, scale, bits, tune):
     tune(threshold=3, moves=1)
     shape = replace(shape, signed=True)
     counter, oracle, rng = HeavyLight(shape, Settings()), Oracle(shape), random.Random(4)
@@ -95,12 +95,8 @@ def test_large_weights_are_exact_or_refused(shape, scale, bits, tune):
     for relation, left, right, weight in tides(oracle, rng, 250, weights=(1, 2, -1, 1, scale, -scale)):
         if not -(2**63) <= weight < 2**63:
             oracle.update(relation, left, right, -weight)
-        elif -(2**127) <= (count := oracle.count()) < 2**127:
-            assert counter.update(relation, left, right, weight) == count
         else:
-            with pytest.raises(CountOverflow):
-                counter.update(relation, left, right, weight)
-            oracle.update(relation, left, right, -weight)
+            assert counter.update(relation, left, right, weight) == oracle.count()
         widths.add(counter.statistics()["bits"])
     assert max(widths) == bits
 
@@ -131,8 +127,8 @@ def test_a_batch_is_all_or_nothing(shape, signed, tuning, calls):
             oracle.update(*change)
             if in_order:
                 counts.append(oracle.count())
-                errors += errors_of(oracle, bits=63)
-        errors = errors or errors_of(oracle, bits=127)
+                errors += absent(oracle) or overflow(counts[-1])
+        errors = errors or absent(oracle)
         call = counter.apply if in_order else counter.absorb
         if errors:
             with pytest.raises(errors[0]):
@@ -145,7 +141,9 @@ def test_a_batch_is_all_or_nothing(shape, signed, tuning, calls):
         assert (counter.count, counter.tuples) == (oracle.count(), len(oracle.weights))
 
 
-def errors_of(oracle, bits):
-    if not oracle.shape.signed and min(oracle.weights.values(), default=0) < 0:
-        return [InputError]
-    return [] if -(2**bits) <= oracle.count() < 2**bits else [CountOverflow]
+def absent(oracle):
+    return [InputError] if not oracle.shape.signed and min(oracle.weights.values(), default=0) < 0 else []
+
+
+def overflow(count):
+    return [] if -(2**63) <= count < 2**63 else [CountOverflow]

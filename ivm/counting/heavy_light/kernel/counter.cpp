@@ -10,17 +10,11 @@ std::unique_ptr<Engine> Counter::new_engine(int width, bool cover) {
     return make(options_, cover, host_, statistics_);
 }
 
-Int128 Counter::update(int64_t relation, Key left, Key right, int64_t weight) {
+Big Counter::update(int64_t relation, Key left, Key right, int64_t weight) {
     engine();
     change(relation, left, right, weight);
-    try {
-        Int128 count = engine_->count();
-        if (!count) release_if_empty();
-        return count;
-    } catch (const Overflow&) {
-        change(relation, left, right, -Int128(weight));
-        throw;
-    }
+    if (weight < 0) release_if_empty();
+    return engine_->count();
 }
 
 void Counter::apply(const Batch& batch, int64_t* counts) {
@@ -44,19 +38,13 @@ void Counter::absorb(const Batch& batch) {
     release_if_empty();
 }
 
-Int128 Counter::paths(int64_t relation, Key left, Key right) {
-    Big growth;
-    if (options_.form == Form::layered) {
-        growth = engine().paths(relation, left, right);
-    } else {
-        Big before = engine().exact_count();
-        change(relation, left, right, 1);
-        growth = engine_->exact_count() - before;
-        const int64_t one = 1;
-        owe_undo({&relation, &left, &right, &one, 1});
-    }
-    if (!fits<Int128>(growth)) throw Overflow{128};
-    return Int128(growth);
+Big Counter::paths(int64_t relation, Key left, Key right) {
+    if (options_.form == Form::layered) return engine().paths(relation, left, right);
+    Big before = engine().count();
+    change(relation, left, right, 1);
+    const int64_t one = 1;
+    owe_undo({&relation, &left, &right, &one, 1});
+    return engine_->count() - before;
 }
 
 template <class Step>
@@ -110,7 +98,6 @@ void Counter::absorb_tuples(const Batch& batch) {
             if (options_.recount == Choice::by_cost && engine_->recount_cost(rest) < pace * double(rest))
                 return rebuild(all.slice(done, all.size), 0, false);
         }
-        engine_->count();
     } catch (...) {
         owe_undo(all.slice(0, done));
         throw;
@@ -133,7 +120,6 @@ void Counter::rebuild(const Batch& batch, int width, bool cover) {
         try {
             std::unique_ptr<Engine> fresh = new_engine(width, cover);
             fresh->load(std::array{backlog_.batch(), batch});
-            if (batch.size) fresh->count();
             engine_ = std::move(fresh);
             break;
         } catch (const TooNarrow&) {

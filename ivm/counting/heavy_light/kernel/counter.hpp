@@ -14,10 +14,10 @@ public:
     Counter(const Options& options, Host host);
     Counter(const Counter&) = delete;
 
-    Int128 update(int64_t relation, Key left, Key right, int64_t weight);
+    Big update(int64_t relation, Key left, Key right, int64_t weight);
     void apply(const Batch& batch, int64_t* counts);
     void absorb(const Batch& batch);
-    Int128 paths(int64_t relation, Key left, Key right);
+    Big paths(int64_t relation, Key left, Key right);
 
     // The engine, once it has caught up with what a failed call left to undo.
     Engine& engine() {

@@ -56,7 +56,7 @@ public:
             change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
             ++done;
             if (!counts) continue;
-            if (!fits<int64_t>(total_.value())) throw Overflow{64};
+            if (!fits<int64_t>(total_.value())) throw Overflow{};
             counts[i] = int64_t(Int128(total_.value()));
         }
     }
@@ -69,11 +69,7 @@ public:
         return classes_.in_transit() ? closing + classes_.missed(side, u, v) : closing;
     }
 
-    Big exact_count() const override { return total_.value(); }
-    Int128 count() const override {
-        if (!fits<Int128>(total_.value())) throw Overflow{128};
-        return Int128(total_.value());
-    }
+    Big count() const override { return total_.value(); }
 
     size_t tuples() const override {
         return cover_ ? (graph_.tuples + cover_loops_) / 2 : graph_.tuples + (options_.simple ? 0 : spare_.size());

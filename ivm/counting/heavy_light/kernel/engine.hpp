@@ -96,9 +96,8 @@ struct NoSuchRelation {
 };
 struct TooNarrow {};   // the engine's arithmetic could wrap
 struct NeedsCover {};  // an undirected 4-cycle count met its first loop
-struct Overflow {      // the count does not fit this many bits
-    int bits;
-};
+
+struct Overflow {};  // a count to be stored does not fit int64
 
 class Engine {
 public:
@@ -113,8 +112,7 @@ public:
     // Layered forms only.
     virtual Big paths(int64_t relation, Key left, Key right) = 0;
 
-    virtual Big exact_count() const = 0;
-    virtual Int128 count() const = 0;  // throws Overflow
+    virtual Big count() const = 0;
     virtual size_t tuples() const = 0;
     virtual void dump(Changes& tuples) const = 0;
     virtual Census census() const = 0;

@@ -37,9 +37,9 @@ void check_signals() {
     if (PyErr_CheckSignals()) throw nb::python_error();
 }
 
-nb::object to_python(Int128 value) {
-    if (fits<int64_t>(value)) return nb::int_(int64_t(value));
-    return (nb::int_(int64_t(value >> 64)) << nb::int_(64)) + nb::int_(uint64_t(value));
+nb::object to_python(const Big& value) {
+    if (fits<int64_t>(value)) return nb::int_(int64_t(value.lowest_limb()));
+    return (to_python(value >> 32 >> 32) << nb::int_(64)) + nb::int_(value.lowest_limb());
 }
 
 void multiply(float* left, float* right, float* product, size_t rows, size_t inner, size_t columns) {
@@ -76,10 +76,9 @@ public:
         } catch (const NoSuchRelation& wrong) {
             raise("InputError", "there is no relation " + std::to_string(wrong.relation) + "; use a number from 0 to " +
                                     std::to_string(counter_.options().relations() - 1));
-        } catch (const Overflow& overflow) {
-            raise("CountOverflow", overflow.bits == 64
-                ? "cannot return the count after each change: one does not fit int64; make the changes singly or load them, and read the count"
-                : "cannot keep the count: it does not fit a signed 128-bit integer; use smaller weights");
+        } catch (const Overflow&) {
+            raise("CountOverflow", "cannot return the count after each change: one does not fit int64; "
+                                   "make the changes singly or load them, and read the count");
         } catch (const Broken&) {
             raise("Error", "this counter ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
         }

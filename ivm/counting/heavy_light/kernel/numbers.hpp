@@ -23,6 +23,7 @@ public:
     }
 
     explicit operator Int128() const { return Int128(Unsigned128(limbs_[1]) << 64 | limbs_[0]); }
+    uint64_t lowest_limb() const { return limbs_[0]; }
     bool operator==(const Big&) const = default;
 
     Big& operator+=(const Big& other) {

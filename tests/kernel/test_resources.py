@@ -1,0 +1,126 @@
+"""Threads, signals and memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from ivm.counting.heavy_light import HeavyLight
+from ivm.counting.protocol import Settings, Shape
+from ivm.errors import Error
+from tests.kernel.oracle import SHAPES, name
+from tests.kernel.test_large_graphs import random_tuples, recount
+
+NEGATE = np.array([[1], [1], [1], [-1]])
+
+
+def test_threads_take_turns():
+    counter, tuples = HeavyLight(Shape(), Settings()), random_tuples(Shape(), 24_000, 500, 2, seed=8)
+
+    def feed(part):
+        counter.absorb(*part[:, :4000])
+        counter.apply(*part[:, 4000:5500])
+        for change in part[:, 5500:].T.tolist():
+            counter.update(*change)
+            assert counter.count >= 0
+        counter.describe()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(feed, np.split(tuples, 4, axis=1)))
+    assert counter.count == recount(Shape(), *tuples)
+
+
+@pytest.fixture
+def slow_call(tune):
+    """A counter without tables, and a dense block that would take it very long."""
+    tune(recount=True)
+    counter = HeavyLight(Shape(form="bipartite"), Settings(memory_limit=0))
+    counter.absorb(*random_tuples(Shape(form="bipartite"), 50, 5, 1, seed=9))
+    left, right = np.divmod(np.arange(1500**2), 1500)
+    return counter, (np.zeros_like(left), left, right, np.ones_like(left))
+
+
+def signal_soon(handler):
+    """The timer's thread can only send the signal if the call has released the GIL."""
+    previous = signal.signal(signal.SIGINT, handler)
+    timer = threading.Timer(0.15, os.kill, [os.getpid(), signal.SIGINT])
+    timer.start()
+    return lambda: (timer.join(), signal.signal(signal.SIGINT, previous))
+
+
+@pytest.mark.parametrize("method", ["apply", "absorb"])
+def test_ctrl_c_changes_nothing(method, slow_call):
+    counter, block = slow_call
+    before, handled = (counter.count, counter.tuples), []
+
+    def interrupt(*_):
+        handled.append(time.process_time())
+        raise KeyboardInterrupt
+
+    restore, started = signal_soon(interrupt), time.process_time()
+    with pytest.raises(KeyboardInterrupt):
+        getattr(counter, method)(*block)
+    restore()
+    assert handled[0] - started < 2, "the signal waited for the call to end"
+    assert (counter.count, counter.tuples) == before
+
+
+def test_a_signal_handler_cannot_enter_a_running_call(slow_call):
+    counter, block = slow_call
+    before = counter.count
+    restore = signal_soon(lambda *_: counter.update(0, 1, 1, 1))
+    with pytest.raises(Error, match="middle of a call"):
+        counter.apply(*block)
+    restore()
+    assert counter.count == before
+
+
+OUT_OF_MEMORY = """
+import resource, sys
+import numpy as np
+import ivm.counters, ivm.errors
+
+counter = ivm.counters.LayeredCounter()
+counter.load(range(4), [-1] * 4, [-1] * 4)
+keys = np.arange(2_000_000)
+columns = [keys % 4, keys, keys] + [np.ones_like(keys)] * (sys.argv[1] == "apply")
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+limits = resource.getrlimit(resource.RLIMIT_AS)
+resource.setrlimit(resource.RLIMIT_AS, (size + 70_000_000, limits[1]))
+try:
+    getattr(counter, sys.argv[1])(*columns)
+except MemoryError:
+    resource.setrlimit(resource.RLIMIT_AS, limits)
+    try:
+        print(counter.count, counter.insert("A", -1, -1))
+    except ivm.errors.Error as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or "IVM_KERNEL_BUILD" in os.environ, reason="needs RLIMIT_AS")
+@pytest.mark.parametrize(("method", "outcome"), [("load", "1 2"), ("apply", "ran out of memory")])
+def test_out_of_memory(method, outcome):
+    result = subprocess.run([sys.executable, "-c", OUT_OF_MEMORY, method], capture_output=True, text=True)
+    assert outcome in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize("shape", [s for s in SHAPES if not any(s.distinct)], ids=name)
+def test_ever_new_keys_take_no_more_memory(shape):
+    counter, window = HeavyLight(shape, Settings()), random_tuples(shape, 2000, 400, 3, seed=10)
+    counter.absorb(*window)
+    sizes = []
+    for _ in range(40):
+        old, window = window, window + np.array([[0], [1000], [1000], [0]])
+        counter.apply(*np.stack([window, old * NEGATE], axis=2).reshape(4, -1))
+        sizes.append(counter.memory)
+    assert counter.count == recount(shape, *window)
+    assert max(sizes[20:]) < 1.2 * max(sizes[:20])
+    counter.apply(*window * NEGATE)
+    assert counter.memory < 20_000
