@@ -1,0 +1,137 @@
+"""The other ways to get the count: DuckDB, SciPy and a native scan."""
+
+import ctypes
+import functools
+import os
+import subprocess
+import tempfile
+import threading
+import weakref
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from benchmarks.harness import timed
+
+TABLES = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
+
+QUERY = "SELECT count(*) AS n FROM A JOIN B USING (L2) JOIN C USING (L3) JOIN D USING (L4, L1)"
+
+WEDGES_FIRST = """
+    SELECT coalesce(sum(ab.n * cd.n), 0) AS n
+    FROM (SELECT L1, L3, count(*) AS n FROM A JOIN B USING (L2) GROUP BY ALL) ab
+    JOIN (SELECT L1, L3, count(*) AS n FROM C JOIN D USING (L4) GROUP BY ALL) cd USING (L1, L3)
+"""
+
+
+def create_tables(connection, tuples):
+    """Creates and fills A, B, C and D on a plain DuckDB connection, and returns it."""
+    for relation, (name, columns) in enumerate(TABLES.items()):
+        rows = tuples[1:, tuples[0] == relation].astype(np.int32)
+        connection.register("arriving", pa.table(dict(zip(columns, rows, strict=True))))
+        connection.execute(f"CREATE TABLE {name} AS FROM arriving").fetchall()
+        connection.unregister("arriving")
+    return connection
+
+
+def duckdb_tables(tuples):
+    return create_tables(duckdb.connect(config={"memory_limit": "8GB", "temp_directory": ""}), tuples)
+
+
+def duckdb_count(connection, query, limit):
+    """The seconds that a query takes, and its value: None if it was stopped at `limit` or ran out of memory."""
+
+    def fetch():
+        try:
+            return connection.execute(query).fetchall()[0][0]
+        except (duckdb.InterruptException, duckdb.OutOfMemoryException):
+            return None
+
+    alarm = threading.Timer(limit, connection.interrupt)
+    alarm.start()
+    try:
+        return timed(fetch)
+    finally:
+        alarm.cancel()
+
+
+def delta_query(relation, left, right):
+    """The three-table join that counts the cycles through one tuple."""
+    (b, (b1, b2)), (c, (_, c2)), (d, (_, d2)) = (list(TABLES.items())[(relation + i) % 4] for i in (1, 2, 3))
+    return (
+        f"SELECT count(*) FROM {b} JOIN {c} USING ({b2}) JOIN {d} USING ({c2}) "
+        f"WHERE {b}.{b1} = {right} AND {d}.{d2} = {left}"
+    )
+
+
+def duckdb_deltas(connection, changes):
+    """The mean seconds of a delta query, and how far the count has moved after each change.
+
+    The changes are made to the tables, but the writes are not timed.
+    """
+    seconds, steps = 0.0, []
+    for relation, left, right, weight in changes.T.tolist():
+        taken, rows = timed(
+            lambda sql: connection.execute(sql).fetchall(), delta_query(relation, left, right)
+        )
+        seconds += taken
+        steps.append(weight * rows[0][0])
+        name, (first, second) = list(TABLES.items())[relation]
+        insert = f"INSERT INTO {name} VALUES (?, ?)"
+        delete = f"DELETE FROM {name} WHERE {first} = ? AND {second} = ?"
+        connection.execute(insert if weight > 0 else delete, [left, right]).fetchall()
+    return seconds / len(steps), np.cumsum(steps)
+
+
+def scipy_count(tuples):
+    """Σ (A·B) ∘ (C·D)ᵀ by sparse products, in bands of rows that fit in memory. Keys serve as indices."""
+    band_wedges = 20_000_000
+    size = int(tuples[1:].max()) + 1
+    a, b, c, d = (
+        sparse.csr_array((np.ones(rows.shape[1], dtype=np.int64), rows), shape=(size, size))
+        for rows in (tuples[1:, tuples[0] == relation].astype(np.int32) for relation in range(4))
+    )
+    c, d = c.T.tocsr(), d.T.tocsr()
+    wedges = np.cumsum(a @ np.diff(b.indptr) + d @ np.diff(c.indptr))
+    cuts = [0, *np.flatnonzero(np.diff(wedges // band_wedges)), size]
+    return sum(int((a[i:j] @ b).multiply(d[i:j] @ c).sum()) for i, j in zip(cuts, cuts[1:], strict=False))
+
+
+class NativeScan:
+    """scan.cpp on a workload. Keys become dense ids here, outside what is timed."""
+
+    def __init__(self, workload):
+        keys = np.unique(np.hstack([workload.tuples[1:3], workload.changes[1:3]]))
+        self._keys, self._library = keys, _scan_library()
+        tuples = self.prepare(workload.tuples)
+        self._scan = ctypes.c_void_p(self._library.scan_new(*_arguments(len(keys), tuples.shape[1], *tuples)))
+        weakref.finalize(self, self._library.scan_free, self._scan)
+
+    def prepare(self, rows):
+        rows = rows.copy()
+        rows[1:3] = np.searchsorted(self._keys, rows[1:3])
+        return np.ascontiguousarray(rows, dtype=np.int32)
+
+    def apply(self, prepared):
+        """How far the count has moved after each change."""
+        moved = np.empty(prepared.shape[1], dtype=np.int64)
+        self._library.scan_apply(self._scan, *_arguments(len(moved), *prepared, moved))
+        return moved
+
+
+def _arguments(*values):
+    return [ctypes.c_int64(v) if isinstance(v, int) else ctypes.c_void_p(v.ctypes.data) for v in values]
+
+
+@functools.cache
+def _scan_library():
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(__file__).with_name("scan.cpp"), Path(folder) / "scan.so"
+        flags = ["-std=c++20", "-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", target], check=True)
+        library = ctypes.CDLL(str(target))
+    library.scan_new.restype = ctypes.c_void_p
+    return library
