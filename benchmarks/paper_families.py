@@ -67,15 +67,17 @@ def dense_blocks(g):
 
 
 def hubs(g):
-    """A hub in each layer, next to a sixth of the graph or more."""
+    """A hub in each layer, next to a seventh of the graph or more; one also has many medium neighbours."""
+    t = g.thresholds
     u, x, y, v = (g.vertices(1) for _ in range(4))
-    first, second, third, fourth = (g.vertices(g.m / 6 - 2) for _ in range(4))
+    first, second, third, fourth = (g.vertices(g.m / 7) for _ in range(4))
     g.complete(A, u, second)
     g.regular(B, second, third, 1)
     g.complete(C, third, v)
     g.complete(A, first, x)
     g.complete(B, x, third)
     g.complete(C, y, fourth)
+    g.complete(A, first[: round(t.high / 14)], second[: round(OVER * t.medium)])
     for relation, (left, right) in enumerate(((u, x), (x, y), (y, v), (v, u))):
         g.complete(relation, left, right)
 
@@ -124,25 +126,45 @@ def near_high(g):
 
 
 def back_and_forth(g):
-    """One middle vertex is driven from sparse to dense and back, between two hubs."""
-    t = g.thresholds
+    """One vertex between two hubs is driven up across every threshold and down again, without end."""
     u, x, v = g.vertices(1), g.vertices(1), g.vertices(1)
     second, third = g.vertices(g.m / 4), g.vertices(g.m / 4)
     g.complete(A, u, second)
     g.regular(B, second, third, 1)
     g.complete(C, third, v)
-    g.complete(A, u + g.vertices(t.high / 4), x)
-    g.complete(B, x, third[: round(t.high / 2)])
+    g.complete(A, u, x)
     g.complete(D, v, u)
-    extra = g.vertices(1.25 * t.high)
-    g.drive = [(A, key, x[0], weight) for weight in (1, -1) for key in extra]
+    first = g.vertices(2 * g.thresholds.high)
+    edges = [edge for w, y in zip(first, third, strict=False) for edge in ((A, w, x[0]), (B, x[0], y))]
+    g.drive = [(*edge, weight) for weight in (1, -1) for edge in edges]
 
 
-FAMILIES = {f.__name__: f for f in (dense_blocks, hubs, near_tiny, near_medium, near_high, back_and_forth)}
+def rise_and_fall(g):
+    """The graph of near_high, inserted into an empty counter and deleted again: the thresholds follow m."""
+    near_high(g)
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (dense_blocks, hubs, near_tiny, near_medium, near_high, back_and_forth, rise_and_fall)
+}
 
 
 def build(family, m):
     """The first tuples, and changes enough for every copy of assadi_shah to see two phases end."""
     g = Builder(m)
     FAMILIES[family](g)
-    return [(*tuple_, 1) for tuple_ in g.tuples()], list(islice(g.stream(), 4 * g.thresholds.phase))
+    tuples = g.tuples()
+    if family == "rise_and_fall":
+        return [], [(*tuple_, weight) for weight in (1, -1) for tuple_ in g.rng.sample(tuples, len(tuples))]
+    length = max(4 * g.thresholds.phase, 4 * len(g.drive))
+    return [(*tuple_, 1) for tuple_ in tuples], list(islice(g.stream(), length))
+
+
+def with_a_and_c_fixed(first, changes):
+    """As warm_up needs it: A and C hold from the start every tuple that they ever will."""
+    fixed = dict.fromkeys((*change[:3], 1) for change in first + changes if change[0] in (A, C))
+    return (
+        [*fixed, *(change for change in first if change[0] in (B, D))],
+        [change for change in changes if change[0] in (B, D)],
+    )

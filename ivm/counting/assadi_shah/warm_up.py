@@ -7,6 +7,7 @@ by entry into the running sums; a query reads both, so it is right at every poin
 A deletion is an edge of negative weight in the chunk where it arrives.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
@@ -154,7 +155,11 @@ class WarmUp:
 
 
 class RebuiltWarmUp:
-    """The warm-up as a `PathCounter`. After a change to A or C, the next query builds it afresh."""
+    """The warm-up as a `PathCounter`. After a change to A or C, the next query builds it afresh.
+
+    The ring's B and D are the A and C of two of the four copies, which no change of B or D asks anything.
+    Those must not cost such a change their whole size either, so a stale warm-up is freed in slices.
+    """
 
     def __init__(
         self, meter: Meter, parameters: Parameters, sizes: Callable[[int], WarmUpSizes] | None = None
@@ -165,6 +170,8 @@ class RebuiltWarmUp:
         self.relations = [Matrix(meter) for _ in range(3)]
         self.current: WarmUp | None = None
         self.builds = 0
+        self._clearing = Job()
+        self._budget = 0.0
 
     def load(self, relations: Sequence[Edges]) -> None:
         for matrix, edges in zip(self.relations, relations, strict=True):
@@ -174,11 +181,12 @@ class RebuiltWarmUp:
 
     def update(self, relation: int, left: int, right: int, weight: int) -> None:
         if self.current and relation == 1:
-            self._feed(self.current, left, right, weight)
+            self.current.update(left, right, weight)
         elif self.current:
-            finish(self.current.dismantle())
+            self._clearing.steps = self.current.dismantle()
             self.current = None
         self.relations[relation].store(left, right, weight)
+        advance(self._meter, [self.current.job if self.current else self._clearing], self._budget)
 
     def paths(self, u: int, v: int) -> int:
         self._meter.steps += 2
@@ -207,18 +215,16 @@ class RebuiltWarmUp:
 
     def _built(self) -> WarmUp:
         if self.current is None:
+            advance(self._meter, [self._clearing], math.inf)
             a, b, c = self.relations
             # No cost depends on the size of B, so m is that of the fixed relations and never drifts.
             m = sum(len(row) for matrix in (a, c) for row in matrix.rows.values())
             self.current = WarmUp(self._meter, a, c, self._sizes(m))
+            self._budget = SLICE_FACTOR * self.current.sizes.high
             self.builds += 1
             finish(self.current.prepare())
             for x, row in b.rows.items():
                 for y, weight in row.items():
                     self.current.update(x, y, weight)
-                    advance(self._meter, [self.current.job], float("inf"))
+                    advance(self._meter, [self.current.job], math.inf)
         return self.current
-
-    def _feed(self, warm_up: WarmUp, x: int, y: int, weight: int) -> None:
-        warm_up.update(x, y, weight)
-        advance(self._meter, [warm_up.job], SLICE_FACTOR * warm_up.sizes.high)

@@ -1,0 +1,185 @@
+"""The largest work of any one update against m, for every algorithm and for a plain scan.
+
+Steps are counted, not timed. Those inside matrix products are reported apart. A full run takes about a
+quarter of an hour and 4 GB.
+"""
+
+import sys
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks.harness import agree, table
+from benchmarks.paper_families import FAMILIES, build, with_a_and_c_fixed
+from ivm.counting import paper, registry
+from ivm.counting.assadi_shah.counter import PaperCounter
+from ivm.counting.assadi_shah.matrices import Matrix
+from ivm.counting.protocol import Settings, Shape
+from ivm.errors import MemoryLimitError
+
+SIZES = (300, 1_000, 3_000, 10_000, 30_000, 100_000)
+MEMORY_LIMIT = 2 << 30
+
+#: Each contender's colour and marker.
+STYLES = {
+    "scan": ("#777777", "x"),
+    "wedges": ("#e69f00", "^"),
+    "hhh": ("#009e73", "s"),
+    "warm_up": ("#56b4e9", "v"),
+    "assadi_shah": ("#c0392b", "o"),
+    "heavy_light": ("#6a3d9a", "D"),
+}
+
+#: An exponent is fitted over this range of m at the top of its line: constant terms flatten the bottom.
+FITTED_RANGE = 100
+
+#: The scan and wedges have no phases, chunks or classes, and are too slow for a whole stream. They take
+#: this many changes from its middle, which can only understate their largest work.
+WINDOW = 400
+
+
+class Scan:
+    """A path counter without tables: two hops from whichever end has fewer, probing the other's edges."""
+
+    def __init__(self, meter):
+        self._meter = meter
+        self._relations = [Matrix(meter) for _ in range(3)]
+
+    def load(self, relations):
+        for relation, edges in enumerate(relations):
+            for (left, right), weight in edges.items():
+                self.update(relation, left, right, weight)
+
+    def update(self, relation, left, right, weight):
+        self._relations[relation].store(left, right, weight)
+
+    def paths(self, u, v):
+        a, b, c = self._relations
+        first, last = a.row(u), c.columns.get(v, {})
+        if not first or not last:
+            return 0
+        ways = (first, b.rows, last), (last, b.columns, first)
+        costs = [sum(len(middle.get(x, ())) for x in near) for near, middle, _ in ways]
+        near, middle, far = ways[costs.index(min(costs))]
+        self._meter.steps += len(near) + min(costs)
+        return sum(ux * xy * far.get(y, 0) for x, ux in near.items() for y, xy in middle.get(x, {}).items())
+
+
+class Largest(NamedTuple):
+    steps: int
+    multiplications: int
+
+
+def run(bench):
+    results = {}
+    for family in FAMILIES:
+        for algorithm in STYLES:
+            results[family, algorithm] = series(algorithm, family, SIZES[:3] if bench.quick else SIZES)
+            print(family, algorithm, results[family, algorithm], file=sys.stderr, flush=True)
+    return report(bench, results)
+
+
+def make_counter(algorithm):
+    if algorithm == "scan":
+        return PaperCounter("scan", Shape(), MEMORY_LIMIT, partial(paper.cycle_counter, Shape(), Scan))
+    return registry.make_counter(algorithm, Shape(), Settings(memory_limit=MEMORY_LIMIT))
+
+
+def recount(changes):
+    """The count after these changes, by SciPy."""
+    relation, left, right, weight = np.array(changes).T
+    side = max(left.max(), right.max()) + 1
+    a, b, c, d = (
+        sparse.csr_array((weight[relation == i], (left[relation == i], right[relation == i])), (side, side))
+        for i in range(4)
+    )
+    # Every family has few tuples in D or few vertices, so this order keeps the products small.
+    return int((d @ a @ b).multiply(c.T).sum())
+
+
+def largest_work(algorithm, family, m):
+    """Also checks the count, half-way and at the end."""
+    first, changes = build(family, m)
+    if algorithm == "warm_up":
+        first, changes = with_a_and_c_fixed(first, changes)
+    elif algorithm in ("scan", "wedges"):
+        start = (len(changes) - WINDOW) // 2 if len(changes) > WINDOW else 0
+        first, changes = first + changes[:start], changes[start : start + WINDOW]
+    counter = make_counter(algorithm)
+    counter.absorb(*np.array(first, dtype=np.int64).reshape(-1, 4).T)
+    steps = multiplications = 0
+    for made, change in enumerate(changes, 1):
+        work, multiplied = counter.work, counter.multiplication_work
+        counter.update(*change)
+        multiplied = counter.multiplication_work - multiplied
+        steps = max(steps, counter.work - work - multiplied)
+        multiplications = max(multiplications, multiplied)
+        if made in (len(changes) // 2, len(changes)):
+            agree(f"{family}, m = {m}", **{algorithm: counter.count}, scipy=recount(first + changes[:made]))
+    return Largest(steps, multiplications)
+
+
+def series(algorithm, family, sizes):
+    """By m, as far as the tables fit."""
+    found = {}
+    try:
+        for m in sizes:
+            found[m] = largest_work(algorithm, family, m)
+    except MemoryLimitError:
+        pass
+    return found
+
+
+def exponent(found):
+    """The slope of a least-squares line through the logarithms."""
+    sizes = [m for m in found if m * FITTED_RANGE >= max(found)]
+    return np.polyfit(np.log(sizes), np.log([found[m].steps for m in sizes]), 1)[0]
+
+
+def report(bench, results):
+    """`results` holds a series for each family and algorithm."""
+    with bench.plot("paper_work", nrows=4, ncols=2, sharex=True, sharey=True) as panels:
+        draw(panels.ravel(), results)
+    names = [f"`{algorithm}`" if algorithm != "scan" else algorithm for algorithm in STYLES]
+    exponents = [[family, *(f"{exponent(results[family, a]):z.2f}" for a in STYLES)] for family in FAMILIES]
+    m = max(m for found in results.values() for m in found)
+    largest = [
+        [
+            family,
+            *(f"{results[family, a][m].steps:,}" if m in results[family, a] else "no room" for a in STYLES),
+            f"{results[family, 'assadi_shah'][m].multiplications:,}",
+        ]
+        for family in FAMILIES
+    ]
+    return "\n\n".join(
+        (
+            "![The largest work of one update against m](plots/paper_work.svg)",
+            table(["fitted exponent", *names], exponents),
+            table([f"steps at m = {m:,}", *names, "`assadi_shah`, in products"], largest),
+        )
+    )
+
+
+def draw(panels, results):
+    for panel, family in zip(panels, FAMILIES, strict=False):
+        for algorithm, (colour, marker) in STYLES.items():
+            found = results[family, algorithm]
+            steps = [largest.steps for largest in found.values()]
+            width = 2 if algorithm == "assadi_shah" else 1
+            panel.loglog(list(found), steps, color=colour, marker=marker, ms=3.5, lw=width, label=algorithm)
+        multiplied = {m: n for m, (_, n) in results[family, "assadi_shah"].items() if n}
+        colour, _ = STYLES["assadi_shah"]
+        panel.loglog(
+            list(multiplied), list(multiplied.values()), ":", c=colour, label="assadi_shah, in products"
+        )
+        panel.set_title(family)
+        panel.tick_params(labelbottom=True)
+        panel.grid(alpha=0.2)
+    key, figure = panels[-1], panels[-1].figure
+    key.axis("off")
+    key.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure.set_size_inches(8, 10)
+    figure.supxlabel("m, tuples in the four relations")
+    figure.supylabel("largest work of one update, in steps")
