@@ -74,12 +74,7 @@ def rise_and_fall(shape, seed, size, keys, weights=(1, 1, 1, 2)):
                 yield change(tuple_, -held[tuple_] if rng.random() < 0.8 or held[tuple_] < 0 else -1)
 
 
-def tides(
-    seed,
-    length,
-    keys,
-    period,
-):
+def tides(seed, length, keys, period):
     """Changes to A, B and C. Each vertex heads for some degree, and about once a period for another."""
     rng = random.Random(seed)
     degrees = 2, 2, 2, 6, 6, 9, 16, 16

@@ -5,8 +5,9 @@ from itertools import product
 
 import pytest
 
-from ivm.counting.paper import ALGORITHMS, make_counter
+from ivm.counting.paper import ALGORITHMS
 from ivm.counting.protocol import Settings, Shape
+from ivm.counting.registry import make_counter
 from ivm.errors import CountOverflow, InputError, MemoryLimitError, UnsupportedQuery
 from tests.paper.streams import BruteForce, columns, rise_and_fall
 
@@ -17,7 +18,7 @@ SHAPES = [
     for distinct, signed in zip(product((False, True), repeat=2), (False, True, True, False), strict=True)
 ]
 
-every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
+every_algorithm = pytest.mark.parametrize("algorithm", [*ALGORITHMS, "heavy_light"])
 the_papers = pytest.mark.parametrize("algorithm", ALGORITHMS)
 every_form = pytest.mark.parametrize("form", FORMS)
 

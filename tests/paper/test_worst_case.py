@@ -1,0 +1,64 @@
+"""With the paper's own thresholds: no update pays for a whole product, class change or rebuild.
+
+Work is counted, so these tests do not depend on the machine. The benchmark takes the same streams further.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from benchmarks.paper_families import FAMILIES, build
+from benchmarks.paper_work import largest_work
+from ivm.counting.assadi_shah.classes import ChangingClasses
+from ivm.counting.assadi_shah.main import AssadiShah
+from ivm.counting.assadi_shah.meter import Meter
+from ivm.counting.assadi_shah.parameters import solve
+
+M = 3_000
+BOUND = solve().thresholds(M).high
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("algorithm", "factor"), [("assadi_shah", 12), ("warm_up", 6), ("hhh", 4)])
+def test_no_update_passes_a_small_multiple_of_the_bound(algorithm, factor, family):
+    largest = largest_work(algorithm, family, M)
+    assert 0 < largest.steps <= factor * BOUND
+    assert largest.multiplications <= factor * BOUND
+
+
+@pytest.mark.parametrize(
+    ("limit", "family"), [("phases.SLICE_FACTOR", "near_high"), ("classes.STRIDE", "back_and_forth")]
+)
+def test_the_streams_would_show_a_job_done_in_one_update(limit, family, monkeypatch):
+    monkeypatch.setattr(f"ivm.counting.assadi_shah.{limit}", 10**9)
+    assert largest_work("assadi_shah", family, M).steps > 36 * BOUND
+
+
+def test_thresholds_and_classes_follow_m_up_and_down():
+    meter = Meter("test", 1 << 30)
+    counter = ChangingClasses(meter, AssadiShah(meter, solve()))
+    changes = [change for change in build("rise_and_fall", M)[1] if change[0] < 3]
+    # No update touches this vertex again, so only the sweep can change its class.
+    idle = -1
+    for middle in range(12):
+        counter.update(0, idle, -middle - 1, 1)
+    m, homes, estimates = 12, [], []
+    for time, change in enumerate(changes):
+        counter.update(*change)
+        m += change[3]
+        assert m / 1.5 <= counter.estimate <= m * 1.5
+        estimates.append(counter.estimate)
+        homes.append(counter.vertices[0, idle].home)
+        if time % 50 == 0:
+            for vertex in counter.vertices.values():
+                ladder = counter.ladders[vertex.layer]
+                rung = ladder.names.index(vertex.home)
+                floor, ceiling = (*ladder.floors, np.inf)[rung : rung + 2]
+                assert floor / 2 <= vertex.degree <= 3 * ceiling
+    assert sum(before != after for before, after in pairwise(estimates)) > 20
+    assert homes[0] == "H"
+    assert homes[len(homes) // 2] in "TL"
+    assert homes[-1] == "H"
+    assert counter.core.phases.number > 20
+    assert counter.core.phases.longest < 3
