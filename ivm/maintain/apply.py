@@ -43,7 +43,7 @@ def stage_changes(
 
 
 class Staged:
-    """Checked changes. Call `write` once, or `write_one` for each row in order, with no other write between."""
+    """Checked changes. Call `write` once, or `write_one` for each row in order, and write nothing else."""
 
     def __init__(self, con: DuckDBPyConnection, loan: Loan, routing: Routing, skip_absent: bool) -> None:
         self._con = con
@@ -54,19 +54,21 @@ class Staged:
         self.targets = [Target(number, route, loan, types) for number, route in enumerate(routing.routes)]
         checks.check_values(con, self.targets)
 
-        deleting = [self.targets[number] for number in np.unique(self._route[self._weight < 0])]
+        deletes = np.bincount(self._route[self._weight < 0], minlength=len(self.targets))
+        deleting = [target for target in self.targets if deletes[target.number]]
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
         #: The deletes that find no row.
         self.skipped = self._skip_absent(skip_absent)
         #: The changes that will be applied.
         self.count = len(self._weight) - self.skipped
-        self._order = checks.check_constraints(con, self.targets, self._weight, set(deleting))
+        self._plan = checks.check_constraints(con, self.targets, self._weight, set(deleting))
 
     def write(self) -> None:
         """Leave the tables as the changes would, made one by one."""
-        if self._order is None:
+        if self._plan.order is None:
             kind = 3 * self._route + self._weight
-            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(kind)) + 1).tolist(), len(kind)]):
+            starts = (np.diff(kind, prepend=-2) != 0) | np.isin(self._route, self._plan.recursive)
+            for start, stop in pairwise([*np.flatnonzero(starts).tolist(), len(kind)]):
                 self._write_run(start, stop)
             return
         weight = self._weight.copy()
@@ -75,7 +77,7 @@ class Staged:
             weight[effect.undone] = 0
         inserts = np.bincount(self._route[weight > 0], minlength=len(self.targets))
         with self._loan.narrowed(self._weighted(weight)):
-            for target in self._order:
+            for target in self._plan.order:
                 if inserts[target.number]:
                     writes.insert(self._con, target)
 
@@ -85,7 +87,7 @@ class Staged:
 
     def _write_run(self, start: int, stop: int) -> None:
         """Make consecutive changes that have one table and one weight."""
-        if start == stop or not self._weight[start]:
+        if not self._weight[start]:
             return
         target = self.targets[self._route[start]]
         with self._loan.narrowed(self._loan.rows[start:stop]):
@@ -102,10 +104,11 @@ class Staged:
         if not allowed:
             seq = int(rows.min())
             target = self.targets[self._route[seq]]
+            values = target.shown(self._con, seq, target.columns)
             raise ChangeError(
                 seq,
-                f"table {target.table.name.shown} has no row with {target.shown(self._con, seq, target.columns)} "
-                "to delete; insert it first, or ask to skip absent rows",
+                f"table {target.table.name.shown} has no row with {values} to delete; "
+                "insert it first, or ask to skip absent rows",
             )
         self._weight = self._weight.copy()
         self._weight[rows] = 0

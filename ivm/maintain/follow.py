@@ -6,7 +6,7 @@ from duckdb import DuckDBPyConnection
 from ivm.errors import InputError
 from ivm.maintain.changes.arrow import to_arrow
 from ivm.maintain.changes.errors import shown
-from ivm.maintain.changes.routing import position_of, relation_position
+from ivm.maintain.changes.routing import op_position, position_of, relation_position
 from ivm.maintain.changes.tables import Tables
 from ivm.quoting import quote
 from ivm.statements.commands import parse_name
@@ -28,6 +28,7 @@ def pending_changes(
     raises `ivm.storage.ranges.FollowConflict` and may be tried again.
     """
     log, columns = _changelog(con, changelog, order_by)
+    op_position(columns, op_column)  # a wrong name is refused before any row is read
     relation = relation_position(columns, table, relation_column)
     if table is not None:
         target = Tables(con, [table]).writable(table).name
@@ -63,7 +64,8 @@ def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[
         position = position_of(rows.columns, parse_name(order_by)[-1])
     if position is None:
         raise InputError(
-            f"{name.shown} has no column {order_by!r} to order by; name one of {', '.join(map(quote, rows.columns))}"
+            f"{name.shown} has no column {order_by!r} to order by; "
+            f"name one of {', '.join(map(quote, rows.columns))}"
         )
     return Changelog(name, rows.columns[position], str(rows.types[position])), rows.columns
 
@@ -85,7 +87,8 @@ def _check_keys(con: DuckDBPyConnection, log: Changelog) -> None:
         return
     [value] = row(
         con,
-        f"SELECT CAST({key} AS VARCHAR) FROM {rows} GROUP BY {key} HAVING count(*) > 1 OR {key} IS NULL LIMIT 1",
+        f"SELECT CAST({key} AS VARCHAR) FROM {rows} GROUP BY {key} "
+        f"HAVING count(*) > 1 OR {key} IS NULL LIMIT 1",
     )
     fault = "is NULL in a row" if value is None else f"is {shown(value)} in several rows"
     raise InputError(f"cannot follow {log.name.shown}: {key} {fault}; order by a unique column without NULLs")

@@ -51,7 +51,7 @@ class AppliedKeys:
         self._rows = f"{quote(*log.name)} AS log"
         self._type = "BIGINT" if _SMALL_INTEGER.fullmatch(log.key_type) else log.key_type
         self._consecutive = self._type == "BIGINT" or bool(_LARGE_INTEGER.fullmatch(self._type))
-        # The record commits with the changes, and a transaction writes one database besides the temporary one.
+        # The record commits with the changes, and a transaction writes only one database besides `temp`.
         # That of a temporary table of changes must end with it.
         self._database = "temp" if log.name.database == "temp" else min(databases - {"temp"}, default="temp")
         identity = [self._relative(log.name), target and self._relative(target)]
@@ -107,13 +107,15 @@ class AppliedKeys:
         key, key_type, self._size, closed = row(
             con,
             f"""SELECT key, key_type, size, closed
-                FROM {self._registry}, (SELECT count(*) AS size, bool_or(closed) AS closed FROM {self._ranges})
+                FROM {self._registry},
+                     (SELECT count(*) AS size, bool_or(closed) AS closed FROM {self._ranges})
                 WHERE ranges = {literal(self._id)}""",
         )
         if (fold(key), key_type) != (fold(log.key), self._type):
             raise InputError(
                 f"{log.name.shown} was followed in order of {quote(key)} ({key_type}), and {quote(log.key)} "
-                f"({log.key_type}) cannot tell which rows were applied; keep to the old column, or {self._restart}"
+                f"({log.key_type}) cannot tell which rows were applied; "
+                f"keep to the old column, or {self._restart}"
             )
         if closed:
             self._refuse_closed_keys()
@@ -131,8 +133,9 @@ class AppliedKeys:
         )
         if late is not None:
             raise InputError(
-                f"the row of {self._log.name.shown} whose {quote(self._log.key)} is {late} lies among rows that "
-                "were applied and deleted long ago, so it may have been applied too; give it a new key or delete it"
+                f"the row of {self._log.name.shown} whose {quote(self._log.key)} is {late} lies among "
+                "rows that were applied and deleted long ago, so it may have been applied too; "
+                "give it a new key or delete it"
             )
 
     def _others(self) -> str:
@@ -159,7 +162,8 @@ class AppliedKeys:
         log, target = self._log, literal(self._target.shown) if self._target else "NULL"
         self._con.execute(f"""
             CREATE {temporary} TABLE IF NOT EXISTS {self._registry} (
-                ranges VARCHAR, changelog VARCHAR, target VARCHAR, key VARCHAR, key_type VARCHAR, applied BIGINT);
+                ranges VARCHAR, changelog VARCHAR, target VARCHAR,
+                key VARCHAR, key_type VARCHAR, applied BIGINT);
             CREATE {temporary} TABLE {self._ranges} AS
             SELECT {key} AS low, {key} AS high, false AS closed FROM {self._rows} LIMIT 0;
             DELETE FROM {self._registry} WHERE ranges = {literal(self._id)};

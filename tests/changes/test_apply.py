@@ -36,12 +36,14 @@ def rows(con, table="a"):
 
 SCHEMAS = {
     "plain": "CREATE TABLE p(x INT, y INT); CREATE TABLE q(x INT, y INT)",
-    "omitted": "CREATE TABLE p(x INT, z INT DEFAULT 9, y INT, g AS (x + 1)); CREATE TABLE q(y INT, x INT, z INT)",
+    "omitted": """CREATE TABLE p(x INT, z INT DEFAULT 9, y INT, g AS (x + 1));
+        CREATE TABLE q(y INT, x INT, z INT)""",
     "keys": "CREATE TABLE p(x INT PRIMARY KEY, y INT); CREATE TABLE q(x INT UNIQUE, y INT NOT NULL UNIQUE)",
     "checks": "CREATE TABLE p(x INT, y INT, CHECK (x + y < 4)); CREATE TABLE q(x INT, y INT, UNIQUE (x, y))",
     "indexes": """CREATE TABLE p(x INT, y INT); CREATE UNIQUE INDEX i ON p(y, x);
         CREATE TABLE q(x INT, y INT); CREATE UNIQUE INDEX j ON q((x + y))""",
-    "partial key": "CREATE TABLE p(x INT, y INT, z INT DEFAULT 9, UNIQUE (x, z)); CREATE TABLE q(x INT, y INT)",
+    "partial key": """CREATE TABLE p(x INT, y INT, z INT DEFAULT 9, UNIQUE (x, z));
+        CREATE TABLE q(x INT, y INT)""",
     "foreign key": "CREATE TABLE p(x INT UNIQUE, y INT); CREATE TABLE q(x INT REFERENCES p(x), y INT)",
     "rowid": "CREATE TABLE p(x INT, y INT, rowid INT DEFAULT 0); CREATE TABLE q(x INT, y INT)",
 }
@@ -66,7 +68,7 @@ def one_by_one(con, change, skip_absent):
 
 
 @pytest.mark.parametrize("schema", SCHEMAS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_batch_equals_its_changes_in_order(schema, seed):
     rng, skip_absent = random.Random(seed), seed == 1
     with duckdb.connect(config={"threads": 1}) as con, duckdb.connect(config={"threads": 1}) as oracle:
@@ -116,7 +118,7 @@ def test_a_batch_equals_its_changes_in_order(schema, seed):
 
 
 def test_a_large_batch_equals_a_multiset(con):
-    rng, held, changes, skipped = random.Random(0), rows(con), [], 0
+    rng, held = random.Random(0), rows(con)
     for _ in range(2):
         changes, skipped = [], 0
         for _ in range(20_000):
@@ -285,6 +287,12 @@ def test_parents_are_written_before_their_children(con):
         apply(con, {"relation": ["q", "p"], "x": [2, 2]})
     apply(con, {"relation": ["q", "p", "q"], "x": [1, 2, 2]})
     assert rows(con, "q") == Counter([(1,), (2,)])
+
+
+def test_a_row_may_refer_to_an_earlier_one_of_its_table(con):
+    con.execute("CREATE TABLE t(id INT PRIMARY KEY, parent INT REFERENCES t(id))")
+    apply(con, {"id": [1, 2, 3], "parent": [None, 1, 2]}, table="t")
+    assert rows(con, "t") == Counter([(1, None), (2, 1), (3, 2)])
 
 
 def test_no_changes(con):

@@ -3,6 +3,10 @@
 import re
 from typing import NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_SIGNED_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
 _INTEGER = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BIGNUM")
 _DECIMAL = re.compile(r"DECIMAL\(\d+, ?(\d+)\)")
 _NESTED = re.compile(r"(STRUCT|MAP|UNION|TUPLE)\(.*|.*\]", re.DOTALL)
@@ -35,6 +39,14 @@ def cast(column: str, source: str, target: str) -> Cast:
     return Cast(value, f"({column} IS NOT NULL AND ({value} IS NULL OR NOT coalesce({kept}, false)))")
 
 
+def fits(values: pa.ChunkedArray, target: str) -> bool:
+    """Whether these are integers within a narrower integer type, which is quicker to see here than by SQL."""
+    if not pa.types.is_integer(values.type) or target not in _SIGNED_BITS:
+        return False
+    limit = 1 << (_SIGNED_BITS[target] - 1)
+    return all(end is None or -limit <= end < limit for end in pc.min_max(values).as_py().values())
+
+
 def _keeps(column: str, value: str, source: str, target: str) -> str:
     if target == "JSON" or (_INTEGER.fullmatch(source) and _INTEGER.fullmatch(target)):
         return "true"
@@ -51,7 +63,8 @@ def _keeps_text(text: str, value: str, target: str) -> str:
         places = decimal[1] if decimal else 0
         return rf"""CASE
             WHEN {text} = CAST({value} AS VARCHAR) THEN true
-            WHEN regexp_matches({text}, '^[^xX]*[eE]') THEN TRY_CAST({text} AS DOUBLE) = TRY_CAST({value} AS DOUBLE)
+            WHEN regexp_matches({text}, '^[^xX]*[eE]')
+                THEN TRY_CAST({text} AS DOUBLE) = TRY_CAST({value} AS DOUBLE)
             ELSE NOT regexp_matches(replace({text}, '_', ''), '\.\d{{{places}}}0*[1-9]') END"""
     if target in ("FLOAT", "DOUBLE"):
         return rf"""(NOT regexp_full_match({text}, '\s*[+-]?\d{{1,38}}\s*')

@@ -2,17 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 import numpy as np
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
 from ivm.maintain.changes import history
+from ivm.maintain.changes.casts import fits
 from ivm.maintain.changes.errors import ChangeError, raise_first
 from ivm.maintain.changes.tables import Constraint, constraints
 from ivm.maintain.changes.target import Target
 from ivm.quoting import fold, quote
 from ivm.storage.connection import Name, row
+
+
+class WritePlan(NamedTuple):
+    #: The order in which to write each table's net effect. None where only DuckDB can tell whether a
+    #: constraint holds on the way, so that the changes have to be written in their own order.
+    order: list[Target] | None
+    #: The targets that refer to themselves. DuckDB finds no parent among the rows of the same statement.
+    recursive: list[int]
 
 
 def check_values(con: DuckDBPyConnection, targets: Sequence[Target]) -> None:
@@ -44,7 +54,8 @@ def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
                     f"table {table} needs the column {quote(name)}, which the changes lack",
                 )
             continue
-        if lossy := target.casts[name].lossy:
+        lossy = target.casts[name].lossy
+        if lossy and not fits(target.loan.rows[target.sources[name]], column.type):
             yield lossy, [name], f" is not exactly of type {column.type}, which table {table} has there"
         if not column.nullable and target.may_be_null(name):
             cause = f"column {quote(name)} of table {table} is NOT NULL, and this insert has no value for it"
@@ -53,15 +64,11 @@ def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
 
 def check_constraints(
     con: DuckDBPyConnection, targets: Sequence[Target], weight: NDArray[np.int8], deleting: set[Target]
-) -> list[Target] | None:
-    """Keys and CHECKs hold after every change, also for rows that the net effect never writes.
-
-    Returns the order in which to write each table's net effect, or None where only DuckDB can tell whether a
-    constraint holds on the way, so that the changes have to be written in their own order.
-    """
+) -> WritePlan:
+    """Keys and CHECKs hold after every change, also for rows that the net effect never writes."""
     by_name = {target.table.name.key: target for target in targets}
     parents: dict[Target, list[Target]] = {target: [] for target in targets}
-    errors, netted = [], True
+    errors, recursive, netted = [], [], True
     for target in targets:
         generated = {column.name for column in target.table.columns if column.generated}
         for constraint in list(constraints(con, target.table)):
@@ -71,6 +78,7 @@ def check_constraints(
                 offered = set(map(fold, constraint.parent_columns)) <= set(map(fold, parent.columns))
                 if parent is target or parent in deleting or not (given and offered):
                     netted = False
+                    recursive += [target.number] if parent is target else []
                     continue
                 parents[target].append(parent)
             if given:
@@ -78,7 +86,7 @@ def check_constraints(
             elif target in deleting and set(constraint.columns) & {*target.columns, *generated}:
                 netted = False
     raise_first(errors)
-    return list(TopologicalSorter(parents).static_order()) if netted else None
+    return WritePlan(list(TopologicalSorter(parents).static_order()) if netted else None, recursive)
 
 
 def _violations(

@@ -72,14 +72,16 @@ def _events(
     equals = [target.equals(name) if groups == "deleted" else "=" for name in columns]
     is_change = " AND ".join(f"changes.k{i} {equals[i]} wanted.k{i}" for i in range(len(columns)))
     is_held = " AND ".join(f"{target.held(name)} {equals[i]} wanted.k{i}" for i, name in enumerate(columns))
+    names = ", ".join(f"k{i}" for i in range(len(columns)))
     found = con.execute(f"""
         WITH changes AS MATERIALIZED (SELECT {keys}, _ivm_weight, _ivm_seq FROM {target.sql}),
              wanted AS MATERIALIZED (
-                 SELECT {", ".join(f"k{i}" for i in range(len(columns)))}, min(_ivm_seq) AS number FROM changes
+                 SELECT {names}, min(_ivm_seq) AS number FROM changes
                  WHERE _ivm_weight {"<" if groups == "deleted" else ">"} 0 GROUP BY ALL)
         SELECT number, _ivm_seq AS id, false AS held FROM changes JOIN wanted ON {is_change}
         UNION ALL
-        SELECT number, held.rowid, true FROM {target.table.positional} JOIN wanted ON {is_held}""").fetchnumpy()
+        SELECT number, held.rowid, true FROM {target.table.positional}
+        JOIN wanted ON {is_held}""").fetchnumpy()
     number, id, held = (np.asarray(found[name]) for name in ("number", "id", "held"))
     return _in_order(number, id, held, weight)
 

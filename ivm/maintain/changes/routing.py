@@ -41,7 +41,7 @@ def route(
     relation_column: str | None,
 ) -> Routing:
     names = changes.column_names
-    op = _named(names, op_column, "op_column") if op_column is not None else position_of(names, "op")
+    op = op_position(names, op_column)
     relation = relation_position(names, table, relation_column)
     weight = np.ones(len(changes), dtype=np.int8) if op is None else _weights(changes.column(op))
     if table is not None:
@@ -62,6 +62,11 @@ def route(
         except InputError as error:
             raise error if table is not None else ChangeError(_first(numbers, number), str(error)) from None
     return Routing(routes, numbers, weight)
+
+
+def op_position(names: Sequence[str], op_column: str | None) -> int | None:
+    """The column that says insert or delete. Without one, every change is an insert."""
+    return position_of(names, "op") if op_column is None else _named(names, op_column, "op_column")
 
 
 def relation_position(names: Sequence[str], table: str | None, relation_column: str | None) -> int | None:
@@ -120,16 +125,12 @@ def _tables(con: DuckDBPyConnection, column: pa.ChunkedArray) -> tuple[list[Tabl
         except InputError as error:
             raise ChangeError(_first(codes, code), str(error)) from None
         numbers.append(tables.setdefault(table, len(tables)))
-        if (
-            table.name.database not in (written := {t.name.database for t in tables} - {"temp"})
-            or len(written) < 2
-        ):
-            continue
-        raise ChangeError(
-            _first(codes, code),
-            f"the changes go to the databases {' and '.join(map(quote, sorted(written)))}, but a transaction "
-            "writes only one; apply them separately",
-        )
+        if len(written := {each.name.database for each in tables} - {"temp"}) > 1:
+            raise ChangeError(
+                _first(codes, code),
+                f"the changes go to the databases {' and '.join(map(quote, sorted(written)))}, but a "
+                "transaction writes only one; apply them separately",
+            )
     return list(tables), np.array(numbers, dtype=np.int32)[codes]
 
 
@@ -139,7 +140,7 @@ def _words(column: pa.ChunkedArray, role: str) -> tuple[list[str | None], NDArra
         return [], np.empty(0, dtype=np.int32)
     try:
         if pa.types.is_dictionary(column.type):
-            # Its dictionary may hold unused values, and those of Polars are views, which cannot be taken from.
+            # A dictionary may hold unused values. Those of Polars are views, which cannot be decoded.
             column = column.cast(pa.dictionary(pa.int32(), pa.large_string())).cast(pa.large_string())
         elif pa.types.is_null(column.type) or pa.types.is_string_view(column.type):
             column = column.cast(pa.large_string())
@@ -154,8 +155,9 @@ def _refuse_clash(table: Table, words: list[str]) -> None:
     for column in table.stored:
         if (word := fold(column.name)) in words:
             raise InputError(
-                f"table {table.name.shown} has its own column {quote(column.name)}, so that column of the changes "
-                f"could mean either; give the {word} of each change another column, and name it in {word}_column"
+                f"table {table.name.shown} has its own column {quote(column.name)}, so that column of "
+                f"the changes could mean either; put the {word} of each change in another column, "
+                f"and name it in {word}_column"
             )
 
 
@@ -171,8 +173,9 @@ def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
     lacking = [column for column in stored if column.name not in sources and not column.has_default]
     if not sources or (len(sources) < 2 and lacking):
         alternative = " (or src and dst)" if len(stored) == len(_EDGE_COLUMNS) else ""
+        needed = _listed([column.name for column in lacking or stored])
         raise InputError(
-            f"table {table.name.shown} needs {_listed([column.name for column in lacking or stored])}{alternative}, "
+            f"table {table.name.shown} needs {needed}{alternative}, "
             f"but the changes have {_listed([name for name in offered if name is not None])}"
         )
     return sources

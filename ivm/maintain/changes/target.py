@@ -13,8 +13,9 @@ from ivm.quoting import quote
 
 
 class Target:
-    """A table, and `sql` for FROM: its changes, with `columns` in the table's types, `_ivm_weight` and `_ivm_seq`.
+    """A table and its changes.
 
+    `sql` is for FROM, and gives `columns` in the table's types, `_ivm_weight` and `_ivm_seq`.
     The lent rows have the columns route, weight, seq, and c<i> for the i-th column of the user's changes.
     """
 

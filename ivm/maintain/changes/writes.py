@@ -16,7 +16,8 @@ def insert(con: DuckDBPyConnection, target: Target) -> None:
     """Insert the target's rows of positive weight."""
     columns = ", ".join(map(quote, target.columns))
     con.execute(
-        f"INSERT INTO {quote(*target.table.name)} ({columns}) SELECT {columns} FROM {target.sql} WHERE _ivm_weight > 0"
+        f"INSERT INTO {quote(*target.table.name)} ({columns}) "
+        f"SELECT {columns} FROM {target.sql} WHERE _ivm_weight > 0"
     ).fetchall()
 
 
