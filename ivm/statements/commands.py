@@ -61,6 +61,7 @@ class Other:
     updated: tuple[Path, ...] = ()
     #: The table of CREATE TABLE, or the name in PREPARE and EXECUTE.
     subject: Path = ()
+    copies_database: bool = False
 
 
 Command = CreateView | RefreshView | ExplainView | DropView | Alter | Drop | Other
@@ -197,6 +198,8 @@ def _other(tokens: list[Token]) -> Other:
         is_table = cursor.accept("table")
         cursor.accept("if", "not", "exists")
         return Other(verb, subject=cursor.path() if is_table else ())
+    if verb == "copy" and cursor.accept("from", "database"):
+        return Other(verb, copies_database=True)
     subject = cursor.path() if verb in ("prepare", "execute") else ()
 
     # A write may stand anywhere: after WITH, EXPLAIN ANALYZE or PREPARE, or inside a CTE.

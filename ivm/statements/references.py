@@ -75,7 +75,9 @@ def replace_tables(sql: str, replacements: Mapping[Reference, str]) -> str:
     data = sql.encode()
     for reference in sorted(replacements, key=lambda reference: -reference.start):
         alias = "" if reference.has_alias else f" AS {quote(reference.path[-1])}"
-        data = data[: reference.start] + f" {replacements[reference]}{alias} ".encode() + data[reference.end :]
+        data = (
+            data[: reference.start] + f" {replacements[reference]}{alias} ".encode() + data[reference.end :]
+        )
     return data.decode()
 
 

@@ -4,7 +4,7 @@ Any failed statement aborts an open transaction, so nothing here learns by tryin
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import duckdb
@@ -115,6 +115,13 @@ def transaction(con: DuckDBPyConnection) -> Iterator[None]:
         with suppress(duckdb.Error):  # a failed COMMIT has already ended it
             con.rollback()
         raise
+
+
+@contextmanager
+def snapshot(con: DuckDBPyConnection) -> Iterator[None]:
+    """Several statements in one transaction: the open one, or else our own."""
+    with transaction(con) if open_transaction(con) is None else nullcontext():
+        yield
 
 
 @contextmanager

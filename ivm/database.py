@@ -1,0 +1,259 @@
+"""A DuckDB connection that also keeps materialized views. See docs/python.md."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, Literal, Self, overload
+
+import duckdb
+import pyarrow as pa
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
+
+from ivm.errors import Error, InputError
+from ivm.maintain import statements, streaming
+from ivm.maintain.apply import ChangeError, to_arrow
+from ivm.maintain.call import Call
+from ivm.maintain.router import Router
+from ivm.maintain.session import Session, Shared
+from ivm.statements.commands import CreateView, parse_name
+from ivm.storage.catalog import Record
+from ivm.view import View
+
+
+def connect(
+    database: str | os.PathLike[str] | DuckDBPyConnection = ":memory:",
+    read_only: bool = False,
+    config: Mapping[str, Any] | None = None,
+    *,
+    cluster: Any = None,
+) -> "Database":
+    """Open a DuckDB database, or wrap an open connection, which then stays the caller's to close.
+
+    `read_only` and `config` are as in `duckdb.connect`. `cluster` is the Dask client for views with `shards`.
+    """
+    if isinstance(database, DuckDBPyConnection):
+        if read_only or config:
+            raise InputError("read_only and config apply to a path; give them to duckdb.connect instead")
+        con = database
+    elif isinstance(database, str | os.PathLike):
+        con = duckdb.connect(os.fspath(database), read_only, dict(config or {}))
+    else:
+        raise InputError(f"connect takes a path or a DuckDB connection, not {type(database).__name__}")
+    db = Database(Session(con, Shared(cluster)), owns_connection=con is not database, is_cursor=False)
+    try:
+        con.abort()
+        db._session.repair_all()
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+class Database:
+    """What `connect` returns. Like a DuckDB connection it serves one thread; `cursor` makes one for another.
+
+    Whatever is not defined here, such as `fetchone`, `df` or `description`, is the DuckDB connection's.
+    """
+
+    def __init__(self, session: Session, owns_connection: bool, is_cursor: bool) -> None:
+        self._session = session
+        self._router = Router(session)
+        self._owns_connection = owns_connection
+        self._is_cursor = is_cursor
+        self._lock = threading.RLock()
+
+    @property
+    def duckdb(self) -> DuckDBPyConnection:
+        """The plain DuckDB connection underneath."""
+        return self._session.con
+
+    def execute(self, sql: Any, parameters: Any = None) -> Self:
+        """Run a statement or a script: DuckDB's SQL, and the four MATERIALIZED VIEW statements."""
+        self._run(sql, "execute", parameters)
+        return self
+
+    def executemany(self, sql: Any, parameters: Any = None) -> Self:
+        """Run a statement once for each set of parameters."""
+        self._run(sql, "executemany", parameters)
+        return self
+
+    def sql(self, query: Any, *, alias: str = "", params: Any = None) -> DuckDBPyRelation:
+        """DuckDB's lazy relation for a query, exact whenever it is read. Other statements run at once."""
+        self._session.con.abort()
+        relation = self._run(query, "sql", params)
+        assert relation is not None
+        return relation.set_alias(alias) if alias else relation
+
+    query = sql
+
+    def register(self, view_name: str, python_object: Any) -> Self:
+        """Make a data frame or an Arrow table readable under a name."""
+        self._session.con.abort()
+        self._session.con.register(view_name, python_object)
+        return self
+
+    def begin(self) -> Self:
+        """Open a transaction."""
+        self._session.con.begin()
+        return self
+
+    def commit(self) -> Self:
+        """Commit the open transaction."""
+        with self._ending_transaction():
+            self._session.con.commit()
+        if self._session.shared.watches:
+            self._session.notify()
+        self._session.tidy()
+        return self
+
+    def rollback(self) -> Self:
+        """Undo the open transaction."""
+        with self._ending_transaction():
+            self._session.con.rollback()
+        return self
+
+    def cursor(self) -> "Database":
+        """Another connection to the same database, with its own transactions and the same counters."""
+        return Database(
+            Session(self.duckdb.cursor(), self._session.shared), owns_connection=True, is_cursor=True
+        )
+
+    duplicate = cursor
+
+    def close(self) -> None:
+        """Store what reads have counted, free the counters and close the connection."""
+        session = self._session
+        try:
+            if not self._is_cursor:
+                session.shared.watches.clear()
+                session.write_back()
+                while session.shared.maintainers:
+                    with suppress(Error):
+                        session.shared.maintainers.popitem()[1].discard()
+        finally:
+            session.close()
+            if self._owns_connection:
+                session.con.close()
+
+    def create_view(self, name: str, select: str, **options: object) -> View:
+        """CREATE MATERIALIZED VIEW name WITH (options) AS select."""
+        if not isinstance(name, str) or not name or not isinstance(select, str):
+            raise InputError("create_view takes a name and a SELECT, both as text")
+        with self._lock:
+            command = CreateView(parse_name(name), statements.one_select(select), tuple(options.items()))
+            return View(self._session, statements.create(self._session, command))
+
+    def view(self, name: str) -> View:
+        """The materialized view of this name."""
+        return View(self._session, self._record(name).name)
+
+    def views(self) -> list[View]:
+        """The materialized views of all attached databases."""
+        return [View(self._session, record.name) for record in statements.all_views(self._session)]
+
+    @overload
+    def apply(
+        self,
+        changes: Any,
+        table: str | None = None,
+        trace: None = None,
+        *,
+        op_column: str | None = None,
+        relation_column: str | None = None,
+        skip_absent: bool = False,
+    ) -> int: ...
+
+    @overload
+    def apply(
+        self,
+        changes: Any,
+        table: str | None = None,
+        trace: str | View = ...,
+        *,
+        op_column: str | None = None,
+        relation_column: str | None = None,
+        skip_absent: bool = False,
+    ) -> pa.Table: ...
+
+    def apply(
+        self,
+        changes: Any,
+        table: str | None = None,
+        trace: str | View | None = None,
+        *,
+        op_column: str | None = None,
+        relation_column: str | None = None,
+        skip_absent: bool = False,
+    ) -> pa.Table | int:
+        """Apply ordered changes, Arrow data or a file, to base tables: all of them or none.
+
+        Returns how many were applied; with `trace`, that view's row after each change instead.
+        """
+        form = streaming.Format(table, op_column, relation_column, skip_absent)
+        with self._lock:
+            self._session.con.abort()
+            traced = (
+                None if trace is None else trace._record() if isinstance(trace, View) else self._record(trace)
+            )
+            if not isinstance(changes, str | os.PathLike):
+                return streaming.apply(self._session, to_arrow(changes), form, traced)
+            from ivm.sources import read_changes
+
+            file = read_changes(changes)
+            try:
+                return streaming.apply(self._session, file.table, form, traced)
+            except ChangeError as error:
+                raise InputError(f"{file.locate(error.row)}: {error.cause}") from None
+
+    def follow(
+        self,
+        changelog: str,
+        order_by: str,
+        table: str | None = None,
+        *,
+        op_column: str | None = None,
+        relation_column: str | None = None,
+        skip_absent: bool = False,
+    ) -> int:
+        """Apply the rows of a table of changes that were not applied before, and return how many."""
+        form = streaming.Format(table, op_column, relation_column, skip_absent)
+        with self._lock:
+            return streaming.follow(self._session, changelog, order_by, form)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(DuckDBPyConnection, name):
+            raise AttributeError(f"'Database' object has no attribute {name!r}")
+        return getattr(self._session.con, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *(name for name in dir(DuckDBPyConnection) if name[0] != "_")})
+
+    def _run(
+        self, sql: Any, method: Literal["execute", "executemany", "sql"], parameters: Any
+    ) -> DuckDBPyRelation | None:
+        call = Call(self._session.con, method, parameters, sys._getframe(2))
+        with self._lock:
+            self._router.run(sql, call)
+        return call.relation
+
+    def _record(self, name: str) -> Record:
+        if not isinstance(name, str):
+            raise InputError(f"a view's name is text, not {type(name).__name__}")
+        path = parse_name(name)
+        record = statements.lookup(self._session, path) or statements.lookup(self._session, (name,))
+        return record or statements.require(self._session, path)
+
+    @contextmanager
+    def _ending_transaction(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._session.transaction_ended()

@@ -1,0 +1,97 @@
+"""What one connection knows of the views, so that most statements pass without a look at the catalog.
+
+It may be out of date. That costs speed and never exactness: a view that it misses is read in full.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import ClassVar
+
+from duckdb import DuckDBPyConnection
+
+from ivm.quoting import fold, literal
+from ivm.statements.tokens import tokenize
+from ivm.storage import catalog
+from ivm.storage.catalog import OVERVIEW, Record
+from ivm.storage.connection import Name
+from ivm.storage.format import SCHEMA
+
+#: Words of statements that are ours, or that can bring in or take away whole sets of views.
+_ALWAYS = ("materialized", OVERVIEW, "attach", "detach", "import", "database", "schema")
+#: Words of statements that triggers block or do not see.
+_RISKY = ("merge", "replace", "update", "alter", "drop", "create")
+
+
+class Directory:
+    #: Counts the changes that this process has made to any list of views.
+    generation: ClassVar[int] = 0
+
+    def __init__(self, con: DuckDBPyConnection) -> None:
+        self.loaded = Directory.generation
+        self.records = catalog.load_all(con)
+        databases = con.execute(
+            "SELECT database_name, readonly FROM system.main.duckdb_databases() WHERE NOT internal"
+        ).fetchall()
+        self.read_only = {name for name, read_only in databases if read_only}
+        self.has_attached = len(databases) > 1
+        self._readers = _readers(con, self.records)
+
+        self._needed = {fold(need.name) for record in self.records for need in record.needs}
+        needed = _any_word(self._needed)
+        self._mentions_view = _any_word([*_ALWAYS, *self._readers]).search
+        self._mentions_need = needed.search
+        self._is_risky = needed.search if self.has_attached else _any_word(_RISKY).search
+
+    @classmethod
+    def outdate_all(cls) -> None:
+        cls.generation += 1
+
+    def concerns(self, sql: str) -> bool:
+        """False if the text can go to DuckDB as it is."""
+        return bool(self._mentions_view(sql) or (self._is_risky(sql) and self._mentions_need(sql)))
+
+    def named(self, name: str) -> list[Record]:
+        return [record for record in self.records if record.name.key[2] == fold(name)]
+
+    def get(self, name: Name) -> Record | None:
+        return next((record for record in self.records if record.name.key == name.key), None)
+
+    def read_through(self, name: str) -> list[Record]:
+        """The views that something of this name may be or read."""
+        return self._readers.get(fold(name), [])
+
+    def is_needed(self, name: str) -> bool:
+        return fold(name) in self._needed
+
+    def needing(self, name: Name) -> list[Record]:
+        """The views that need this table or plain view."""
+        return [
+            record
+            for record in self.records
+            if any(
+                Name(record.name.database, need.schema, need.name).key == name.key for need in record.needs
+            )
+        ]
+
+
+def _readers(con: DuckDBPyConnection, records: list[Record]) -> dict[str, list[Record]]:
+    """Each view under its own name, and under those of the plain views that mention it."""
+    readers: dict[str, list[Record]] = {}
+    for record in records:
+        readers.setdefault(fold(record.name.name), []).append(record)
+    if not records:
+        return readers
+    plain_views = con.execute(
+        f"SELECT view_name, sql FROM system.main.duckdb_views() "
+        f"WHERE NOT internal AND NOT contains(sql, {literal(SCHEMA + '.')}) ORDER BY view_oid"
+    ).fetchall()
+    for name, sql in plain_views:
+        words = {fold(token.name) for token in tokenize(sql) if token.is_name} - {fold(name)}
+        if read := {record.key: record for word in words for record in readers.get(word, ())}:
+            readers.setdefault(fold(name), []).extend(read.values())
+    return readers
+
+
+def _any_word(names: Iterable[str]) -> re.Pattern[str]:
+    spellings = "|".join(re.escape(name.replace('"', '""')) for name in names) or "(?!)"
+    return re.compile(rf"(?<!\w)(?:{spellings})(?!\w)", re.IGNORECASE | re.ASCII)

@@ -1,0 +1,190 @@
+"""Takes a user's SQL to DuckDB, with whatever the views need before and after it."""
+
+import re
+from contextlib import ExitStack
+from typing import Any
+
+import duckdb
+
+from ivm.errors import Error, InputError
+from ivm.maintain import reading, schema_changes, statements, upserts
+from ivm.maintain.call import Call
+from ivm.maintain.directory import Directory
+from ivm.maintain.session import Session
+from ivm.quoting import fold, literal
+from ivm.statements.commands import (
+    Alter,
+    Command,
+    CreateView,
+    Drop,
+    DropView,
+    ExplainView,
+    Other,
+    RefreshView,
+    parse_command,
+)
+from ivm.statements.tokens import split_script
+
+_ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
+_ENDINGS = ("commit", "end", "rollback", "abort")
+_MAY_END = re.compile(rf"\b(?:{'|'.join(_ENDINGS)})\b", re.IGNORECASE).search
+_MAY_EXECUTE = re.compile(r"\b(?:execute|prepare)\b", re.IGNORECASE).search
+_WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "execute")
+_NO_RESULT = "SELECT true AS Success LIMIT 0"
+_REMEMBERED_STATEMENTS = 256
+_REMEMBERED_LENGTH = 4096
+
+#: DuckDB's errors whose cause is a view, and what to add to them.
+_HINTS = {
+    r"Table with name log_[0-9a-f]{12} does not exist": (
+        "a table of an attached database has a materialized view, and its log is not in the search path; "
+        "USE that database, or attach it through ivm"
+    ),
+}
+
+_parsed: dict[str, list[tuple[str, Command]]] = {}
+
+
+class Router:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        #: What PREPARE was given, by name.
+        self._prepared: dict[str, Other] = {}
+
+    def run(self, sql: Any, call: Call) -> None:
+        text = sql if isinstance(sql, str) else getattr(sql, "query", "")
+        try:
+            if not self._needs_care(text):
+                call.run(sql)
+                if not _ONE_SELECT(text):
+                    self._session.tidy()
+                return
+            script = _script(text)
+            if not script:
+                call.run(sql)
+            for position, (statement, command) in enumerate(script, 1):
+                own = call if position == len(script) else call.earlier()
+                self._statement(
+                    statement, command, own, script[position:] if isinstance(command, Drop) else []
+                )
+        except duckdb.Error as error:
+            for pattern, hint in _HINTS.items():
+                if re.search(pattern, str(error)):
+                    raise Error(hint) from error
+            raise
+
+    def _needs_care(self, sql: str) -> bool:
+        session = self._session
+        try:
+            directory = session.directory
+        except duckdb.Error:  # in an aborted transaction, which this statement may end
+            return False
+        return bool(
+            directory.concerns(sql)
+            or (session.shared.watches and not _ONE_SELECT(sql))
+            or (session.provisional and _MAY_END(sql))
+            or (self._prepared and _MAY_EXECUTE(sql))
+        )
+
+    def _statement(self, sql: str, command: Command, call: Call, later: list[tuple[str, Command]]) -> None:
+        session = self._session
+        if isinstance(command, Other):
+            self._other(sql, command, call)
+        elif isinstance(command, Alter):
+            with call.holding_result(), schema_changes.altering(session, command):
+                call.run(sql)
+        elif isinstance(command, Drop):
+            recreated = {fold(c.subject[-1]) for _, c in later if isinstance(c, Other) and c.subject}
+            with call.holding_result():
+                if command.kind == "schema":
+                    call.run(sql)
+                    session.repair_all()
+                else:
+                    with schema_changes.dropping(session, command, recreated):
+                        call.run(sql)
+        else:
+            self._own(command, call)
+
+    def _own(self, command: CreateView | RefreshView | ExplainView | DropView, call: Call) -> None:
+        session = self._session
+        if call.parameters is not None and len(call.parameters):
+            raise InputError("a MATERIALIZED VIEW statement takes no parameters; write the values into it")
+        if isinstance(command, ExplainView):
+            lines = statements.explain(session, statements.require(session, command.path))
+            values = ", ".join(f"({literal(label)}, {literal(text)})" for label, text in lines)
+            call.answer(f"SELECT * FROM (VALUES {values}) AS lines(property, value)")
+            return
+        if isinstance(command, CreateView):
+            statements.create(session, command)
+        elif isinstance(command, RefreshView):
+            statements.refresh(session, statements.require(session, command.path))
+        else:
+            statements.drop(session, command)
+        call.answer(_NO_RESULT)
+
+    def _other(self, sql: str, command: Other, call: Call) -> None:
+        session, verb = self._session, command.verb
+        if verb in _ENDINGS:
+            try:
+                call.run(sql)
+            finally:
+                session.transaction_ended()
+            if session.shared.watches:
+                session.notify()
+                call.answer(_NO_RESULT)
+            return
+        if verb == "prepare":
+            self._prepare(sql, command, call)
+            return
+        if verb == "execute" and command.subject:
+            command = self._prepared.get(fold(command.subject[-1]), command)
+
+        runnable = reading.prepare(session, sql, lazy=call.method == "sql")
+        writes = verb in _WRITES and (verb != "with" or not reading.is_query(session, sql))
+        blocked = upserts.blocked(session, command) if writes else []
+        notifies = writes and bool(session.shared.watches)
+        attached = writes and session.directory.has_attached
+        if verb in ("create", "alter", "attach", "detach", "import") or command.copies_database:
+            self._redefine(runnable, command, call)
+        elif blocked or notifies or attached:
+            with call.holding_result():
+                with ExitStack() as stack:
+                    stack.enter_context(session.reaching_logs())
+                    if blocked:
+                        stack.enter_context(upserts.logged_by_comparison(session, blocked))
+                    call.run(runnable)
+                session.notify()
+        else:
+            call.run(runnable)
+        if writes:
+            session.tidy()
+
+    def _prepare(self, sql: str, command: Other, call: Call) -> None:
+        """A prepared statement is bound now and again when it runs, and triggers are in the way both times."""
+        self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
+        with call.holding_result(), self._session.reaching_logs(), ExitStack() as stack:
+            if blocked := upserts.blocked(self._session, command):
+                stack.enter_context(upserts.logged_by_comparison(self._session, blocked))
+            call.run(sql)
+
+    def _redefine(self, sql: str, command: Other, call: Call) -> None:
+        """Run a statement that may bring in views, or replace what one needs."""
+        session = self._session
+        if command.subject and not session.directory.is_needed(command.subject[-1]):
+            call.run(sql)
+            return
+        with call.holding_result():
+            call.run(sql)
+            Directory.outdate_all()
+            session.repair_all()
+            session.notify()
+
+
+def _script(sql: str) -> list[tuple[str, Command]]:
+    if (script := _parsed.get(sql)) is None:
+        script = [(statement, parse_command(statement)) for statement in split_script(sql)]
+        if len(sql) <= _REMEMBERED_LENGTH:
+            if len(_parsed) >= _REMEMBERED_STATEMENTS:
+                _parsed.clear()
+            _parsed[sql] = script
+    return script

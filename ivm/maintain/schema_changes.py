@@ -1,0 +1,121 @@
+"""ALTER and DROP of what views need."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import duckdb
+from duckdb import DuckDBPyConnection
+
+from ivm.errors import Error, UnsupportedQuery
+from ivm.maintain import lifecycle, upserts
+from ivm.maintain.session import Session
+from ivm.quoting import fold, quote
+from ivm.statements.commands import Alter, Drop
+from ivm.statements.references import find_reads, replace_tables
+from ivm.storage import triggers
+from ivm.storage.catalog import Record
+from ivm.storage.connection import Name, all_or_nothing, find, searching
+from ivm.storage.health import Health
+
+
+@contextmanager
+def altering(session: Session, command: Alter) -> Iterator[None]:
+    """Around ALTER TABLE: the table's views come through it, or it is refused."""
+    con = session.con
+    table = find(con, command.path)
+    records = [] if table is None else _standing(session, table)
+    if table is None or not records:
+        yield
+        return
+    for record in records:
+        if command.action in ("drop", "retype") and _uses(record, table, command.column):
+            raise _refusal(f"{command.action} column {quote(command.column or '')} of {table.shown}", record)
+    renamed = [_after_rename(con, record, table, command) for record in records]
+    captured = upserts.captures(session, table)
+    intact = {r.key for r in records if session.surveyor.survey(r).health is not Health.UNCAPTURED}
+
+    installed = []
+    with session.changing_catalog(), all_or_nothing(con):
+        for record, index in captured:
+            triggers.drop(con, record.layout, index)
+        yield
+        for record, wanted in zip(records, renamed, strict=True):
+            try:
+                draft = lifecycle.draft_again(con, wanted)
+            except (duckdb.CatalogException, duckdb.BinderException, UnsupportedQuery) as error:
+                raise _refusal(
+                    f"alter {table.shown} in this way", record, lifecycle.first_line(error)
+                ) from None
+            with lifecycle.changing(con, table.database):
+                if record.key in intact and lifecycle.fits(draft, record):
+                    lifecycle.renote(con, draft)
+                    if record.has_triggers:
+                        triggers.create(con, record.layout, record.tables.index(table))
+                else:
+                    installed.append(lifecycle.create(con, draft, session.shared.cluster, replacing=record))
+    for maintainer in installed:
+        session.adopt(maintainer)
+
+
+@contextmanager
+def dropping(session: Session, command: Drop, recreated: Collection[str]) -> Iterator[None]:
+    """Around DROP TABLE or DROP VIEW. A table may go if the script goes on to create one of its name."""
+    con = session.con
+    doomed = {}
+    for name in filter(None, (find(con, path) for path in command.paths)):
+        view = session.reload().get(name)
+        if view is not None and session.surveyor.survey(view).health is not Health.GONE:
+            raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
+        for record in _standing(session, name):
+            if command.cascade:
+                doomed[record.key] = record
+            elif fold(name.name) not in recreated:
+                raise _refusal(
+                    f"drop {name.shown}", record, "CASCADE drops both, and CREATE OR REPLACE keeps it."
+                )
+    if not doomed:
+        yield
+        return
+    with session.changing_catalog(), all_or_nothing(con):
+        for record in doomed.values():
+            with lifecycle.changing(con, record.name.database):
+                lifecycle.drop(con, record)
+        yield
+
+
+def _standing(session: Session, name: Name) -> list[Record]:
+    """The views that need something, but for those that another client has dropped."""
+    records = session.reload().needing(name)
+    return [record for record in records if session.surveyor.survey(record).health is not Health.GONE]
+
+
+def _uses(record: Record, table: Name, column: str | None) -> bool:
+    columns = record.sources[record.tables.index(table)].columns if table in record.tables else ()
+    return any(fold(used.name) == fold(column or "") for used in columns)
+
+
+def _after_rename(con: DuckDBPyConnection, record: Record, table: Name, command: Alter) -> Record:
+    """The view with a definition that gives the renamed table or column its old name back."""
+    if command.action != "rename" or command.new_name is None:
+        return record
+    if command.column is None:
+        new = quote(table.schema, command.new_name)
+    elif _uses(record, table, command.column):
+        renaming = f"{quote(command.new_name)} AS {quote(command.column)}"
+        new = f"(SELECT * RENAME ({renaming}) FROM {quote(table.schema, table.name)})"
+    else:
+        return record
+    reads = find_reads(con, record.definition)
+    with searching(con, lifecycle.search_path(record)):
+        references = [
+            r for r in (reads.tables if reads else ()) if r.replaceable and find(con, r.path) == table
+        ]
+    return replace(record, definition=replace_tables(record.definition, dict.fromkeys(references, new)))
+
+
+def _refusal(action: str, record: Record, detail: str = "") -> Error:
+    message = (
+        f"cannot {action}: materialized view {record.name.shown} needs it; drop the view first. {detail}"
+    )
+    return Error(message.rstrip(". "))

@@ -1,0 +1,209 @@
+"""One of a user's connections, and the refreshes and repairs that are made on its behalf.
+
+They never run in the user's transaction, where a conflict would undo the user's own writes. Each has a
+transaction of its own, on a spare connection.
+"""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import duckdb
+from duckdb import DuckDBPyConnection
+
+from ivm.errors import Error
+from ivm.maintain import lifecycle
+from ivm.maintain.directory import Directory
+from ivm.maintain.maintainer import Maintainer, Unsound
+from ivm.maintain.ring import Measures
+from ivm.maintain.subscriptions import Watch
+from ivm.storage import progress
+from ivm.storage.catalog import Record
+from ivm.storage.connection import open_transaction, scope, searching
+from ivm.storage.format import SCHEMA
+from ivm.storage.health import Health, Surveyor
+
+#: A writer looks at the logs this often, in seconds.
+_TIDY_INTERVAL = 0.1
+#: It refreshes a view whose log has more entries than this, and than this fraction of the tables' rows.
+_LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
+#: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
+_CATALOG_PATIENCE = 30
+
+
+@dataclass
+class Shared:
+    """What the cursors of one `Database` have in common."""
+
+    cluster: Any
+    maintainers: dict[tuple[str, str], Maintainer] = field(default_factory=dict)
+    #: By the key of the view's name.
+    watches: dict[tuple[str, str, str], Watch] = field(default_factory=dict)
+    catalog_lock: threading.RLock = field(default_factory=threading.RLock)
+
+
+class Session:
+    def __init__(self, con: DuckDBPyConnection, shared: Shared) -> None:
+        self.con = con
+        self.shared = shared
+        self.surveyor = Surveyor(con)
+        #: Whether the directory was read, or a view changed, in a transaction that may still be open.
+        self.provisional = False
+        self._directory: Directory | None = None
+        self._tidied = 0.0
+
+    @cached_property
+    def spare(self) -> "Session":
+        return Session(self.con.cursor(), self.shared)
+
+    @property
+    def directory(self) -> Directory:
+        if self._directory is None or self._directory.loaded != Directory.generation:
+            return self.reload()
+        return self._directory
+
+    def reload(self) -> Directory:
+        self._directory = directory = Directory(self.con)
+        self.provisional = self.in_transaction()
+        if not self.provisional:
+            for key in self.shared.maintainers.keys() - {record.key for record in directory.records}:
+                if gone := self.shared.maintainers.pop(key, None):
+                    gone.discard()
+        return directory
+
+    def in_transaction(self) -> bool:
+        return open_transaction(self.con) is not None
+
+    def can_write(self, record: Record) -> bool:
+        return record.name.database not in self.directory.read_only
+
+    def maintainer(self, record: Record) -> Maintainer | None:
+        """None if the stored SQL is not what this release makes of the definition and the tables."""
+        maintainer = self.shared.maintainers.get(record.key)
+        if maintainer is None:
+            try:
+                draft = lifecycle.draft_again(self.spare.con, record)
+            except (duckdb.CatalogException, duckdb.BinderException, Error):
+                return None
+            if not lifecycle.fits(draft, record):
+                return None
+            new = Maintainer(record, draft.plan, draft.options, self.shared.cluster)
+            maintainer = self.shared.maintainers.setdefault(record.key, new)
+        maintainer.record = record
+        return maintainer
+
+    def refresh(self, record: Record) -> Measures | None:
+        """Take in what others have committed. Raises `Unsound`, or DuckDB's error on a conflict."""
+        if (maintainer := self.maintainer(record)) is None:
+            raise Unsound
+        watch = self.shared.watches.get(record.name.key)
+        measures = maintainer.refresh(self.spare.con, self.spare.surveyor, watch)
+        if watch is not None:
+            watch.deliver()
+        return measures
+
+    def refresh_or_repair(self, record: Record) -> None:
+        """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""
+        try:
+            self.refresh(record)
+        except Unsound:
+            if not self.in_transaction() and (repaired := self.repair(record)):
+                with suppress(Unsound):
+                    self.refresh(repaired)
+
+    def repair(self, record: Record) -> Record | None:
+        """The view after a repair, or None if it has been dropped. The user has no transaction open."""
+        try:
+            with self.changing_catalog():
+                maintainer = lifecycle.repair(
+                    self.spare.con, self.spare.surveyor, record, self.shared.cluster
+                )
+        except duckdb.TransactionException:
+            maintainer = None  # somebody else is at it
+        if maintainer is not None:
+            self.adopt(maintainer)
+        return self.directory.get(record.name if maintainer is None else maintainer.record.name)
+
+    def repair_all(self) -> None:
+        """Mend what other clients have broken. A view that cannot be mended says so when it is read."""
+        for record in self.directory.records:
+            unsound = self.can_write(record) and self.surveyor.survey(record).health is not Health.SOUND
+            if unsound and not self.in_transaction():
+                with suppress(Error, duckdb.Error):
+                    self.repair(record)
+
+    def adopt(self, maintainer: Maintainer) -> None:
+        """Keep the maintainer of a view just installed, and settle the doubt that it starts with."""
+        self.shared.maintainers[maintainer.record.key] = maintainer
+        with suppress(Unsound, duckdb.TransactionException):
+            self.refresh(maintainer.record)
+
+    @contextmanager
+    def changing_catalog(self) -> Iterator[None]:
+        """Threads take turns at the catalog, where they would conflict."""
+        try:
+            with self.catalog_turn():
+                yield
+        finally:
+            Directory.outdate_all()
+
+    @contextmanager
+    def catalog_turn(self) -> Iterator[None]:
+        locked = self.shared.catalog_lock.acquire(timeout=_CATALOG_PATIENCE)
+        try:
+            yield
+        finally:
+            if locked:
+                self.shared.catalog_lock.release()
+
+    @contextmanager
+    def reaching_logs(self) -> Iterator[None]:
+        """Let writes to attached databases find their logs, which a trigger seeks in the writer's path."""
+        directory = self.directory
+        databases = sorted({record.name.database for record in directory.records if record.has_triggers})
+        if not directory.has_attached or databases in ([], [(here := scope(self.con)).database]):
+            yield
+            return
+        added = [(database, schema) for database in databases for schema in ("main", SCHEMA)]
+        schemas = here.schemas()
+        with searching(self.con, [*dict.fromkeys([*schemas, *added]), schemas[-1]]):
+            yield
+
+    def transaction_ended(self) -> None:
+        if self.provisional:
+            self.provisional = False
+            Directory.outdate_all()
+
+    def notify(self) -> None:
+        """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""
+        for record in self.directory.records:
+            if record.name.key in self.shared.watches and self.can_write(record):
+                with suppress(Error, duckdb.Error):
+                    self.refresh_or_repair(record)
+
+    def tidy(self) -> None:
+        """After a write: keep the logs short for a user who never reads. The user's result is left alone."""
+        if self._directory is None or time.monotonic() < self._tidied + _TIDY_INTERVAL:
+            return
+        for record in self._directory.records:
+            if record.has_triggers and record.name.key not in self.shared.watches:
+                with suppress(Unsound, Error, duckdb.Error):
+                    status = progress.status(self.spare.con, record.layout, record.layout.log)
+                    if status.entries > max(_LONG_LOG, _LONG_LOG_FRACTION * status.size):
+                        self.refresh(record)
+        self._tidied = time.monotonic()
+
+    def write_back(self) -> None:
+        """Store what reads have counted and put off storing."""
+        for maintainer in list(self.shared.maintainers.values()):
+            if maintainer.deferred:
+                with suppress(Unsound, Error, duckdb.Error):
+                    self.refresh(maintainer.record)
+
+    def close(self) -> None:
+        if spare := self.__dict__.pop("spare", None):
+            spare.con.close()

@@ -1,0 +1,69 @@
+"""`apply` and `follow`: their transaction, and what the views need around it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from ivm.maintain import reading, trace
+from ivm.maintain.apply import stage_changes
+from ivm.maintain.follow import pending_changes
+from ivm.maintain.session import Session
+from ivm.storage.catalog import Record
+from ivm.storage.connection import all_or_nothing, snapshot
+from ivm.storage.ranges import FollowConflict
+
+#: Seconds between the tries of a follower that conflicts with another.
+_RETRIES = (0.01, 0.05, 0.25, 1.0)
+
+
+@dataclass(frozen=True)
+class Format:
+    """How to read a table of changes."""
+
+    table: str | None
+    op_column: str | None
+    relation_column: str | None
+    skip_absent: bool
+
+
+def apply(session: Session, changes: pa.Table, form: Format, traced: Record | None) -> pa.Table | int:
+    """The trace, if there is a view to trace, and otherwise the number of changes applied."""
+    if traced is not None:
+        traced = reading.sound(session, traced) or traced
+        trace.check_traceable(session, traced)
+    return _write(session, lambda: changes, form, traced)
+
+
+def follow(session: Session, changelog: str, order_by: str, form: Format) -> int:
+    def take() -> pa.Table:
+        return pending_changes(
+            session.con, changelog, order_by, form.table, form.op_column, form.relation_column
+        )
+
+    for pause in _RETRIES if not session.in_transaction() else ():
+        try:
+            return _write(session, take, form, None, whole=True)
+        except FollowConflict:
+            time.sleep(pause)
+    return _write(session, take, form, None, whole=True)
+
+
+def _write(
+    session: Session, take: Callable[[], pa.Table], form: Format, traced: Record | None, whole: bool = False
+) -> pa.Table | int:
+    """A fault found before the first write leaves a user's transaction usable, unless `take` has written."""
+    con = session.con
+    with session.reaching_logs(), all_or_nothing(con) if whole else snapshot(con):
+        changes = take()
+        with stage_changes(con, changes, **vars(form)) as staged:
+            result = None if traced is None else trace.by_counter(session, traced, staged, len(changes))
+            with all_or_nothing(con):
+                if traced is not None and result is None:
+                    result = trace.by_writing(session, traced, staged, len(changes))
+                else:
+                    staged.write()
+    session.notify()
+    session.tidy()
+    return staged.count if result is None else result

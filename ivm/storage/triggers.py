@@ -1,0 +1,103 @@
+"""The triggers that copy a table's changes into a view's log.
+
+DuckDB can log an UPDATE wrongly: when it matches a row several times, or when a concurrent transaction
+deletes the same row. So each entry carries a *mark*, and one whose mark is below the view's *fence* makes
+readers compare checksums. An UPDATE's mark is 0. A DELETE's is its transaction's id, and the fence is the id
+of the last refresh that saw a doubtful entry. An INSERT has none.
+"""
+
+from dataclasses import replace
+
+from duckdb import DuckDBPyConnection
+
+from ivm.errors import Error
+from ivm.quoting import literal, quote
+from ivm.storage.connection import Name, row
+from ivm.storage.layout import Layout
+
+EVENTS = ("insert", "delete", "update")
+
+
+def check_supported(con: DuckDBPyConnection, database: str) -> None:
+    """Refuse a file that is in the format of DuckDB 1.x."""
+    (version,) = row(
+        con,
+        f"SELECT tags['storage_version'] FROM system.main.duckdb_databases() "
+        f"WHERE database_name = {literal(database)}",
+    )
+    if version is not None and version.startswith(("v0.", "v1.")):
+        raise Error(
+            f"database {quote(database)} is in the storage format of DuckDB {version}, which has no triggers; "
+            "use WITH (capture = 'diff'), or upgrade the file with ATTACH ... (STORAGE_VERSION 'v2.0.0'), "
+            "after which DuckDB 1.x cannot open it"
+        )
+
+
+def create(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
+    """Start capturing one source. The layout's database must be the connection's default."""
+    entries = layout.entries
+    old, new = "OLD TABLE AS _ivm_old", "NEW TABLE AS _ivm_new"
+    bodies = {
+        "insert": (new, entries(index, "_ivm_new", 1)),
+        "delete": (old, entries(index, "_ivm_old", -1, "system.main.current_transaction_id()")),
+        "update": (
+            f"{old} {new}",
+            f"{entries(index, '_ivm_old', -1, '0')} UNION ALL {entries(index, '_ivm_new', 1, '0')}",
+        ),
+    }
+    log = replace(layout, database=None).log
+    columns = ", ".join(["source", "weight", "mark", *layout.slots[index]])
+    for event, (tables, body) in bodies.items():
+        con.execute(
+            f"CREATE TRIGGER {_name(layout, index, event)} AFTER {event.upper()} ON {layout.table(index)} "
+            f"REFERENCING {tables} FOR EACH STATEMENT INSERT INTO {log} ({columns}) {body}"
+        )
+
+
+def exist(con: DuckDBPyConnection, layout: Layout, index: int) -> bool:
+    """Whether one source is being captured."""
+    (count,) = row(
+        con,
+        f"SELECT count(*) FROM system.main.duckdb_triggers() WHERE database_name = {literal(layout.database or '')} "
+        f"AND starts_with(trigger_name, {literal(f'{layout.trigger_prefix}{index}_')})",
+    )
+    return bool(count == len(EVENTS))
+
+
+def drop(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
+    """Stop capturing one source."""
+    for event in EVENTS:
+        con.execute(f"DROP TRIGGER {_name(layout, index, event)} ON {layout.table(index)}")
+
+
+def drop_remaining(con: DuckDBPyConnection, layout: Layout) -> None:
+    """Drop whichever of a view's triggers still exist."""
+    rows = con.execute(
+        f"SELECT database_name, schema_name, table_name, trigger_name FROM system.main.duckdb_triggers() "
+        f"WHERE database_name = {literal(layout.database or '')} "
+        f"AND starts_with(trigger_name, {literal(layout.trigger_prefix)})"
+    ).fetchall()
+    for *table, trigger in rows:
+        con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(*table)}")
+
+
+def shut_out_older_transactions(con: DuckDBPyConnection, table: Name) -> None:
+    """Make the writes of transactions that cannot see the new triggers fail, rather than go unlogged.
+
+    Any ALTER does that, and setting the comment to what it is changes nothing else.
+    """
+    (comment,) = row(
+        con,
+        f"SELECT comment FROM system.main.duckdb_tables() WHERE database_name = {literal(table.database)} "
+        f"AND schema_name = {literal(table.schema)} AND table_name = {literal(table.name)}",
+    )
+    con.execute(f"COMMENT ON TABLE {quote(*table)} IS {'NULL' if comment is None else literal(comment)}")
+
+
+def cast_doubt(con: DuckDBPyConnection, layout: Layout) -> None:
+    """Log an entry that changes nothing, and makes the next reader compare checksums."""
+    con.execute(f"INSERT INTO {layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
+
+
+def _name(layout: Layout, index: int, event: str) -> str:
+    return quote(f"{layout.trigger_prefix}{index}_{event}")
