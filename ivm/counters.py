@@ -59,6 +59,8 @@ class _Counting:
 class LayeredCounter(_Counting):
     """Keeps the size of the join of A(L1, L2), B(L2, L3), C(L3, L4) and D(L4, L1). Duplicates count.
 
+    With `cluster`, a Dask client, the tuples live on its workers in a grid of `shards`. See docs/scaling.md.
+
     >>> counter = LayeredCounter()
     >>> counter.load([0, 1, 2], [1, 2, 3], [2, 3, 4])
     >>> counter.paths("D", 4, 1), counter.insert("D", 4, 1), counter.insert("D", 4, 1), counter.delete("A", 1, 2)
@@ -73,12 +75,19 @@ class LayeredCounter(_Counting):
         omega: float | None = None,
         epsilon: float | None = None,
         phase_exponent: float | None = None,
+        cluster: Any = None,
+        shards: str | None = None,
     ) -> None:
         settings = check_settings(
             algorithm, memory_limit=memory_limit, omega=omega, epsilon=epsilon, phase_exponent=phase_exponent
         )
         self._algorithm = resolve(algorithm)
-        self._counter = make_counter(algorithm, Shape(), settings)
+        if cluster is None and shards is None:
+            self._counter = make_counter(algorithm, Shape(), settings)
+        else:
+            from ivm.counting.sharded.layered import ShardedLayers
+
+            self._counter = ShardedLayers(self._algorithm, settings, cluster, shards)
 
     @property
     def count(self) -> int:
