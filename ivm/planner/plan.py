@@ -1,7 +1,9 @@
 """What the planner hands on: an immutable description of a view, from which all its SQL is generated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+from ivm.planner.relations import Select
 
 
 @dataclass(frozen=True)
@@ -9,6 +11,8 @@ class Column:
     name: str
     #: As DuckDB writes it in SQL.
     type: str
+    #: Whether values that compare equal cannot be told apart: false for a collation, an interval or a float.
+    exact: bool = field(default=True, compare=False)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,48 @@ class Ring:
 
 
 @dataclass(frozen=True)
+class RingQuery:
+    """The state is one row of measures m0..mk, each a weighted count of the ring's cycles."""
+
+    ring: Ring
+    #: Each relation of the ring, or the first alone if it has flips, as (left, right, w0..wk).
+    sides: tuple[Select, ...]
+
+
+@dataclass(frozen=True)
+class JoinQuery:
+    """The state has keys g0..gj and measures m0..mk: sums over the join's rows, of which m0 is their count."""
+
+    #: Its outputs are the keys, and then the integers to sum.
+    join: Select
+    keys: int
+    #: Whether the keys only split up the one row of a query without GROUP BY. The row of NULL keys then stays.
+    single: bool
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """The state is the query's rows, as c0..cn, and their `place` if the query orders them."""
+
+    #: The query's text, with a source's position wherever that table is read.
+    parts: tuple[str | int, ...]
+    ordered: bool
+
+
+@dataclass(frozen=True)
+class Output:
+    """How the view follows from the state, which these expressions call `_ivm_s`."""
+
+    items: tuple[str, ...]
+    conditions: tuple[str, ...] = ()
+    #: ORDER BY, LIMIT and OFFSET.
+    tail: str = ""
+    #: If the state splits the query's groups further: the keys and aggregates that put them together again.
+    merge_keys: tuple[str, ...] = ()
+    merge_measures: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Plan:
     algorithm: str
     #: The one database that holds the sources, if there are any.
@@ -61,3 +107,5 @@ class Plan:
     notes: tuple[tuple[str, str], ...]
     #: Whether the only column is measure 0, a bare count.
     plain_count: bool
+    query: RingQuery | JoinQuery | Rerun
+    output: Output

@@ -1,0 +1,94 @@
+"""Plans any inner join with COUNT, SUM and AVG as sums of integers by group, which deltas keep exactly."""
+
+from dataclasses import replace
+
+from ivm.planner.aggregates import Aggregate, Totals, build_output, find_aggregates, group_keys, measure
+from ivm.planner.flatten import Block
+from ivm.planner.plan import JoinQuery, Output
+from ivm.planner.refusals import NotIncremental
+from ivm.planner.relations import Select, Sql
+from ivm.planner.values import Types, magnitude, unscaled
+from ivm.quoting import quote
+
+#: Floats whose exponents fall in one band of this many are summed as multiples of one unit.
+_BAND = 24
+#: The bits of a double's fraction, and two to spare for the rounding of log2.
+_FRACTION = 54
+
+
+def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
+    groups = group_keys(block)
+    summed = [a.argument for a in find_aggregates(block) if a.argument and a.function != "count"]
+    types.learn([*groups, *map(block.freeze, summed)])
+    state = _State(block, types, groups)
+    output = build_output(block, state.totals)
+    merge_keys = tuple(state.merge_key(number) for number in range(len(groups)))
+    if len(state.keys) > len(groups):
+        output = replace(output, merge_keys=merge_keys, merge_measures=tuple(state.merges))
+    join = Select(block.relations, tuple(map(block.freeze, block.conditions)), (*state.keys, *state.values))
+    return JoinQuery(join, len(state.keys), single=not groups), output
+
+
+class _State:
+    """The keys and measures, which grow as aggregates ask for them."""
+
+    def __init__(self, block: Block, types: Types, groups: list[Sql]) -> None:
+        self._block = block
+        self._types = types
+        self.keys = list(groups)
+        self.values: list[Sql] = []
+        self.merges: list[str] = []
+        self._measure("1")
+
+    def totals(self, aggregate: Aggregate) -> Totals:
+        value = self._block.freeze(aggregate.argument) if aggregate.argument else Sql("1")
+        kind = "" if aggregate.function == "count" else self._types[value].type
+        if aggregate.filters:
+            passed = " AND ".join(map(self._block.freeze, aggregate.filters))
+            value = Sql(f"(CASE WHEN {passed} THEN {value} END)")
+        count = self._measure(value if value == "1" else f"CAST(({value}) IS NOT NULL AS INTEGER)")
+        if aggregate.function == "count":
+            return Totals(count)
+        if magnitude(kind):
+            return Totals(count, self._measure(unscaled(value, kind, "HUGEINT")), kind)
+        if kind in ("FLOAT", "DOUBLE", "UHUGEINT"):
+            return Totals(count, self._float_measure(f"CAST({value} AS DOUBLE)"), "DOUBLE")
+        raise NotIncremental(f"{aggregate.function.upper()} of {kind} values")
+
+    def merge_key(self, number: int) -> str:
+        """Where equal values can look different, the state keeps them apart, so that a group never shows a
+        value that has left the tables."""
+        key = self.keys[number]
+        bound = self._types[key]
+        if "COLLATE" in bound.nested:
+            raise NotIncremental("GROUP BY on a nested value with a collation inside")
+        if bound.collation or "INTERVAL" in {bound.type} | bound.nested:
+            self._key(f"encode(CAST({key} AS VARCHAR))")
+        collation = f" COLLATE {quote(*bound.collation.split('.'))}" if bound.collation else ""
+        return f"g{number}{collation} AS g{number}"
+
+    def _float_measure(self, value: str) -> str:
+        """A double is a whole multiple of its band's unit, so each band's sum is an integer, and exact.
+
+        An infinity or a NaN is its own unit.
+        """
+        exponent = f"floor(log2(abs({value})) / {_BAND}) * {_BAND} - {_FRACTION}"
+        unit = (
+            f"(CASE WHEN {value} = 0 THEN 1 WHEN isfinite({value}) THEN pow(2, greatest({exponent}, -1074)) "
+            f"ELSE {value} END)"
+        )
+        multiple = f"CASE WHEN NOT isfinite({value}) THEN 1 ELSE CAST({value} / {unit} AS HUGEINT) END"
+        part = f"CAST({{0}} AS DOUBLE) * g{self._key(unit)}"
+        return self._measure(multiple, f"sum({part} ORDER BY {part})")
+
+    def _key(self, key: str) -> int:
+        if key not in self.keys:
+            self.keys.append(Sql(key))
+        return self.keys.index(Sql(key))
+
+    def _measure(self, value: str, merge: str = "sum({0})") -> str:
+        if value not in self.values:
+            name = f"m{len(self.values)}"
+            self.values.append(Sql(value))
+            self.merges.append(f"coalesce({merge.format(f'_ivm_p.{name}')}, 0) AS {name}")
+        return measure(self.values.index(Sql(value)))

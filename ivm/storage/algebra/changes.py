@@ -1,0 +1,167 @@
+"""The delta rules: from the changes of the tables to the changes of a relation over them.
+
+Changes are rows with a signed weight. With X' = X − ΔX for the state before:
+
+    Δ(X ⋈ Y ⋈ Z) = ΔX ⋈ Y ⋈ Z + X' ⋈ ΔY ⋈ Z + X' ⋈ Y' ⋈ ΔZ
+    Δ(X ⊎ Y)     = ΔX + ΔY
+    Δ(DISTINCT X) = [X > 0] − [X' > 0], for the rows of ΔX
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ivm.planner.plan import Source
+from ivm.planner.relations import (
+    Distinct,
+    Relation,
+    Scan,
+    Select,
+    UnionAll,
+    alias,
+    column_names,
+    named,
+    rows_sql,
+    select_sql,
+    walk,
+    width,
+)
+from ivm.quoting import quote
+from ivm.storage.algebra.inputs import SEQ, WEIGHT, Inputs, any_row, gated
+
+
+class Term(NamedTuple):
+    """One join of the sum that is a `Select`'s change."""
+
+    tables: list[str]
+    weight: str
+
+
+class Changes:
+    """Writes the changes of relations for one statement, and collects the CTEs that they share.
+
+    With `net`, a row that came and went is dropped before any expression sees it, and so cannot make one fail.
+    With `ordered`, changes also carry `_ivm_seq`, and the tables are as they were before them.
+    """
+
+    def __init__(self, sources: Sequence[Source], inputs: Inputs, net: bool, ordered: bool = False) -> None:
+        self._sources = sources
+        self._inputs = inputs
+        self._net = net and not ordered
+        self.ordered = ordered
+        self._known: dict[Relation, str] = {}
+        self._ctes: list[str] = []
+
+    def statement(self, select: str) -> str:
+        return f"WITH {', '.join(self._ctes)} {select}" if self._ctes else select
+
+    def share(self, select: str, materialized: bool = True) -> str:
+        """The name of a new CTE."""
+        name = f"_ivm_c{len(self._ctes)}"
+        self._ctes.append(f"{name} AS {'' if materialized else 'NOT '}MATERIALIZED ({select})")
+        return name
+
+    def of(self, relation: Relation) -> str:
+        """A relation's changes, as an item of FROM."""
+        if relation not in self._known:
+            self._known[relation] = self._derive(relation)
+        return self._known[relation]
+
+    def terms(self, select: Select) -> list[Term]:
+        changing = [at for at, relation in enumerate(select.inputs) if _has_tables(relation)]
+        if not changing:
+            return [Term([self._rows(relation) for relation in select.inputs], "0")]
+        terms = []
+        for changed in changing:
+            delta = self.of(select.inputs[changed])
+            tables = [self._rows(relation, unless_empty=delta) for relation in select.inputs]
+            tables[changed] = delta
+            earlier = [at for at in changing if at < changed]
+            for at in earlier:
+                tables[at] = self._before(select.inputs[at], tables[at])
+            terms.append(Term(tables, " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))))
+        return terms
+
+    def seq(self, term: Term) -> str:
+        """The position of a change. Only relations without a join have their changes in order."""
+        return "0" if term.weight == "0" else f"{alias(0)}.{SEQ}"
+
+    def _rows(self, relation: Relation, unless_empty: str | None = None) -> str:
+        """DuckDB finishes a DISTINCT even when what it joins with is empty, unless its input is gated."""
+        tables = self._inputs.rows
+        if unless_empty and any(isinstance(part, Distinct) for part in walk(relation)):
+            tables = tuple(gated(table, any_row([unless_empty])) for table in tables)
+        return rows_sql(relation, tables)
+
+    def _before(self, relation: Relation, rows: str) -> str:
+        columns = "".join(f"{column}, " for column in self._columns(relation))
+        return (
+            f"(SELECT {columns}1 AS {WEIGHT} FROM {rows} AS _ivm_r "
+            f"UNION ALL SELECT {columns}-{WEIGHT} FROM {self.of(relation)} AS _ivm_r)"
+        )
+
+    def _columns(self, relation: Relation) -> list[str]:
+        if isinstance(relation, Scan):
+            return [quote(column.name) for column in self._sources[relation.source].columns]
+        return column_names(width(relation))
+
+    def _derive(self, relation: Relation) -> str:
+        match relation:
+            case Scan():
+                return self._scan(relation)
+            case UnionAll():
+                return f"({' UNION ALL '.join(f'SELECT * FROM {self.of(b)} AS _ivm_u' for b in relation.inputs)})"
+            case Select():
+                return self._select(relation)
+            case Distinct() if _has_tables(relation):
+                return self.share(self._distinct(relation))
+        seq = f", 0 AS {SEQ}" if self.ordered else ""
+        return f"(SELECT *, 0 AS {WEIGHT}{seq} FROM {self._rows(relation)} AS _ivm_r WHERE false)"
+
+    def _scan(self, scan: Scan) -> str:
+        changes = self._inputs.changes[scan.source]
+        if not self._net:
+            return changes
+        columns = self._columns(scan)
+        # 'a' and 'A' must not cancel out just because a collation calls them equal.
+        inexact = [column.name for column in self._sources[scan.source].columns if not column.exact]
+        keys = columns + [f"encode(CAST({quote(name)} AS VARCHAR))" for name in inexact]
+        return self.share(
+            f"SELECT {', '.join([*columns, f'sum({WEIGHT}) AS {WEIGHT}'])} FROM {changes} AS _ivm_r "
+            f"GROUP BY {', '.join(keys) or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
+        )
+
+    def _select(self, select: Select) -> str:
+        selects = []
+        for term in self.terms(select):
+            items = [*named(select.outputs), f"{term.weight} AS {WEIGHT}"]
+            items += [f"{self.seq(term)} AS {SEQ}"] if self.ordered else []
+            conditions = ("false",) if term.weight == "0" else select.conditions
+            selects.append(select_sql(items, term.tables, conditions))
+        return f"({selects[0]})" if len(selects) == 1 else self.share(" UNION ALL ".join(selects))
+
+    def _distinct(self, distinct: Distinct) -> str:
+        names = self._columns(distinct)
+        columns = ", ".join(names)
+        delta = self.share(f"SELECT * FROM {self.of(distinct.input)} AS _ivm_r")
+        same = " AND ".join(f"_ivm_r.{name} IS NOT DISTINCT FROM _ivm_d.{name}" for name in names)
+        touched = f"{self._rows(distinct.input, delta)} AS _ivm_r SEMI JOIN {delta} AS _ivm_d ON {same}"
+        if self.ordered:
+            counts = (
+                f"SELECT *, sum({WEIGHT}) OVER (PARTITION BY {columns} ORDER BY {SEQ} NULLS FIRST "
+                f"ROWS UNBOUNDED PRECEDING) AS n, {WEIGHT} AS d "
+                f"FROM (SELECT * FROM {delta} UNION ALL SELECT *, 1, NULL FROM {touched})"
+            )
+        else:
+            counts = (
+                f"SELECT {columns}, sum(kept) AS n, sum({WEIGHT}) AS d "
+                f"FROM (SELECT *, 0 AS kept FROM {delta} UNION ALL SELECT *, 0, 1 FROM {touched}) GROUP BY ALL"
+            )
+        seq, real = (f", {SEQ}", f" AND {SEQ} IS NOT NULL") if self.ordered else ("", "")
+        return (
+            f"SELECT {columns}, CASE WHEN n > 0 THEN 1 ELSE -1 END AS {WEIGHT}{seq} "
+            f"FROM ({counts}) WHERE (n > 0) <> (n > d){real}"
+        )
+
+
+def _has_tables(relation: Relation) -> bool:
+    return any(isinstance(part, Scan) for part in walk(relation))

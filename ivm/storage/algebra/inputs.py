@@ -1,0 +1,26 @@
+"""Where generated SQL finds the tables and their changes."""
+
+from typing import NamedTuple
+
+WEIGHT = "_ivm_weight"
+SEQ = "_ivm_seq"
+
+
+class Inputs(NamedTuple):
+    """One item of FROM for each source of a plan: a quoted name or a query in parentheses."""
+
+    #: The tables after the changes.
+    rows: tuple[str, ...]
+    #: The changes, not netted, each with a signed `_ivm_weight`.
+    changes: tuple[str, ...]
+
+
+def any_row(tables: list[str] | tuple[str, ...]) -> str:
+    """A condition: one of these tables has a row."""
+    probes = [f"SELECT 1 FROM {table} AS _ivm_any" for table in tables]
+    return f"EXISTS ({' UNION ALL '.join(probes)})" if probes else "false"
+
+
+def gated(table: str, condition: str) -> str:
+    """A table that is not even scanned unless the condition holds. DuckDB stops early only right at the scan."""
+    return f"(SELECT * FROM {table} AS _ivm_gate WHERE {condition})"

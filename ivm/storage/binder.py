@@ -1,0 +1,165 @@
+"""The planner's `Catalog` on a DuckDB connection.
+
+It may run in a user's open transaction, so it provokes no error but the one in the user's own query.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from duckdb import DuckDBPyConnection
+
+from ivm.planner.catalog import Binding, Bound, Entry, Function, Path
+from ivm.quoting import fold, literal, quote
+from ivm.storage.connection import Name, Scope, row, scope
+
+_Json = dict[str, Any]
+
+# DuckDB marks a client's function as internal too. It belongs to no extension, yet is younger than they are.
+_FUNCTIONS = """
+    SELECT database_name, schema_name, function_name,
+           CASE WHEN bool_or(function_type = 'scalar' AND extension_name IS NULL AND function_oid > core)
+                THEN 'client' ELSE min(function_type) END,
+           bool_and(coalesce(stability <> 'CONSISTENT', false)),
+           bool_or(coalesce(stability <> 'CONSISTENT', false)),
+           list(macro_definition) FILTER (macro_definition IS NOT NULL)
+    FROM (SELECT *, min(function_oid) FILTER (extension_name = 'core_functions') OVER () AS core
+          FROM system.main.duckdb_functions())
+    WHERE function_type IN ('scalar', 'aggregate', 'macro')
+    GROUP BY 1, 2, 3"""
+
+
+class Binder:
+    """Good for planning one view: it remembers what it has read."""
+
+    def __init__(self, con: DuckDBPyConnection) -> None:
+        self._con = con
+
+    def check_syntax(self, sql: str) -> None:
+        self._con.extract_statements(sql)
+
+    def canonical(self, sql: str) -> str | None:
+        [text] = row(
+            self._con,
+            "SELECT CASE WHEN system.main.json_array_length(tree, '$.statements') = 1 "
+            "THEN system.main.json_deserialize_sql(tree) END "
+            f"FROM (SELECT system.main.json_serialize_sql({literal(sql)}) AS tree)",
+        )
+        return None if text is None else str(text)
+
+    def columns(self, select: str) -> list[tuple[str, str]]:
+        relation = self._con.sql(select)
+        return [(name, str(kind)) for name, kind in zip(relation.columns, relation.types, strict=True)]
+
+    def bind(self, select: str) -> Binding | str:
+        [text] = row(self._con, f"SELECT system.main.json_serialize_plan({literal(select)})")
+        answer = json.loads(text)
+        if answer["error"]:
+            return str(answer["error_message"])
+        [plan] = answer["plans"]
+        objects = list(_objects(plan))
+        scans = [node.get("function_data") or {} for node in objects if node.get("type") == "LOGICAL_GET"]
+        return Binding(
+            outputs=tuple(map(_bound, plan.get("expressions", ()))),
+            calls=tuple(_bound(node) for node in objects if "expression_class" in node and "qname" in node),
+            tables=frozenset(tuple(scan.get("qualified_name", {}).get("path", ())) for scan in scans),
+        )
+
+    def find(self, path: Path, inside: Entry | None) -> Entry | None:
+        entries = self._entries.get(fold(path[-1]), {})
+        name = None
+        if inside is not None:
+            # A view's own schema comes before the reader's search path, though after the temporary one.
+            home = quote(*inside.path[:2])
+            name = Scope(inside.database, home).resolve(path, entries)
+        name = name or self._scope.resolve(path, entries)
+        if name is None:
+            return None
+        entry, is_view = entries[name]
+        if not is_view:
+            return entry
+        [definition] = row(
+            self._con,
+            f"SELECT min(sql) FROM system.main.duckdb_views() WHERE database_name = {literal(entry.database)} "
+            f"AND schema_name = {literal(entry.schemas[-1])} AND view_name = {literal(entry.name)}",
+        )
+        return replace(entry, definition=definition)
+
+    def functions(self, name: str) -> tuple[Function, ...]:
+        places = [("temp", "main"), *self._scope.schemas(), ("system", "main"), ("system", "pg_catalog")]
+        order = [(fold(database), fold(schema)) for database, schema in places]
+
+        def rank(function: Function) -> int:
+            place = fold(function.database), fold(function.schema)
+            return order.index(place) if place in order else len(order)
+
+        return tuple(sorted(self._functions.get(fold(name), ()), key=rank))
+
+    @cached_property
+    def _scope(self) -> Scope:
+        return scope(self._con)
+
+    @cached_property
+    def _entries(self) -> dict[str, dict[Name, tuple[Entry, bool]]]:
+        rows = self._con.execute("""
+            SELECT 's', oid, parent_schema_oid, database_name, schema_name FROM system.main.duckdb_schemas()
+            UNION ALL SELECT 't', 0, schema_oid, database_name, table_name FROM system.main.duckdb_tables()
+            UNION ALL SELECT 'v', 0, schema_oid, database_name, view_name FROM system.main.duckdb_views()
+            WHERE NOT internal""").fetchall()
+        schemas = {oid: (parent, name) for kind, oid, parent, _, name in rows if kind == "s"}
+        entries: dict[str, dict[Name, tuple[Entry, bool]]] = {}
+        for kind, _, parent, database, name in rows:
+            if kind == "s":
+                continue
+            path: Path = ()
+            while parent in schemas:
+                parent, schema = schemas[parent]
+                path = (schema, *path)
+            named = entries.setdefault(fold(name), {})
+            named[Name(database, ".".join(path), name)] = Entry(database, path, name), kind == "v"
+        return entries
+
+    @cached_property
+    def _functions(self) -> dict[str, list[Function]]:
+        functions: dict[str, list[Function]] = {}
+        for database, schema, name, kind, always, partly, bodies in self._con.execute(_FUNCTIONS).fetchall():
+            function = Function(database, schema, name, kind, always, partly, tuple(sorted(bodies or ())))
+            functions.setdefault(fold(name), []).append(function)
+        return functions
+
+
+def _objects(tree: object) -> Iterator[_Json]:
+    pending = [tree]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, dict):
+            yield node
+            pending.extend(node.values())
+        elif isinstance(node, list):
+            pending.extend(node)
+
+
+def _bound(node: _Json, depth: int = 6) -> Bound:
+    """An expression, down to a depth that is enough for any chain of collations."""
+    constant = node["value"] if node["expression_class"] == "BOUND_CONSTANT" else {}
+    kind = constant.get("type") or node.get("return_type") or {"id": ""}
+    details = kind.get("type_info") or {}
+    inner = list(_objects(list(details.values())))
+    name = node.get("qname", {}).get("path", [""])[-1]
+    value = constant.get("value")
+    if kind["id"] == "INTERVAL" and value:
+        value = value.get("months", 0), value.get("days", 0), value.get("micros", 0)
+    return Bound(
+        type=f"DECIMAL({details['width']},{details['scale']})" if kind["id"] == "DECIMAL" else kind["id"],
+        function="cast" if name == "__cast" else name,
+        arguments=tuple(_bound(child, depth - 1) for child in node.get("children", ())) if depth else (),
+        collation=details.get("collation", ""),
+        nested=frozenset(
+            "COLLATE" if part.get("collation") else part["id"]
+            for part in inner
+            if part.get("collation") or "id" in part
+        ),
+        value=value if isinstance(value, str | tuple) else None,
+    )
