@@ -94,14 +94,17 @@ private:
 
     [[gnu::noinline]] void attend(int layer, Id id) {
         if (layer == layer_ && (id == new_ || id == old_)) return;
-        const auto& vertex = graph_.vertex(layer, id);
-        if (vertex.degree) {
-            queue_.push({vertex.heavy() ? 0 : vertex.degree, layer, id});
-            busy_ = true;
-        } else {
-            graph_.layers[layer].hide(id);
-            graph_.recycle(layer, id);
-        }
+        if (graph_.vertex(layer, id).degree) return enqueue(layer, id);
+        graph_.layers[layer].hide(id);
+        graph_.recycle(layer, id);
+    }
+
+    void enqueue(int layer, Id id) {
+        auto& vertex = graph_.vertex(layer, id);
+        auto urgency = uint16_t(1 + (vertex.heavy() ? 0 : Histogram::bucket(vertex.degree)));
+        if (urgency <= vertex.queued) return;
+        queue_.push({vertex.queued = urgency, layer, id});
+        busy_ = true;
     }
 
     [[gnu::noinline]] void rethreshold() {
@@ -144,7 +147,8 @@ private:
     void consider() {
         auto [urgency, layer, id] = queue_.top();
         queue_.pop();
-        const auto& vertex = graph_.vertex(layer, id);
+        auto& vertex = graph_.vertex(layer, id);
+        vertex.queued = 0;
         if (!vertex.degree || !misplaced(vertex)) return;
         if (vertex.heavy() || graph_.heavy_count(layer) < graph_.slot_limit) return begin(layer, id);
 
@@ -155,7 +159,7 @@ private:
         Id smallest = std::ranges::min(graph_.seated[layer], {}, degree);
         if (2 * degree(smallest) > vertex.degree) return;
         ++statistics_.evictions;
-        queue_.push({vertex.degree, layer, id});
+        enqueue(layer, id);
         begin(layer, smallest);
     }
 

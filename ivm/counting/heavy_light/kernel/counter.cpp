@@ -22,6 +22,7 @@ void Counter::apply(const Batch& batch, int64_t* counts) {
     size_t done = 0;
     try {
         run(batch, done, batch.size, counts);
+        shrink(batch.size);
     } catch (...) {
         owe_undo(batch.slice(0, done));
         throw;
@@ -35,6 +36,12 @@ void Counter::absorb(const Batch& batch) {
     bool cheaper = now.recount_cost(batch.size) < now.change_cost() * double(batch.size);
     if (options_.recount == Choice::by_cost ? cheaper : options_.recount == Choice::always) rebuild(batch, 0, false);
     else absorb_tuples(batch);
+    try {
+        shrink(batch.size);
+    } catch (...) {
+        owe_undo(batch);
+        throw;
+    }
     release_if_empty();
 }
 
@@ -136,11 +143,15 @@ void Counter::rebuild(const Batch& batch, int width, bool cover) {
     ready_ = true;
 }
 
+// What was deleted comes back first, so that no weight falls below zero on the way.
 void Counter::owe_undo(const Batch& batch) {
     if (broken_ || !batch.size) return;
     ready_ = false;
     broken_ = true;
-    for (size_t i = batch.size; i--;) backlog_.add(batch.relation[i], batch.left[i], batch.right[i], -Int128(batch.weight[i]));
+    for (bool deletes : {true, false})
+        for (size_t i = 0; i < batch.size; ++i)
+            if ((batch.weight[i] < 0) == deletes)
+                backlog_.add(batch.relation[i], batch.left[i], batch.right[i], -Int128(batch.weight[i]));
     broken_ = false;
 }
 
@@ -161,6 +172,11 @@ void Counter::catch_up() {
         throw;
     }
     ready_ = true;
+}
+
+// Gives back the memory of tuples that are gone, if the batch just made was large enough to hide the cost.
+void Counter::shrink(size_t changes) {
+    if (engine_->tuples() && engine_->tuples() < 4 * changes && engine_->oversized()) rebuild({}, 0, false);
 }
 
 void Counter::release_if_empty() {

@@ -34,6 +34,7 @@ private:
     void absorb_tuples(const Batch& batch);
     void rebuild(const Batch& batch, int width, bool cover);
     void owe_undo(const Batch& batch);
+    void shrink(size_t changes);
     void release_if_empty();
     template <class Step>
     void grow_until_it_fits(Step step);

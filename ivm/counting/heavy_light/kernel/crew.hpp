@@ -27,6 +27,16 @@ public:
         if (index % (1 << 16) == 0) check();
     }
 
+    // Calls step(index) for every index below `count`, on this thread, with checks in between.
+    template <class Step>
+    void each(size_t count, Step step) const {
+        constexpr size_t STRIDE = 1 << 16;
+        for (size_t from = 0; from < count; from += STRIDE) {
+            check();
+            for (size_t index = from, end = std::min(count, from + STRIDE); index < end; ++index) step(index);
+        }
+    }
+
     // Calls task(index, worker) for every index below `tasks`; worker < threads().
     void run(size_t tasks, const std::function<void(size_t, unsigned)>& task) {
         std::atomic<size_t> next = 0;

@@ -2,8 +2,10 @@
 // rehashed all at once.
 #pragma once
 
+#include <bit>
+
 #include "buffer.hpp"
-#include "numbers.hpp"
+#include "vector.hpp"
 
 namespace ivm {
 
@@ -20,13 +22,31 @@ public:
 
     Id& bucket(Key key) const {
         size_t index = mix(uint64_t(key)) & (2 * half_ - 1);
-        return buckets_[index < buckets_.size() ? index : index - half_];
+        return buckets_[index - (half_ & -size_t(index >= buckets_.size()))];
     }
 
     Id find(Key key) const {
         Id id = bucket(key);
         while (id && vertices_[id].key != key) id = vertices_[id].next;
         return id;
+    }
+
+    // One step of `find`, without a branch.
+    Id closer(Id id, Key key) const { return id ^ ((id ^ vertices_[id].next) & -Id(vertices_[id].key != key)); }
+
+    // Fills an empty dictionary: keys[id] for every id from 1. The keys differ.
+    void assign(const Buffer<Key>& keys, const auto& crew) {
+        constexpr size_t AHEAD = 16;
+        size_ = keys.size() - 1;
+        vertices_.resize(keys.size());
+        buckets_.resize(BUCKETS_PER_KEY * size_ + 1);
+        half_ = std::bit_floor(buckets_.size());
+        std::ranges::fill(buckets_, NO_VERTEX);  // or each page would fault twice, once for the read
+        crew.each(size_, [&](size_t i) {
+            if (i + AHEAD < size_) fetch(&bucket(keys[i + AHEAD]));
+            vertices_[i + 1].key = keys[i + 1];
+            vertices_[i + 1].next = std::exchange(bucket(keys[i + 1]), Id(i + 1));
+        });
     }
 
     // A new, zeroed vertex that `find` now gives for this key.

@@ -1,4 +1,5 @@
 // The engine at the width IVM_WIDTH. This file is compiled once for each.
+#include "lookahead.hpp"
 #include "recount.hpp"
 #include "total.hpp"
 
@@ -39,21 +40,16 @@ public:
     }
 
     void change(int64_t relation, Key left, Key right, Int128 weight) override {
-        Side side = side_of(relation);
-        if (!weight) return;
-        if (options_.form == Form::undirected && left == right && !cover_) return change_loop(left, weight);
-        int appeared = change_tuple(side, left, right, weight, true);
-        if (!cover_) return;
-        if (left == right) cover_loops_ += appeared;
-        else change_tuple(side, right, left, weight, false);
+        lookahead_.single(relation, left, right);
+        make_change(relation, left, right, weight);
     }
 
     void run(const Batch& batch, size_t& done, size_t end, int64_t* counts) override {
         constexpr uint64_t WORK_BETWEEN_POLLS = (1 << 23) / Width::BITS;
         for (uint64_t stop = statistics_.work + WORK_BETWEEN_POLLS; done < end && statistics_.work < stop;) {
             size_t i = done;
-            prefetch(batch, i);
-            change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
+            lookahead_.batch(batch, i);
+            make_change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
             ++done;
             if (!counts) continue;
             if (!fits<int64_t>(total_.value())) throw Overflow{};
@@ -73,6 +69,13 @@ public:
 
     size_t tuples() const override {
         return cover_ ? (graph_.tuples + cover_loops_) / 2 : graph_.tuples + (options_.simple ? 0 : spare_.size());
+    }
+
+    bool oversized() const override {
+        constexpr size_t SLACK = 4096;
+        size_t ids = 0, vertices = 0;
+        for (const auto& layer : graph_.layers) ids += layer.end(), vertices += layer.size();
+        return ids > 4 * vertices + SLACK || graph_.most_tuples > 4 * graph_.tuples + SLACK;
     }
 
     void dump(Changes& tuples) const override {
@@ -132,6 +135,16 @@ private:
     bool holds(Squares squares) const {
         if (!ring_.layered) std::fill_n(squares.begin(), ring_.length, 2 * squares[0]);
         return Width::holds(squares);
+    }
+
+    void make_change(int64_t relation, Key left, Key right, Int128 weight) {
+        Side side = side_of(relation);
+        if (!weight) return;
+        if (options_.form == Form::undirected && left == right && !cover_) return change_loop(left, weight);
+        int appeared = change_tuple(side, left, right, weight, true);
+        if (!cover_) return;
+        if (left == right) cover_loops_ += appeared;
+        else change_tuple(side, right, left, weight, false);
     }
 
     // Returns 1 if the tuple appeared and -1 if it vanished. The mirror image of a tuple needs no `checks`.
@@ -200,36 +213,13 @@ private:
         total_.change_loop(key, Sum(before), Sum(after));
     }
 
-    // Each stage asks for what the next one reads, some changes ahead: bucket, vertex, lists.
-    void prefetch(const Batch& batch, size_t now) const {
-        constexpr size_t STAGE = 2;
-        if (now + 3 * STAGE >= batch.size) return;
-        auto each_end = [&](size_t i, auto visit) {
-            uint64_t relation = batch.relation[i];
-            Side side = ring_.forward(relation < uint64_t(ring_.relations) ? int(relation) : 0);
-            visit(side, graph_.layers[ring_.layer(side)], batch.left[i]);
-            visit(ring_.mate(side), graph_.layers[ring_.target(side)], batch.right[i]);
-        };
-        each_end(now + 3 * STAGE, [&](Side, const auto& layer, Key key) { __builtin_prefetch(&layer.bucket(key)); });
-        each_end(now + 2 * STAGE, [&](Side side, const auto& layer, Key key) {
-            Id id = layer.bucket(key);
-            __builtin_prefetch(&layer[id]);
-            __builtin_prefetch(&graph_.list(side, id));
-            __builtin_prefetch(&graph_.list(ring_.back(side), id));
-        });
-        each_end(now + STAGE, [&](Side side, const auto& layer, Key key) {
-            Id id = layer.find(key);
-            __builtin_prefetch(graph_.list(side, id).data());
-            __builtin_prefetch(graph_.list(ring_.back(side), id).data());
-        });
-    }
-
     const Options& options_;
     const Host& host_;
     Statistics& statistics_;
     const bool cover_;
     Graph<Width> graph_;
     const Ring& ring_ = graph_.ring;
+    Lookahead<Width> lookahead_{graph_};
     Paths<Width> paths_;
     Classes<Width> classes_;
     Spare spare_;

@@ -36,7 +36,7 @@ struct Options {
 // Services of the interpreter. They are called on the thread that called the counter, and may throw.
 struct Host {
     std::function<void()> poll;
-    // product = left · right, for row-major matrices of the given sizes
+    // product = left · rightᵀ, for row-major matrices of rows × inner and columns × inner
     std::function<void(float* left, float* right, float* product, size_t rows, size_t inner, size_t columns)> multiply;
 };
 
@@ -114,6 +114,8 @@ public:
 
     virtual Big count() const = 0;
     virtual size_t tuples() const = 0;
+    // Whether most of its memory is left over from tuples that are gone.
+    virtual bool oversized() const = 0;
     virtual void dump(Changes& tuples) const = 0;
     virtual Census census() const = 0;
     virtual size_t largest_light_degree() const = 0;

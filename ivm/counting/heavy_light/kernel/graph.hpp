@@ -20,7 +20,8 @@ public:
         Key key;
         Id next;
         uint32_t degree;  // over all sides
-        uint32_t seat;    // 1 + its slot in the tables if it is heavy, else 0
+        uint16_t seat;    // 1 + its slot in the tables if it is heavy, else 0
+        uint16_t queued;  // how urgently it waits to change class, or 0
         // Σ R_i(v, x) · R_i+1(x, v): the wedges that come back to the same key. Kept where a formula needs it.
         Wedges returns;
 
@@ -33,7 +34,7 @@ public:
     struct Pair {
         Wedges all, light;
     };
-    struct PairLine : Table<Pair>::Line {
+    struct PairCells : Cells<Pair> {
         size_t near, far;  // which of the two is for the side asked for, and for the side behind it
     };
 
@@ -58,13 +59,13 @@ public:
     Vertex& vertex(int layer, Id id) const { return layers[layer][id]; }
     List<Weight>& list(Side side, Id id) const { return lists[side][id]; }
 
-    Table<Link>::Line links(Side side, Id slot) const {
-        return link_tables_[ring.relation(side)].line(slot, ring.is_backward(side));
+    Cells<Link> links(Side side, Id slot) const {
+        return link_tables_[ring.relation(side)].cells(slot, ring.is_backward(side));
     }
-    PairLine pairs(Side side, Id slot) const {
+    PairCells pairs(Side side, Id slot) const {
         int layer = ring.layer(side);
         size_t near = ring.target(side) / 2;
-        return {pair_tables_[layer % 2].line(slot, layer / 2), near, near ^ ring.layered};
+        return {pair_tables_[layer % 2].cells(slot, layer / 2), near, near ^ ring.layered};
     }
 
     Id intern(int layer, Key key) {
@@ -96,7 +97,7 @@ public:
         if (vacant_[layer].empty()) resize_layer(layer, slot + 1);
         else slot = vacant_[layer].extract(vacant_[layer].begin()).value();
         seated[layer][slot] = id;
-        vertex(layer, id).seat = slot + 1;
+        vertex(layer, id).seat = uint16_t(slot + 1);
     }
 
     void resize_layer(int layer, size_t count) {
@@ -173,7 +174,7 @@ public:
         size_t bytes = list_memory + table_memory_for(slots) + marks.memory() + slot_marks.memory();
         for (int layer = 0; layer < ring.layers; ++layer) bytes += layers[layer].memory() + seated[layer].memory();
         for (Side side = 0; side < ring.sides; ++side) {
-            bytes += lists[side].memory();
+            bytes += lists[side].memory() + slabs[side].memory();
             for (const auto& set : sets[side]) bytes += sizeof(set) + set.memory();
         }
         return bytes;
@@ -182,11 +183,12 @@ public:
     const Ring ring;
     std::array<Dictionary<Vertex>, MAX_LAYERS> layers;
     std::array<Buffer<List<Weight>>, MAX_SIDES> lists;               // by id; a heavy vertex lists only heavy ones
+    std::array<Buffer<Entry<Weight>>, MAX_SIDES> slabs;             // the lists as they were loaded
     std::array<std::vector<NeighbourSet<Weight>>, MAX_SIDES> sets;  // by slot: its light neighbours
     std::array<Buffer<Id>, MAX_LAYERS> seated;                      // by slot
     Buffer<Weight> marks, slot_marks;                               // all zero between changes
     Histogram degrees;
-    size_t tuples = 0, slots = 0, slot_limit = 0, list_memory = 0;
+    size_t tuples = 0, most_tuples = 0, slots = 0, slot_limit = 0, list_memory = 0;
 
 private:
     Weight take_end(Side side, Id u, const Vertex& from, Id v, const Vertex& to) {
@@ -205,6 +207,7 @@ private:
         from.degree += step;
         to.degree += step;
         tuples += step;
+        most_tuples = std::max(most_tuples, tuples);
     }
 
     void unseat(int layer, Id id) {

@@ -3,8 +3,8 @@
 
 #include <unordered_map>
 
-#include "crew.hpp"
 #include "graph.hpp"
+#include "numbering.hpp"
 
 namespace ivm {
 
@@ -45,20 +45,19 @@ public:
         rows_ = {};
         for (const auto& [keys, weight] : spare_)
             if (weight < 0 && !options_.is_signed) throw Absent{0, keys.first, keys.second};
-        for (int layer = 0; layer < ring_.layers; ++layer) count_degrees(layer);
+        crew_.run(ring_.layers, [&](size_t layer, unsigned) { count_degrees(int(layer)); });
         for (Side side = 0; side < ring_.sides; ++side) graph_.tuples += adjacency[side].entries.size();
-        graph_.tuples /= 2;
+        graph_.most_tuples = graph_.tuples /= 2;
     }
 
     // Seats the vertices of at least this degree, the largest first, and writes the lists with slots ascending.
     void distribute(uint32_t threshold) {
         for (int layer = 0; layer < ring_.layers; ++layer) seat(layer, threshold);
-        std::array<size_t, MAX_SIDES> memory{};
-        crew_.run(ring_.sides, [&](size_t side, unsigned) { memory[side] = write_lists(Side(side)); });
-        for (size_t bytes : memory) graph_.list_memory += bytes;
+        crew_.run(ring_.sides, [&](size_t side, unsigned) { write_lists(Side(side)); });
     }
 
     std::array<Adjacency<Weight>, MAX_SIDES> adjacency;
+    std::array<Buffer<uint16_t>, MAX_LAYERS> seats;  // each vertex's, packed so that they stay in the cache
     std::array<double, MAX_SIDES> squares{};  // the sum of the squared weights that each side lists
 
 private:
@@ -114,22 +113,14 @@ private:
     }
 
     void intern(int layer) {
-        auto& vertices = graph_.layers[layer];
-        for (int relation = 0; relation < ring_.relations; ++relation)
-            for (int end : {0, 1}) {
-                Side side = ring_.forward(relation);
-                if ((end ? ring_.target(side) : ring_.layer(side)) != layer) continue;
-                int64_t* keys = rows_[relation].ends[end].data();
-                for (size_t i = 0, size = rows_[relation].weights.size(); i < size; ++i) {
-                    crew_.check(i);
-                    if (i + 2 * AHEAD < size) {
-                        __builtin_prefetch(&vertices.bucket(keys[i + 2 * AHEAD]));
-                        __builtin_prefetch(&vertices[vertices.bucket(keys[i + AHEAD])]);
-                    }
-                    Id id = vertices.find(keys[i]);
-                    keys[i] = id ? id : vertices.add(keys[i]);
-                }
-            }
+        std::vector<std::span<int64_t>> columns;
+        for (int relation = 0; relation < ring_.relations; ++relation) {
+            Side side = ring_.forward(relation);
+            auto& [left, right] = rows_[relation].ends;
+            if (ring_.layer(side) == layer) columns.emplace_back(left.data(), left.size());
+            if (ring_.target(side) == layer) columns.emplace_back(right.data(), right.size());
+        }
+        graph_.layers[layer].assign(Numbering(columns, crew_).run(), crew_);
     }
 
     // A counting sort by owner.
@@ -144,11 +135,14 @@ private:
         for (size_t id = 1; id < starts.size(); ++id) starts[id] += starts[id - 1];
         entries.resize(starts.end()[-1]);
         for (int end = first; end <= last; ++end)
-            for (size_t i = 0; i < size; ++i) {
-                crew_.check(i);
-                if (i + AHEAD < size) __builtin_prefetch(&entries[starts[rows.ends[end][i + AHEAD] + 1]]);
-                entries[starts[rows.ends[end][i] + 1]++] = {Id(rows.ends[1 - end][i]), rows.weights[i]};
-            }
+            crew_.each(size, [size, owners = rows.ends[end].data(), others = rows.ends[1 - end].data(),
+                              weights = rows.weights.data(), next = starts.data() + 1, out = entries.data()](size_t i) {
+                if (i + 2 * AHEAD < size) {
+                    fetch(next + owners[i + 2 * AHEAD]);
+                    fetch(out + next[owners[i + AHEAD]]);
+                }
+                out[next[owners[i]]++] = {Id(others[i]), weights[i]};
+            });
         merge_repeats(side);
     }
 
@@ -208,6 +202,7 @@ private:
     }
 
     void seat(int layer, uint32_t threshold) {
+        seats[layer].resize(graph_.layers[layer].end());
         std::vector<Id> heavy;
         auto degree = [&](Id id) { return graph_.vertex(layer, id).degree; };
         for (Id id = 1; id < graph_.layers[layer].end(); ++id)
@@ -217,42 +212,49 @@ private:
         graph_.resize_layer(layer, heavy.size());
         for (Id slot = 0; slot < heavy.size(); ++slot) {
             graph_.seated[layer][slot] = heavy[slot];
-            graph_.vertex(layer, heavy[slot]).seat = slot + 1;
+            seats[layer][heavy[slot]] = graph_.vertex(layer, heavy[slot]).seat = uint16_t(slot + 1);
         }
     }
 
-    size_t write_lists(Side side) {
+    void write_lists(Side side) {
         const int layer = ring_.layer(side), target = ring_.target(side);
         const Id owners = graph_.layers[layer].end();
-        Buffer<uint16_t> heavy_neighbours(owners);
-        Buffer<bool> is_heavy(graph_.layers[target].end());
-        for (Id id : graph_.seated[target]) {
-            is_heavy[id] = true;
-            for (auto entry : adjacency[ring_.mate(side)][id]) ++heavy_neighbours[entry.id];
-        }
-        size_t memory = 0;
+        const uint16_t *owner_seats = seats[layer].data(), *target_seats = seats[target].data();
+        const Adjacency<Weight> &own = adjacency[side], &facing = adjacency[ring_.mate(side)];
+
+        Buffer<uint16_t> heavy(owners);
+        for (Id id : graph_.seated[target])
+            for (auto entry : facing[id]) ++heavy[entry.id];
+        auto listed = [&](Id id) { return owner_seats[id] ? heavy[id] : own[id].size(); };
+        size_t room = 0;
+        for (Id id = 1; id < owners; ++id) room += List<Weight>::slab_room(listed(id));
+        graph_.slabs[side].resize(room);
+
+        Entry<Weight>*slab = graph_.slabs[side].data(), discarded;
+        Buffer<Entry<Weight>*> next(owners);  // where each list's next heavy neighbour goes
         for (Id id = 1; id < owners; ++id) {
             crew_.check(id);
-            size_t size = adjacency[side][id].size();
-            const auto& owner = graph_.vertex(layer, id);
-            graph_.list(side, id).reserve(owner.heavy() ? heavy_neighbours[id] : size, memory);
-            if (owner.heavy()) graph_.sets[side][owner.slot()].reserve(size - heavy_neighbours[id]);
+            next[id] = graph_.list(side, id).borrow(slab, heavy[id], listed(id));
+            if (owner_seats[id]) {
+                crew_.check();
+                auto& set = graph_.sets[side][owner_seats[id] - 1];
+                set.reserve(own[id].size() - heavy[id]);
+                for (auto entry : own[id])
+                    if (!target_seats[entry.id]) set.put(entry);
+                continue;
+            }
+            Entry<Weight>* out = next[id] + heavy[id];
+            for (auto entry : own[id]) {
+                Entry<Weight>* places[] = {&discarded, out};
+                bool light = !target_seats[entry.id];
+                *places[light] = entry;
+                out += light;
+            }
         }
         for (Id slot = 0; slot < graph_.seated[target].size(); ++slot) {
             crew_.check();
-            for (auto [id, weight] : adjacency[ring_.mate(side)][graph_.seated[target][slot]])
-                graph_.list(side, id).put(true, {slot, weight}, memory);
+            for (auto [id, weight] : facing[graph_.seated[target][slot]]) *next[id]++ = {slot, weight};
         }
-        for (Id id = 1; id < owners; ++id) {
-            crew_.check(id);
-            const auto& owner = graph_.vertex(layer, id);
-            for (auto entry : adjacency[side][id]) {
-                if (is_heavy[entry.id]) continue;
-                if (owner.heavy()) graph_.sets[side][owner.slot()].put(entry);
-                else graph_.list(side, id).put(false, entry, memory);
-            }
-        }
-        return memory;
     }
 
     Graph<Width>& graph_;

@@ -47,7 +47,7 @@ void multiply(float* left, float* right, float* product, size_t rows, size_t inn
     auto view = [](float* data, size_t height, size_t width) {
         return nb::ndarray<nb::numpy, float>(data, {height, width}).cast(nb::rv_policy::reference);
     };
-    nb::module_::import_("numpy").attr("matmul")(view(left, rows, inner), view(right, inner, columns),
+    nb::module_::import_("numpy").attr("matmul")(view(left, rows, inner), view(right, columns, inner).attr("T"),
                                                  view(product, rows, columns));
 }
 
@@ -58,9 +58,27 @@ Batch to_batch(const Column& relation, const Column& left, const Column& right, 
     return {relation.data(), left.data(), right.data(), weight.data(), size};
 }
 
+// A Python or NumPy integer that fits int64.
+std::optional<int64_t> to_integer(nb::handle value) {
+    if (PyBool_Check(value.ptr()) || !PyIndex_Check(value.ptr())) return {};
+    int64_t integer = PyLong_AsLongLong(value.ptr());
+    if (integer != -1 || !PyErr_Occurred()) return integer;
+    PyErr_Clear();
+    return {};
+}
+
+// A relation's number or capital letter.
+std::optional<int64_t> to_relation(nb::handle value) {
+    if (!PyUnicode_Check(value.ptr())) return to_integer(value);
+    if (PyUnicode_GetLength(value.ptr()) != 1) return {};
+    return int64_t(PyUnicode_ReadChar(value.ptr(), 0)) - 'A';
+}
+
 class Kernel {
 public:
     explicit Kernel(const Options& options) : counter_(options, {[this] { poll(); }, multiply}) {}
+
+    int relations() const { return counter_.options().relations(); }
 
     // Calls action(counter) with the lock held, and turns its errors into the package's.
     template <class Action>
@@ -180,6 +198,12 @@ NB_MODULE(_kernel, module) {
                  return to_python(self.with([&](Counter& counter) { return counter.update(relation, left, right, weight); }));
              },
              "relation"_a, "left"_a, "right"_a, "weight"_a)
+        .def("try_update",
+             [](Kernel& self, nb::handle relation, nb::handle left, nb::handle right, int64_t weight) -> nb::object {
+                 auto number = to_relation(relation), u = to_integer(left), v = to_integer(right);
+                 if (!number || !u || !v || *number < 0 || *number >= self.relations()) return nb::none();
+                 return to_python(self.with([&](Counter& counter) { return counter.update(*number, *u, *v, weight); }));
+             })
         .def("paths",
              [](Kernel& self, int64_t relation, Key left, Key right) {
                  return to_python(self.with([&](Counter& counter) { return counter.paths(relation, left, right); }));

@@ -11,9 +11,6 @@
 
 namespace ivm {
 
-template <class Weight>
-using Entries = std::span<const Entry<Weight>>;
-
 // Heavy neighbours first, named by table slot; then light ones, named by id. All zero bytes is an empty list,
 // and a single entry needs no allocation. Methods add what they allocate to `memory`.
 template <class Weight>
@@ -21,7 +18,13 @@ class List {
 public:
     using Item = Entry<Weight>;
 
-    const Item* data() const { return grade_ ? block_ : &only_; }
+    const Item* data() const {
+        // Chosen by arithmetic: a branch here would be a coin toss.
+        auto own = reinterpret_cast<uintptr_t>(&only_);
+        uintptr_t block;
+        std::memcpy(&block, &only_, sizeof block);
+        return reinterpret_cast<const Item*>(own ^ ((own ^ block) & -uintptr_t(grade_ != 0)));
+    }
     uint32_t size() const { return size_; }
     Entries<Weight> heavy() const { return {data(), heavy_}; }
     Entries<Weight> light() const { return {data() + heavy_, size_ - heavy_}; }
@@ -49,16 +52,23 @@ public:
         if (heavy) items[index] = items[--heavy_], index = heavy_;
         else index += heavy_;
         items[index] = items[--size_];
-        if (grade_ && size_ <= capacity(grade_) / 4) regrade(size_ ? grade_for(size_ + 1) : 0, memory);
+        if (grade_ && size_ <= capacity(grade_) / 4 && !borrowed_) regrade(size_ ? grade_for(size_ + 1) : 0, memory);
         return weight;
     }
 
-    void reserve(size_t size, size_t& memory) {
-        if (size > capacity(grade_)) regrade(grade_for(size), memory);
+    // A bulk load puts all lists in one slab, which each uses until it outgrows its part.
+    static size_t slab_room(size_t size) { return size > 1 ? capacity(grade_for(size)) : 0; }
+    // Takes its part from the front of `slab`, and returns where to write the entries.
+    Item* borrow(Item*& slab, size_t heavy, size_t size) {
+        size_ = uint32_t(size);
+        heavy_ = uint16_t(heavy);
+        grade_ = uint8_t(grade_for(size));
+        if ((borrowed_ = grade_)) block_ = std::exchange(slab, slab + capacity(grade_));
+        return writable();
     }
 
     void destroy() {
-        if (grade_) std::free(block_);
+        if (grade_ && !borrowed_) std::free(block_);
     }
 
 private:
@@ -66,23 +76,24 @@ private:
     static size_t capacity(unsigned grade) { return grade ? size_t(2 + grade % 2) << grade / 2 | 1 : 1; }
     static size_t bytes(unsigned grade) { return grade ? capacity(grade) * sizeof(Item) + sizeof(size_t) : 0; }
     static unsigned grade_for(size_t size) {
-        unsigned grade = 0;
-        while (capacity(grade) < size) ++grade;
-        return grade;
+        if (size < 5) return unsigned(size / 2);
+        unsigned shift = std::bit_width(size - 2) - 2;
+        return 2 * shift + unsigned((size - 2) >> shift) - 1;
     }
 
-    Item* writable() { return grade_ ? block_ : &only_; }
+    Item* writable() { return const_cast<Item*>(data()); }
 
     [[gnu::noinline]] void regrade(unsigned grade, size_t& memory) {
         if (grade) {
-            auto* block = static_cast<Item*>(std::realloc(grade_ ? block_ : nullptr, capacity(grade) * sizeof(Item)));
+            bool owns = grade_ && !borrowed_;
+            auto* block = static_cast<Item*>(std::realloc(owns ? block_ : nullptr, capacity(grade) * sizeof(Item)));
             if (!block) throw std::bad_alloc();
-            if (!grade_) *block = only_;
+            if (!owns) std::copy_n(data(), size_, block);
             block_ = block;
         } else {
             destroy();
         }
-        memory += bytes(grade) - bytes(grade_);
+        memory += bytes(grade) - (std::exchange(borrowed_, false) ? 0 : bytes(grade_));
         grade_ = uint8_t(grade);
     }
 
@@ -93,6 +104,7 @@ private:
     uint32_t size_;
     uint16_t heavy_;
     uint8_t grade_;
+    bool borrowed_;
 };
 
 // Open addressing. After a resize the old table is drained a few entries a write, so that no write pays for
@@ -105,15 +117,16 @@ public:
     size_t size() const { return size_; }
     size_t memory() const { return (now_.capacity + old_.capacity) * sizeof(Item); }
 
-    Weight weight(Id id) const {
+    // Σ weight · this set's weight for the same id
+    template <class Sum, class Product>
+    Sum dot(Entries<Product> entries) const {
         if (!size_) return 0;
-        Weight found = now_.items[now_.locate(id)].weight;
-        return old_.capacity && !found ? old_.items[old_.locate(id)].weight : found;
+        Sum sum = probe<Sum>(entries, now_.all());
+        return old_.capacity ? sum + probe<Sum>(entries, old_.all()) : sum;
     }
 
-    void prefetch(Id id) const {
-        if (size_) __builtin_prefetch(&now_.items[now_.home(id)]);
-    }
+    // Where the search for an id starts.
+    const Item* address(Id id) const { return now_.items + home(id, now_.capacity); }
 
     void reserve(size_t size) {
         if (size) now_ = Table(2 * size + SMALLEST);
@@ -170,26 +183,16 @@ private:
         }
         ~Table() { std::free(items); }
 
-        // The multiplier depends on the capacity, or draining would fill the new table in one long run.
-        size_t home(Id id) const {
-            uint64_t bits = (id + (uint64_t(capacity) << 20)) * 0x9E3779B97F4A7C15;
-            return size_t(((bits ^ bits >> 32) * 0xD6E8FEB86659FD93 >> 32) * capacity >> 32);
-        }
+        Entries<Weight> all() const { return {items, capacity}; }
         size_t after(size_t index) const { return index + 1 == capacity ? 0 : index + 1; }
-
-        // Where `id` is, or the gap where it would go.
-        size_t locate(Id id) const {
-            size_t index = home(id);
-            while (items[index].id && items[index].id != id) index = after(index);
-            return index;
-        }
+        size_t locate(Id id) const { return ivm::locate(all(), id); }
 
         Weight take(Id id) {
             size_t gap = locate(id);
             Weight weight = items[gap].weight;
             if (!weight) return 0;
             for (size_t index = after(gap); items[index].id; index = after(index)) {
-                size_t start = home(items[index].id);
+                size_t start = home(items[index].id, capacity);
                 bool stays = gap < index ? gap < start && start <= index : gap < start || start <= index;
                 if (!stays) items[std::exchange(gap, index)] = items[index];
             }

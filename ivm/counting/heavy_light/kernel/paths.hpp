@@ -5,6 +5,7 @@
 #pragma once
 
 #include "graph.hpp"
+#include "sweep.hpp"
 
 namespace ivm {
 
@@ -57,38 +58,98 @@ private:
         return {toward, away, graph_.vertex(ring_.layer(toward), id).seat, &graph_.list(away, id)};
     }
 
+    // The tuple makes a wedge from `from` to each end. Adds those, and sums the wedges round the far way.
+    template <bool READ_LIGHT, bool MIDDLE_IS_LIGHT>
+    static auto pair_sweep(const Graph<Width>::PairCells& cells, Weight change) {
+        auto visit = [cells, change](Entries<Wedges> ends) {
+            Sum closing = 0;
+            for (auto [place, weight] : ends) {
+                auto* pair = cells.at(place);
+                closing += Sum(READ_LIGHT ? pair[cells.far].light : pair[cells.far].all) * weight;
+                Wedges added = weight * change;
+                pair[cells.near].all += added;
+                if (MIDDLE_IS_LIGHT) pair[cells.near].light += added;
+            }
+            return closing;
+        };
+        return Sweep(Width{}, [cells](Id place) { return cells.at(place); }, visit);
+    }
+
+    // Adds a light path to each end, and sums the tuples that close them.
+    auto link_sweep(Side side, Weight change) const {
+        auto* table = graph_.links(side, 0).table;
+        auto visit = [table, change](Entries<Wedges> ends) {
+            Sum closing = 0;
+            for (auto [place, weight] : ends) {
+                closing += Sum(table[place].weight) * weight;
+                table[place].paths += Sum(weight) * change;
+            }
+            return closing;
+        };
+        return Sweep(Width{}, [table](Id place) { return table + place; }, visit);
+    }
+
+    // Sums the tuples from a heavy vertex to each light end.
+    auto set_sweep(const End& from) const {
+        const NeighbourSet<Weight>* set = &graph_.sets[from.away][from.slot()];
+        return Sweep(Width{}, [set](Id id) { return set->address(id); },
+                     [set](Entries<Wedges> ends) { return set->template dot<Sum>(ends); });
+    }
+
     // Σ_y W[u,y]·R(y,v) over heavy y  +  Σ_x R(u,x)·Wl[x,v] over heavy x  +  P[u,v].  O(k)
-    Sum cycles_hh(const End& u, const End& v, Weight before, Weight change) {
-        Sum closing = Sum(graph_.links(u.toward, u.slot())[v.slot()].paths);
-        closing += sweep_pairs<false, false>(u, v.list->heavy(), change) - echo(v.list->heavy(), before);
-        return closing + sweep_pairs<true, false>(v, u.list->heavy(), change);
+    [[gnu::noinline]] Sum cycles_hh(const End& u, const End& v, Weight before, Weight change) {
+        const auto from_u = graph_.pairs(u.toward, u.slot()), from_v = graph_.pairs(v.toward, v.slot());
+        auto first = pair_sweep<false, false>(from_u, change);
+        auto second = pair_sweep<true, false>(from_v, change);
+        first.add(v.list->heavy(), from_u.line, 1);
+        first.ask();
+        second.add(u.list->heavy(), from_v.line, 1);
+        second.ask();
+        Sum closing = first.finish() - echo(v.list->heavy(), before);
+        return closing + second.finish() + Sum(graph_.links(u.toward, u.slot())[v.slot()].paths);
     }
 
     // u is light and v heavy. Σ_x R(u,x)·W[x,v] over heavy x; beyond a light x, each y is tested against v.  O(τ²)
-    Sum cycles_lh(const End& u, const End& v, Weight before, Weight change) {
+    [[gnu::noinline]] Sum cycles_lh(const End& u, const End& v, Weight before, Weight change) {
         const List<Weight>* beyond = fetch_lists(u);
-        Sum closing = sweep_pairs<false, true>(v, u.list->heavy(), change) - echo(u.list->heavy(), before);
-        auto links = graph_.links(v.away, v.slot());
-        const NeighbourSet<Weight>& near_v = graph_.sets[v.away][v.slot()];
-        for (auto [x, weight] : u.list->light()) {
-            statistics_.work += beyond[x].size();
-            Sum through = sweep_links(links, beyond[x].heavy(), Sum(change) * weight) + probe(near_v, beyond[x].light());
-            closing += through * weight;
+        const auto from_v = graph_.pairs(v.toward, v.slot());
+        auto pairs = pair_sweep<false, true>(from_v, change);
+        pairs.add(u.list->heavy(), from_v.line, 1);
+        pairs.ask();
+        Sum closing = 0;
+        if (!u.list->light().empty()) {
+            const Line line = graph_.links(v.away, v.slot()).line;
+            auto links = link_sweep(v.away, change);
+            auto probes = set_sweep(v);
+            uint64_t work = 0;
+            for (auto [x, weight] : u.list->light()) {
+                work += beyond[x].size();
+                links.add(beyond[x].heavy(), line, weight);
+                probes.add(beyond[x].light(), Line{}, weight);
+            }
+            statistics_.work += work;
+            links.ask();
+            probes.ask();
+            closing = links.finish();
+            closing += probes.finish();
         }
-        return closing;
+        return closing + pairs.finish() - echo(u.list->heavy(), before);
     }
 
     // Heavy x and y meet in the link table. A light one is scanned against the other end's marks.  O(τ²)
-    Sum cycles_ll(End u, End v, Weight change) {
+    [[gnu::noinline]] Sum cycles_ll(End u, End v, Weight change) {
         if (!u.list->size() || !v.list->size()) return 0;
         if (scan_cost(v) < scan_cost(u)) std::swap(u, v);
         const List<Weight>* beyond_u = fetch_lists(u);
         const List<Weight>* beyond_v = u.list->heavy().empty() ? nullptr : fetch_lists(v);
         Sum closing = 0;
         uint64_t work = u.list->heavy().size() * v.list->heavy().size();
-        if (work)
+        auto links = link_sweep(ring_.onward(u.away), change);
+        if (work) {
             for (auto [x, weight] : u.list->heavy())
-                closing += sweep_links(graph_.links(ring_.onward(u.away), x), v.list->heavy(), Sum(change) * weight) * weight;
+                links.add(v.list->heavy(), graph_.links(ring_.onward(u.away), x).line, weight);
+            links.ask();
+        }
         if (!u.list->light().empty()) {
             Marked heavy(v.list->heavy(), graph_.slot_marks), light(v.list->light(), graph_.marks);
             for (auto [x, weight] : u.list->light()) {
@@ -104,7 +165,7 @@ private:
             }
         }
         statistics_.work += work;
-        return closing;
+        return closing + links.finish();
     }
 
     // P[u,v] + the heavy neighbours in common.  O(k)
@@ -114,8 +175,13 @@ private:
 
     // u is light and v heavy: each x is tested against v.  O(τ)
     Sum triangles_lh(const End& u, const End& v, Weight change) {
-        return sweep_links(graph_.links(v.away, v.slot()), u.list->heavy(), change) +
-               probe(graph_.sets[v.away][v.slot()], u.list->light());
+        auto links = link_sweep(v.away, change);
+        auto probes = set_sweep(v);
+        links.add(u.list->heavy(), graph_.links(v.away, v.slot()).line, 1);
+        probes.add(u.list->light(), Line{}, 1);
+        links.ask();
+        probes.ask();
+        return links.finish() + probes.finish();
     }
 
     // The neighbours that both ends list.
@@ -123,21 +189,6 @@ private:
         if (u.list->size() > v.list->size()) std::swap(u, v);
         Marked heavy(u.list->heavy(), graph_.slot_marks), light(u.list->light(), graph_.marks);
         return heavy.dot(v.list->heavy()) + light.dot(v.list->light());
-    }
-
-    // The tuple makes a wedge from `from` to each of `ends`. Adds those, and sums the wedges round the far way.
-    template <bool READ_LIGHT, bool MIDDLE_IS_LIGHT>
-    Sum sweep_pairs(const End& from, Entries<Weight> ends, Weight change) {
-        const auto line = graph_.pairs(from.toward, from.slot());
-        Sum closing = 0;
-        for (auto [slot, weight] : ends) {
-            auto* cells = &line[slot];
-            closing += Sum(READ_LIGHT ? cells[line.far].light : cells[line.far].all) * weight;
-            Wedges added = Wedges(change) * weight;
-            cells[line.near].all += added;
-            if (MIDDLE_IS_LIGHT) cells[line.near].light += added;
-        }
-        return closing;
     }
 
     // Where the near and the far way share one cell, it also held the wedges through the tuple itself.
@@ -148,31 +199,13 @@ private:
         return squares * before;
     }
 
-    // Adds a light path to each of `ends`, and sums the tuples that close them.
-    static Sum sweep_links(const auto line, Entries<Weight> ends, Sum change) {
-        Sum closing = 0;
-        for (auto [slot, weight] : ends) {
-            auto& link = line[slot];
-            closing += Sum(link.weight) * weight;
-            link.paths += change * weight;
-        }
-        return closing;
-    }
-
-    static Sum probe(const NeighbourSet<Weight>& set, Entries<Weight> ends) {
-        Sum closing = 0;
-        for (auto [id, weight] : ends)
-            if (Weight found = set.weight(id)) closing += Sum(found) * weight;
-        return closing;
-    }
-
     // The lists one step beyond an end. Asks for those of its light neighbours, so that the misses overlap.
     const List<Weight>* fetch_lists(const End& from) const {
         const List<Weight>* lists = graph_.lists[ring_.onward(from.away)].data();
         for (auto entry : from.list->light()) {
             const Entry<Weight>* entries = lists[entry.id].data();
-            __builtin_prefetch(entries);
-            __builtin_prefetch(entries + lists[entry.id].size());
+            fetch(entries);
+            fetch(entries + lists[entry.id].size());
         }
         return lists;
     }

@@ -1,10 +1,16 @@
 // Bulk load, second half: fills the tables of a graph that was just loaded, and counts its cycles.
 //
-// Each heavy vertex writes the cells that it shares with lower slots, so no two threads write one cell.
-// A wedge is multiplied with those that reached its end before it, which counts each cycle as it closes.
+// Each heavy vertex works out, in short rows of its own, the cells that it shares with lower slots. So no two
+// threads write one cell, and the tables are written once and in order. A 4-cycle is counted by its heavy corners:
+//
+//   two opposite   Σ W[u,y] · W'[u,y], which meets a cycle of four heavy vertices once for each diagonal
+//   two adjacent   Σ P[u,v] · R(u,v)
+//   one            from that corner, by the wedges that reach each light vertex
+//   none           from its corner of highest degree (Chiba and Nishizeki)
 #pragma once
 
 #include "load.hpp"
+#include "products.hpp"
 
 namespace ivm {
 
@@ -17,44 +23,68 @@ public:
 
     Recount(Graph<Width>& graph, const Loader<Width>& loader, const Options& options, const Host& host, Crew& crew,
             Statistics& statistics)
-        : graph_(graph), ring_(graph.ring), loader_(loader), options_(options), host_(host), crew_(crew),
-          statistics_(statistics), workers_(crew.threads()) {}
+        : graph_(graph), ring_(graph.ring), ways_(1 + ring_.layered), loader_(loader), options_(options), host_(host),
+          crew_(crew), statistics_(statistics), workers_(crew.threads()) {}
 
     // The weighted number of cycles: in a symmetric form, of those with distinct vertices, each once.
     Sum run() {
         rank_vertices();
-        for (Worker& worker : workers_)
-            for (auto& reach : worker.reach) reach.resize(graph_.marks.size());
-        Sum twice = 0;
-        by_product_ = ring_.length == 4 && product_pays();
-        if (by_product_) twice = multiply_heavy_wedges();
-        crew_.run(graph_.slots * ring_.layers, [&](size_t task, unsigned worker) {
-            int layer = int(task % ring_.layers);
-            Id slot = Id(graph_.slots - 1 - task / ring_.layers);
-            if (slot < graph_.seated[layer].size()) fill(workers_[worker], layer, slot);
-        });
-        crew_.run((graph_.marks.size() / CHUNK + 1) * ring_.layers, [&](size_t task, unsigned worker) {
-            int layer = int(task % ring_.layers);
-            size_t first = task / ring_.layers * CHUNK, end = std::min<size_t>(first + CHUNK, graph_.layers[layer].end());
-            for (size_t id = first; id < end; ++id)
-                ring_.length == 4 ? count_light_cycles(workers_[worker], layer, Id(id))
-                                  : count_triangles(workers_[worker], layer, Id(id));
-        });
-        Sum once = 0;
+        for (Worker& worker : workers_) worker.make_room(graph_.marks.size(), graph_.slots + 1);
+        const bool by_product = wants_product();
+        // A layer at a time, so that the lists in use stay in the cache.
+        for (int layer = 0; layer < ring_.layers; ++layer) {
+            for (int way = 0; way < ways_ && by_product; ++way)
+                products_[way] = {graph_, ring_.forward(layer) + way, host_, statistics_};
+            const size_t slots = graph_.seated[layer].size(), ids = graph_.layers[layer].end();
+            crew_.run(slots + ids / CHUNK + 1, [&](size_t task, unsigned index) {
+                Worker& worker = workers_[index];
+                if (task < slots) return fill(worker, layer, Id(task), by_product);
+                const Id first = Id((task - slots) * CHUNK), end = Id(std::min<size_t>(first + CHUNK, ids));
+                ring_.length == 4 ? count_light_cycles(worker, layer, first, end) : count_triangles(worker, layer, first, end);
+            });
+        }
+        Sum once = 0, opposite = 0, all_heavy = 0;
         for (const Worker& worker : workers_) {
             once += worker.once;
-            twice += worker.twice;
+            opposite += worker.opposite;
+            all_heavy += worker.all_heavy;
             statistics_.work += worker.work;
         }
-        return once + (twice >> 1);
+        if (ring_.length == 3) return ring_.layered ? once : once >> 1;
+        if (ring_.layered) return once + opposite - (all_heavy >> 1);
+        // Here both factors were one cell, which paired any two wedges twice and each wedge with itself.
+        const auto [through_any, through_heavy] = squared_wedges();
+        return once + ((opposite - through_any) >> 1) - ((all_heavy - through_heavy) >> 2);
     }
 
 private:
+    // A list that is filled without branches: there is always room for what is written and not kept.
+    template <class Value>
+    struct Pile {
+        Buffer<Value> items;
+        size_t size = 0;
+
+        Value* room_for(size_t more) {
+            if (size + more + OVERRUN > items.size()) [[unlikely]] items.resize(2 * (size + more + OVERRUN));
+            return items.data() + size;
+        }
+        std::span<const Value> all() const { return {items.data(), size}; }
+    };
+
+    // The arrays of two are by the root's side. The buffers are all zero between roots.
     struct alignas(64) Worker {
-        Sum once = 0, twice = 0;  // cycles, by how often each is met
+        Sum once = 0, opposite = 0, all_heavy = 0;
         uint64_t work = 0, checked = 0;
-        std::array<Buffer<Wedges>, 2> reach;  // wedges from the root to each vertex, by the root's side
-        std::array<std::vector<Id>, 2> reached;
+        std::array<Buffer<Wedges>, 2> heavy, light;  // by slot: wedges from the root, by the class of their middle
+        Buffer<Sum> paths;                           // by slot
+        std::array<Buffer<Wedges>, 2> reach;         // by id: wedges from the root through a light vertex
+        std::array<Pile<Entry<Weight>>, 2> steps;
+        std::array<Pile<Entry<Wedges>>, 2> wedges;
+
+        void make_room(size_t ids, size_t slots) {
+            for (int way : {0, 1}) heavy[way].resize(slots), light[way].resize(slots), reach[way].resize(ids);
+            paths.resize(slots);
+        }
     };
 
     static constexpr size_t CHUNK = 512;
@@ -65,230 +95,237 @@ private:
         crew_.check();
     }
 
-    int ways() const { return 1 + ring_.layered; }
+    bool wants_product() const {
+        if (ring_.length != 4 || !graph_.slots || options_.product == Choice::never) return false;
+        return (options_.product == Choice::always || HeavyWedges<Width>::pays(graph_)) &&
+               HeavyWedges<Width>::is_exact(graph_);
+    }
 
-    // The tables' cells for one heavy root, and the 4-cycles of which it is the heavy vertex of highest slot.
-    void fill(Worker& worker, int layer, Id slot) {
+    // Calls visit(list, weight) for steps[from..to), and meanwhile asks for the lists of later steps.
+    template <class Value, class Visit>
+    void each_list(Worker& worker, Side side, Entries<Value> steps, size_t from, size_t to, Visit visit) const {
+        constexpr size_t AHEAD = 8;
+        const List<Weight>* lists = graph_.lists[side].data();
+        for (size_t i = from; i < to; ++i) {
+            if (i + 2 * AHEAD < steps.size()) {
+                fetch(&lists[steps[i + 2 * AHEAD].id]);
+                fetch(lists[steps[i + AHEAD].id].data());
+            }
+            spend(worker, 1 + lists[steps[i].id].size());
+            visit(lists[steps[i].id], steps[i].weight);
+        }
+    }
+
+    // row += factor · the entries below `limit`. Slots ascend in a list that was just loaded.
+    template <class Value>
+    static void add_below(Value* row, Entries<Weight> entries, Id limit, std::type_identity_t<Value> factor) {
+        for (auto [slot, weight] : entries) {
+            if (slot >= limit) return;
+            row[slot] += factor * weight;
+        }
+    }
+
+    static void append(Pile<Entry<Wedges>>& pile, Entries<Weight> entries, Weight factor) {
+        place(entries, Line{}, factor, pile.room_for(entries.size()));
+        pile.size += entries.size();
+    }
+
+    void fill(Worker& worker, int layer, Id slot, bool by_product) const {
         const Id root = graph_.seated[layer][slot];
-        const Side first = ring_.forward(layer);
-        if (ring_.length == 4 && !by_product_)
-            for (Side side = first; side < first + ways(); ++side) {
-                auto pairs = graph_.pairs(side, slot);
-                // A cycle of four heavy vertices is met once for each diagonal.
-                for (auto [x, weight] : graph_.list(side, root).heavy()) {
-                    const auto& beyond = graph_.list(ring_.onward(side), graph_.seated[ring_.target(side)][x]);
-                    worker.twice += add_wedges<false>(worker, pairs, beyond.heavy(), weight);
-                }
+        for (int way = 0; way < ways_; ++way) {
+            const Side side = ring_.forward(layer) + way, onward = ring_.onward(side);
+            auto& steps = worker.steps[way];
+            steps.size = 0;
+            keep(steps, loader_.adjacency[side][root], [seats = loader_.seats[ring_.target(side)].data()](Id x) { return !seats[x]; });
+            if (ring_.length == 3) {
+                fill_links(worker, ring_.back(side), slot, onward, steps.all());
+                continue;
             }
-        for (int way = 0; way < ways(); ++way) {
-            Side side = first + way;
-            auto links = graph_.links(ring_.back(side), slot);
-            for (auto [x, weight] : loader_.adjacency[side][root]) {
-                if (graph_.vertex(ring_.target(side), x).heavy()) continue;
-                const auto& beyond = graph_.list(ring_.onward(side), x);
-                if (ring_.length == 3) {
-                    add_paths(worker, links, beyond.heavy(), weight);
-                    continue;
-                }
-                worker.once += add_wedges<true>(worker, graph_.pairs(side, slot), beyond.heavy(), weight);
-                worker.once += add_reach(worker, way, beyond.light(), weight);
+            const Id owned = graph_.pairs(side, slot).line.owned;
+            worker.wedges[way].size = 0;
+            each_list(worker, onward, steps.all(), 0, steps.size, [&](const List<Weight>& list, Weight weight) {
+                add_below(worker.light[way].data(), list.heavy(), owned, weight);
+                append(worker.wedges[way], list.light(), weight);
+            });
+            worker.once += merge_wedges(worker, way);
+            if (by_product) {
+                auto row = products_[way].row(slot);
+                for (size_t y = 0; y < std::min<size_t>(owned, row.size()); ++y) worker.heavy[way][y] = int32_t(row[y]);
+                continue;
             }
+            steps.size = 0;
+            for (auto [x, weight] : graph_.list(side, root).heavy())
+                *steps.room_for(1) = {graph_.seated[ring_.target(side)][x], weight}, ++steps.size;
+            each_list(worker, onward, steps.all(), 0, steps.size, [&](const List<Weight>& list, Weight weight) {
+                add_below(worker.heavy[way].data(), list.heavy(), owned, weight);
+            });
         }
-        for (int way = 0; way < ways(); ++way) {
-            Side side = first + way;
-            auto links = graph_.links(ring_.back(side), slot);
-            for (Id y : worker.reached[way]) {
-                Wedges wedges = std::exchange(worker.reach[way][y], Wedges(0));
-                add_paths(worker, links, graph_.list(ring_.onward(ring_.onward(side)), y).heavy(), wedges);
+        if (ring_.length == 3) return;
+        write_pairs(worker, ring_.forward(layer), slot);
+        for (int way = 0; way < ways_; ++way) {
+            const Side side = ring_.forward(layer) + way;
+            // An end is listed again if its wedges cancelled on the way; only its first entry gets the sum.
+            for (size_t i = 0; i < worker.wedges[way].size; ++i) {
+                auto& [y, wedges] = worker.wedges[way].items[i];
+                wedges = std::exchange(worker.reach[way][y], Wedges(0));
             }
-            worker.reached[way].clear();
-            for (auto [other, weight] : graph_.list(ring_.back(side), root).heavy()) {
-                if (other >= links.owned) break;
-                links.lower(other).weight = weight;
-                if (ring_.length == 4) worker.once += Sum(links.lower(other).paths) * weight;
-            }
+            fill_links(worker, ring_.back(side), slot, ring_.onward(ring_.onward(side)), worker.wedges[way].all());
         }
     }
 
-    template <bool MIDDLE_IS_LIGHT>
-    Sum add_wedges(Worker& worker, const auto line, Entries<Weight> ends, Weight first) const {
-        Sum cycles = 0;
-        size_t i = 0;
-        for (; i < ends.size() && ends[i].id < line.owned; ++i) {
-            auto* cells = &line.lower(ends[i].id);
-            Wedges wedge = Wedges(first) * ends[i].weight;
-            cycles += Sum(cells[line.far].all) * wedge;
-            cells[line.near].all += wedge;
-            if (MIDDLE_IS_LIGHT) cells[line.near].light += wedge;
-        }
-        spend(worker, i + 1);
-        return cycles;
+    template <class Test>
+    static void keep(Pile<Entry<Weight>>& pile, Entries<Weight> entries, Test wanted) {
+        Entry<Weight>* out = pile.room_for(entries.size());
+        for (auto entry : entries) *out = entry, out += wanted(entry.id);
+        pile.size = out - pile.items.data();
     }
 
-    void add_paths(Worker& worker, const auto line, Entries<Weight> ends, Sum paths) const {
-        size_t i = 0;
-        for (; i < ends.size() && ends[i].id < line.owned; ++i) line.lower(ends[i].id).paths += paths * ends[i].weight;
-        spend(worker, i + 1);
-    }
-
-    Sum add_reach(Worker& worker, int way, Entries<Weight> ends, Weight first) const {
+    // Sums the wedges by end into `reach`, and keeps each end once. A wedge is multiplied with those that reached
+    // its end before it by the other way, which counts each cycle as it closes.
+    Sum merge_wedges(Worker& worker, int way) const {
         Wedges *near = worker.reach[way].data(), *far = worker.reach[way ^ ring_.layered].data();
+        auto& pile = worker.wedges[way];
+        Entry<Wedges>* out = pile.items.data();
         Sum cycles = 0;
-        for (auto [y, weight] : ends) {
-            Wedges wedge = Wedges(first) * weight;
-            cycles += Sum(far[y]) * wedge;
-            if (near[y] == Wedges(0)) worker.reached[way].push_back(y);
-            near[y] += wedge;
+        for (auto entry : pile.all()) {
+            cycles += Sum(far[entry.id]) * entry.weight;
+            *out = entry;
+            out += near[entry.id] == Wedges(0);
+            near[entry.id] += entry.weight;
         }
-        spend(worker, ends.size());
+        pile.size = out - pile.items.data();
         return cycles;
     }
 
-    // Chiba and Nishizeki: a cycle is counted from its vertex of highest degree, so that a list is only scanned
-    // from a neighbour whose own is about as long. The order is coarse, so on even data one layer does it all.
+    void write_pairs(Worker& worker, Side side, Id slot) const {
+        const auto cells = graph_.pairs(side, slot);
+        const int far = ring_.layered;
+        Wedges *near_heavy = worker.heavy[0].data(), *near_light = worker.light[0].data(),
+               *far_heavy = worker.heavy[far].data(), *far_light = worker.light[far].data();
+        Sum opposite = 0, all_heavy = 0;
+        for (Id y = 0; y < cells.line.owned; ++y) {
+            Wedges near_all = near_heavy[y] + near_light[y], far_all = far_heavy[y] + far_light[y];
+            opposite += Sum(near_all) * far_all;
+            all_heavy += Sum(near_heavy[y]) * far_heavy[y];
+            auto* pair = cells.at(cells.line.row + y);
+            pair[cells.near] = {near_all, near_light[y]};
+            pair[cells.far] = {far_all, far_light[y]};
+        }
+        for (Wedges* row : {near_heavy, near_light, far_heavy, far_light}) std::fill_n(row, cells.line.owned, Wedges(0));
+        worker.opposite += opposite;
+        worker.all_heavy += all_heavy;
+        spend(worker, cells.line.owned);
+    }
+
+    // The links of a heavy vertex on `side`. Its paths the other way round have reached `ends`, and go on by `last`.
+    template <class Value>
+    void fill_links(Worker& worker, Side side, Id slot, Side last, Entries<Value> ends) const {
+        const auto cells = graph_.links(side, slot);
+        Sum* paths = worker.paths.data();
+        each_list(worker, last, ends, 0, ends.size(), [&](const List<Weight>& list, Value weight) {
+            add_below(paths, list.heavy(), cells.line.owned, weight);
+        });
+        auto* links = cells.at(cells.line.row);
+        for (Id v = 0; v < cells.line.owned; ++v) links[v] = {std::exchange(paths[v], Sum(0)), 0};
+        for (auto [v, weight] : graph_.list(side, graph_.seated[ring_.layer(side)][slot]).heavy()) {
+            if (v >= cells.line.owned) break;
+            links[v].weight = weight;
+            if (ring_.length == 4) worker.once += Sum(links[v].paths) * weight;
+        }
+        spend(worker, cells.line.owned);
+    }
+
+    // Σ (the weight of a wedge)² over the wedges between two heavy vertices: through any vertex, through a heavy one.
+    std::pair<Sum, Sum> squared_wedges() const {
+        Sum any = 0, heavy = 0;
+        for (int layer = 0; layer < ring_.layers; ++layer)
+            crew_.each(graph_.layers[layer].end(), [&](size_t id) {
+                Sum squares = 0, pairs = 0;
+                for (auto entry : graph_.list(ring_.forward(layer), Id(id)).heavy()) {
+                    Sum square = Sum(entry.weight) * entry.weight;
+                    pairs += squares * square;
+                    squares += square;
+                }
+                any += pairs;
+                if (loader_.seats[layer][id]) heavy += pairs;
+            });
+        return {any, heavy};
+    }
+
+    // A cycle is counted from its vertex of highest rank, so that a list is only scanned from a neighbour whose
+    // own is about as long. The order is coarse, so on even data one layer does it all.
     void rank_vertices() {
-        for (int layer = 0; layer < ring_.layers; ++layer) {
+        crew_.run(ring_.layers, [&](size_t layer, unsigned) {
             ranks_[layer].resize(graph_.layers[layer].end());
             for (Id id = 0; id < graph_.layers[layer].end(); ++id)
-                ranks_[layer][id] = uint8_t(std::bit_width(graph_.vertex(layer, id).degree) / 3 * MAX_LAYERS + layer);
-        }
+                ranks_[layer][id] = uint8_t(std::bit_width(graph_.vertex(int(layer), id).degree) / 3 * MAX_LAYERS + layer);
+        });
     }
     uint64_t rank(int layer, Id id) const { return uint64_t(ranks_[layer][id]) << 32 | id; }
+    auto below(int layer, uint64_t top) const {
+        return [ranks = ranks_[layer].data(), top](Id id) { return (uint64_t(ranks[id]) << 32 | id) < top; };
+    }
 
-    void count_light_cycles(Worker& worker, int layer, Id root) const {
-        if (graph_.vertex(layer, root).heavy()) return;
-        const uint64_t top = rank(layer, root);
-        const Side first = ring_.forward(layer);
-        const int opposite = ring_.target(ring_.onward(first));
-        Wedges* reach = worker.reach[0].data();
-        auto each_wedge = [&](Side side, auto visit) {
-            size_t steps = 0;
-            const List<Weight>* beyond = graph_.lists[ring_.onward(side)].data();
-            for (auto [x, weight] : graph_.list(side, root).light()) {
-                if (rank(ring_.target(side), x) > top) continue;
-                steps += beyond[x].light().size();
-                for (auto entry : beyond[x].light()) visit(entry.id, Wedges(weight) * entry.weight);
+    void count_light_cycles(Worker& worker, int layer, Id first, Id end) const {
+        const Side forward = ring_.forward(layer);
+        std::array<std::array<size_t, CHUNK + 1>, 2> starts;
+        for (int way = 0; way < ways_; ++way) {
+            worker.steps[way].size = starts[way][0] = 0;
+            for (Id root = first; root < end; ++root) {
+                const size_t i = root - first;
+                if (!loader_.seats[layer][root] && (!way || starts[0][i] < starts[0][i + 1]))
+                    keep(worker.steps[way], graph_.list(forward + way, root).light(),
+                         below(ring_.target(forward + way), rank(layer, root)));
+                starts[way][i + 1] = worker.steps[way].size;
             }
-            spend(worker, steps);
-            return steps;
-        };
-        for (Side side = first; side < first + ways(); ++side)
-            for (auto entry : graph_.list(side, root).light())
-                if (rank(ring_.target(side), entry.id) < top)
-                    __builtin_prefetch(graph_.list(ring_.onward(side), entry.id).data());
-
+        }
+        Wedges* reach = worker.reach[0].data();
         Sum cycles = 0;
-        auto close = [&](Id y, Wedges wedge) {
-            if (reach[y] != Wedges(0) && rank(opposite, y) < top) cycles += Sum(reach[y]) * wedge;
-        };
-        if (!ring_.layered) each_wedge(first, [&](Id y, Wedges wedge) { close(y, wedge), reach[y] += wedge; });
-        else if (each_wedge(first, [&](Id y, Wedges wedge) { reach[y] += wedge; })) each_wedge(first + 1, close);
-        else return;
-        each_wedge(first, [&](Id y, Wedges) { reach[y] = 0; });
+        for (size_t i = 0; i < end - first; ++i) {
+            if (starts[ways_ - 1][i + 1] - starts[ways_ - 1][i] < size_t(3 - ways_)) continue;
+            for (int way = 0; way < ways_; ++way) {
+                worker.wedges[way].size = 0;
+                each_list(worker, ring_.onward(forward + way), worker.steps[way].all(), starts[way][i], starts[way][i + 1],
+                          [&](const List<Weight>& list, Weight weight) { append(worker.wedges[way], list.light(), weight); });
+            }
+            const auto counts = below(ring_.target(ring_.onward(forward)), rank(layer, Id(first + i)));
+            auto close = [&](const Entry<Wedges>& wedge) {
+                if (reach[wedge.id] != Wedges(0) && counts(wedge.id)) cycles += Sum(reach[wedge.id]) * wedge.weight;
+            };
+            for (const auto& wedge : worker.wedges[0].all()) {
+                if (!ring_.layered) close(wedge);
+                reach[wedge.id] += wedge.weight;
+            }
+            if (ring_.layered) std::ranges::for_each(worker.wedges[1].all(), close);
+            for (const auto& wedge : worker.wedges[0].all()) reach[wedge.id] = 0;
+        }
         worker.once += cycles;
     }
 
-    void count_triangles(Worker& worker, int layer, Id root) const {
-        const uint64_t top = rank(layer, root);
+    // An undirected triangle is met in both directions.
+    void count_triangles(Worker& worker, int layer, Id first, Id end) const {
         const Side side = ring_.forward(layer), back = ring_.back(side);
         Wedges* marks = worker.reach[0].data();
-        for (auto [y, weight] : loader_.adjacency[back][root])
-            if (rank(ring_.target(back), y) < top) marks[y] = weight;
-        Sum triangles = 0;
-        for (auto [x, weight] : loader_.adjacency[side][root]) {
-            if (rank(ring_.target(side), x) > top) continue;
-            Entries<Weight> beyond = loader_.adjacency[ring_.onward(side)][x];
-            Sum closing = 0;
-            for (auto entry : beyond) closing += Sum(marks[entry.id]) * entry.weight;
-            triangles += closing * weight;
-            spend(worker, beyond.size());
-        }
-        for (auto entry : loader_.adjacency[back][root]) marks[entry.id] = 0;
-        (ring_.layered ? worker.once : worker.twice) += triangles;
-    }
-
-    // Whether the wedges among heavy vertices come cheaper, and exactly, from single-precision matrix products.
-    bool product_pays() const {
-        constexpr double MULTIPLY_ADDS_PER_WEDGE = 60, STEPS_PER_CELL = 3, EXACT_IN_FLOAT = 0x1p24;
-        if (!std::is_same_v<Width, Narrow> || !graph_.slots || options_.product == Choice::never) return false;
-        double sparse = 0, dense = 0;
-        for (int layer = 0; layer < ring_.layers; ++layer) {
-            Side side = ring_.forward(layer), back = ring_.back(side);
-            for (Id id : graph_.seated[layer]) {
-                sparse += double(graph_.list(side, id).heavy().size() * graph_.list(back, id).heavy().size()) / (3 - ways());
-                for (Side each : {side, back})
-                    if (double(Int128(power_sum(graph_.list(each, id).heavy(), 2))) >= EXACT_IN_FLOAT) return false;
+        auto &steps = worker.steps[0], &marked = worker.steps[1];
+        for (Id root = first; root < end; ++root) {
+            steps.size = marked.size = 0;
+            keep(marked, loader_.adjacency[back][root], below(ring_.target(back), rank(layer, root)));
+            if (!marked.size) continue;
+            keep(steps, loader_.adjacency[side][root], below(ring_.target(side), rank(layer, root)));
+            const auto& onward = loader_.adjacency[ring_.onward(side)];
+            for (auto entry : steps.all()) fetch(onward[entry.id].data());
+            for (auto [y, weight] : marked.all()) marks[y] = weight;
+            for (auto [x, weight] : steps.all()) {
+                worker.once += dot<Sum>(onward[x], marks) * weight;
+                spend(worker, onward[x].size());
             }
-            double cells = double(graph_.seated[ring_.target(side)].size() * graph_.seated[ring_.target(back)].size());
-            dense += cells * (double(graph_.seated[layer].size()) / MULTIPLY_ADDS_PER_WEDGE + STEPS_PER_CELL);
+            for (auto entry : marked.all()) marks[entry.id] = 0;
         }
-        return options_.product == Choice::always || dense < sparse;
-    }
-
-    static Sum power_sum(Entries<Weight> entries, int power) {
-        Sum sum = 0;
-        for (auto entry : entries) {
-            Sum square = Sum(entry.weight) * entry.weight;
-            sum += power == 2 ? square : square * square;
-        }
-        return sum;
-    }
-
-    // W = R_i · R_i+1 on the heavy vertices. Returns twice the cycles of four heavy vertices.
-    Sum multiply_heavy_wedges() {
-        Sum twice = 0, degenerate = 0;
-        for (int layer = 0; layer < ring_.layers; ++layer) {
-            Side side = ring_.forward(layer), onward = ring_.onward(side);
-            twice += multiply(side, onward);
-            if (ring_.layered) continue;
-            // Squaring a cell also paired each of its wedges with itself.
-            for (Id id : graph_.seated[layer]) {
-                Sum squares = power_sum(graph_.list(side, id).heavy(), 2);
-                degenerate += (squares * squares - power_sum(graph_.list(side, id).heavy(), 4)) >> 1;
-            }
-        }
-        return ring_.layered ? twice : (twice - degenerate) >> 1;
-    }
-
-    // Stores one product, a band of rows at a time. Returns Σ near cell · far cell.
-    Sum multiply(Side side, Side onward) {
-        constexpr size_t BAND = 512;
-        const size_t rows = graph_.seated[ring_.layer(side)].size(), inner = graph_.seated[ring_.target(side)].size(),
-                     columns = graph_.seated[ring_.target(onward)].size();
-        if (!rows || !inner || !columns) return 0;
-        auto dense = [&](Side of, size_t from, size_t count, size_t width) {
-            Buffer<float> matrix(count * width);
-            for (size_t row = 0; row < count; ++row)
-                for (auto [slot, weight] : graph_.list(of, graph_.seated[ring_.layer(of)][from + row]).heavy())
-                    matrix[row * width + slot] = float(weight);
-            return matrix;
-        };
-        Buffer<float> right = dense(onward, 0, inner, columns), product(std::min(BAND, rows) * columns);
-        std::vector<Sum> sums(rows, Sum(0));
-        for (size_t from = 0; from < rows; from += BAND) {
-            size_t count = std::min(BAND, rows - from);
-            host_.multiply(dense(side, from, count, inner).data(), right.data(), product.data(), count, inner, columns);
-            crew_.run(count, [&](size_t row, unsigned) {
-                const auto line = graph_.pairs(side, Id(from + row));
-                Sum sum = 0;
-                for (size_t column = 0, end = ring_.layered ? columns : from + row; column < end; ++column) {
-                    auto* cells = &line[column];
-                    cells[line.near].all = Wedges(int32_t(product[row * columns + column]));
-                    sum += Sum(cells[line.near].all) * cells[line.far].all;
-                }
-                sums[from + row] = sum;
-            });
-        }
-        ++statistics_.products;
-        statistics_.work += rows * inner * columns;
-        statistics_.multiplication_work += rows * inner * columns;
-        Sum total = 0;
-        for (const Sum& sum : sums) total += sum;
-        return total;
     }
 
     Graph<Width>& graph_;
     const Ring& ring_;
+    const int ways_;  // sides out of each layer
     const Loader<Width>& loader_;
     const Options& options_;
     const Host& host_;
@@ -296,7 +333,7 @@ private:
     Statistics& statistics_;
     std::vector<Worker> workers_;
     std::array<Buffer<uint8_t>, MAX_LAYERS> ranks_;
-    bool by_product_ = false;
+    std::array<HeavyWedges<Width>, 2> products_;
 };
 
 }  // namespace ivm

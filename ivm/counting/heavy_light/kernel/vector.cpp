@@ -13,70 +13,120 @@ namespace ivm {
 namespace {
 
 using Item = Entry<int32_t>;
-
-size_t position_portable(const Item* entries, size_t size, Id id) {
-    size_t index = 0;
-    while (index < size && entries[index].id != id) ++index;
-    return index;
-}
-
-int64_t dot_portable(const Item* entries, size_t size, const int32_t* marks) {
-    int64_t sum = 0;
-    for (size_t i = 0; i < size; ++i) sum += int64_t(entries[i].weight) * marks[entries[i].id];
-    return sum;
-}
+using Items = Entries<int32_t>;
 
 #ifdef __x86_64__
 
-// An entry is one 64-bit lane: the id in its low half, the weight in its high half.
+// An entry is one 64-bit lane: the id in its low half, the weight in its high half. A lane past the end of a
+// list loads as id 0 with weight 0.
 
-[[gnu::target("avx2")]] size_t position_avx2(const Item* entries, size_t size, Id id) {
-    const __m256i wanted = _mm256_set1_epi32(int(id));
-    size_t i = 0;
-    for (; i + 4 <= size; i += 4) {
-        __m256i lanes = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(entries + i));
-        unsigned hits = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpeq_epi32(lanes, wanted))) & 0x55;
-        if (hits) return i + __builtin_ctz(hits) / 2;
-    }
-    return i + position_portable(entries + i, size - i, id);
+namespace avx2 {
+#define UNIT [[gnu::target("avx2")]]
+
+UNIT __m256i load(Items entries, size_t from) {
+    __m256i live = _mm256_cmpgt_epi64(_mm256_set1_epi64x(entries.size() - from), _mm256_setr_epi64x(0, 1, 2, 3));
+    return _mm256_maskload_epi64(reinterpret_cast<const long long*>(entries.data() + from), live);
+}
+UNIT __m256i ids(__m256i lanes) { return _mm256_blend_epi32(lanes, _mm256_setzero_si256(), 0xAA); }
+UNIT __m256i weights(__m256i lanes) { return _mm256_srli_epi64(lanes, 32); }
+UNIT unsigned set_lanes(__m256i flags) { return _mm256_movemask_pd(_mm256_castsi256_pd(flags)); }
+UNIT int64_t total(__m256i sums) { return sums[0] + sums[1] + sums[2] + sums[3]; }
+
+UNIT size_t position(Items entries, Id id) {
+    const __m256i wanted = _mm256_set1_epi64x(id);
+    for (size_t i = 0; i < entries.size(); i += 4)
+        if (unsigned hits = set_lanes(_mm256_cmpeq_epi64(ids(load(entries, i)), wanted)))
+            return i + __builtin_ctz(hits);  // a dead lane can only match at the very end
+    return entries.size();
 }
 
-[[gnu::target("avx2")]] int64_t dot_avx2(const Item* entries, size_t size, const int32_t* marks) {
-    const __m256i low = _mm256_set1_epi64x(UINT32_MAX);
+UNIT int64_t dot(Items entries, const int32_t* marks) {
     __m256i sums = _mm256_setzero_si256();
+    for (size_t i = 0; i < entries.size(); i += 4) {
+        __m256i lanes = load(entries, i);
+        __m256i found = _mm256_cvtepu32_epi64(_mm256_i64gather_epi32(marks, ids(lanes), 4));
+        sums = _mm256_add_epi64(sums, _mm256_mul_epi32(weights(lanes), found));
+    }
+    return total(sums);
+}
+
+UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
+    const __m256i slot = _mm256_set1_epi64x(line.slot), row = _mm256_set1_epi64x(line.row),
+                  owned = _mm256_set1_epi64x(line.owned), column = _mm256_set1_epi64x(line.column),
+                  halve = _mm256_set1_epi64x(line.halve), scale = _mm256_set1_epi64x(factor);
     size_t i = 0;
-    for (; i + 4 <= size; i += 4) {
-        __m256i lanes = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(entries + i));
-        __m128i found = _mm256_i64gather_epi32(marks, _mm256_and_si256(lanes, low), 4);
-        sums = _mm256_add_epi64(sums, _mm256_mul_epi32(_mm256_srli_epi64(lanes, 32), _mm256_cvtepu32_epi64(found)));
-    }
-    return sums[0] + sums[1] + sums[2] + sums[3] + dot_portable(entries + i, size - i, marks);
+    do {
+        __m256i lanes = load(entries, i), other = ids(lanes);
+        __m256i outer = _mm256_srlv_epi64(_mm256_mul_epu32(other + column, other + 1), halve) + slot;
+        __m256i cell = _mm256_blendv_epi8(outer, row + other, _mm256_cmpgt_epi64(owned, other));
+        __m256i product = _mm256_slli_epi64(_mm256_mul_epi32(weights(lanes), scale), 32);
+        _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + i), cell | product);
+    } while ((i += 4) < entries.size());
 }
 
-[[gnu::target("avx512f")]] __mmask8 first_lanes(size_t count) { return count >= 8 ? 0xFF : (1u << count) - 1; }
-
-[[gnu::target("avx512f")]] size_t position_avx512(const Item* entries, size_t size, Id id) {
-    const __m512i wanted = _mm512_set1_epi64(id), low = _mm512_set1_epi64(UINT32_MAX);
-    for (size_t i = 0; i < size; i += 8) {
-        __mmask8 live = first_lanes(size - i);
-        __m512i ids = _mm512_and_si512(_mm512_maskz_loadu_epi64(live, entries + i), low);
-        if (unsigned hits = _mm512_mask_cmpeq_epi64_mask(live, ids, wanted)) return i + __builtin_ctz(hits);
+// Four places from an id's home nearly always hold the id or a gap.
+UNIT int64_t probe(Items entries, Items table) {
+    __m256i sums = _mm256_setzero_si256();
+    int64_t rest = 0;
+    for (auto [id, weight] : entries) {
+        if (size_t start = home(id, table.size()); start + 4 <= table.size()) {
+            __m256i lanes = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(&table[start]));
+            __m256i hit = _mm256_cmpeq_epi64(ids(lanes), _mm256_set1_epi64x(id));
+            sums += _mm256_mul_epi32(weights(lanes & hit), _mm256_set1_epi32(weight));
+            if (set_lanes(hit | _mm256_cmpeq_epi64(lanes, _mm256_setzero_si256()))) continue;
+        }
+        rest += int64_t(table[locate(table, id)].weight) * weight;
     }
-    return size;
+    return total(sums) + rest;
 }
 
-[[gnu::target("avx512f")]] int64_t dot_avx512(const Item* entries, size_t size, const int32_t* marks) {
-    const __m512i low = _mm512_set1_epi64(UINT32_MAX);
+#undef UNIT
+}  // namespace avx2
+
+namespace avx512 {
+#define UNIT [[gnu::target("avx512f")]]
+
+UNIT __mmask8 live(Items entries, size_t from) { return (1u << std::min<size_t>(entries.size() - from, 8)) - 1; }
+UNIT __m512i load(Items entries, size_t from) {
+    return _mm512_maskz_loadu_epi64(live(entries, from), entries.data() + from);
+}
+UNIT __m512i ids(__m512i lanes) { return _mm512_maskz_mov_epi32(0x5555, lanes); }
+UNIT __m512i weights(__m512i lanes) { return _mm512_srli_epi64(lanes, 32); }
+
+UNIT size_t position(Items entries, Id id) {
+    const __m512i wanted = _mm512_set1_epi64(id);
+    for (size_t i = 0; i < entries.size(); i += 8)
+        if (unsigned hits = _mm512_cmpeq_epi64_mask(ids(load(entries, i)), wanted))
+            return i + __builtin_ctz(hits);  // a dead lane can only match at the very end
+    return entries.size();
+}
+
+UNIT int64_t dot(Items entries, const int32_t* marks) {
     __m512i sums = _mm512_setzero_si512();
-    for (size_t i = 0; i < size; i += 8) {
-        __mmask8 live = first_lanes(size - i);
-        __m512i lanes = _mm512_maskz_loadu_epi64(live, entries + i);
-        __m256i found =
-            _mm512_mask_i64gather_epi32(_mm256_setzero_si256(), live, _mm512_and_si512(lanes, low), marks, 4);
-        sums = _mm512_add_epi64(sums, _mm512_mul_epi32(_mm512_srli_epi64(lanes, 32), _mm512_cvtepu32_epi64(found)));
-    }
+    size_t i = 0;
+    do {
+        __m512i lanes = load(entries, i);
+        __m256i found = _mm512_mask_i64gather_epi32(_mm256_setzero_si256(), live(entries, i), ids(lanes), marks, 4);
+        sums += _mm512_mul_epi32(weights(lanes), _mm512_cvtepu32_epi64(found));
+    } while ((i += 8) < entries.size());
     return _mm512_reduce_add_epi64(sums);
 }
+
+UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
+    const __m512i slot = _mm512_set1_epi64(line.slot), row = _mm512_set1_epi64(line.row),
+                  owned = _mm512_set1_epi64(line.owned), column = _mm512_set1_epi64(line.column),
+                  halve = _mm512_set1_epi64(line.halve), scale = _mm512_set1_epi64(factor);
+    size_t i = 0;
+    do {
+        __m512i lanes = load(entries, i), other = ids(lanes);
+        __m512i outer = _mm512_srlv_epi64(_mm512_mul_epu32(other + column, other + 1), halve) + slot;
+        __m512i cell = _mm512_mask_add_epi64(outer, _mm512_cmplt_epi64_mask(other, owned), row, other);
+        _mm512_storeu_si512(out + i, cell | _mm512_slli_epi64(_mm512_mul_epi32(weights(lanes), scale), 32));
+    } while ((i += 8) < entries.size());
+}
+
+#undef UNIT
+}  // namespace avx512
 
 #endif
 
@@ -84,11 +134,13 @@ int64_t dot_portable(const Item* entries, size_t size, const int32_t* marks) {
 
 const std::vector<VectorUnit>& vector_units() {
     static const std::vector<VectorUnit> units = [] {
-        std::vector<VectorUnit> found{{"portable", position_portable, dot_portable}};
+        std::vector<VectorUnit> found{{"portable", portable::position, portable::dot, portable::place, portable::probe}};
 #ifdef __x86_64__
         __builtin_cpu_init();
-        if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", position_avx2, dot_avx2});
-        if (__builtin_cpu_supports("avx512f")) found.push_back({"avx512", position_avx512, dot_avx512});
+        if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", avx2::position, avx2::dot, avx2::place, avx2::probe});
+        // A wider probe would only read more cache lines.
+        if (__builtin_cpu_supports("avx512f"))
+            found.push_back({"avx512", avx512::position, avx512::dot, avx512::place, avx2::probe});
 #endif
         return found;
     }();

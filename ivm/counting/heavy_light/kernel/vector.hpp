@@ -1,8 +1,10 @@
-// The two loops over neighbours that have vector forms. The processor's best form is picked at run time.
+// The loops over neighbours that have vector forms. The processor's best form is picked at run time.
+//
+// Most lists are short, so the gain is less the width than the masks: a list of up to eight entries takes no
+// branch that depends on its length.
 #pragma once
 
 #include <span>
-#include <string>
 #include <type_traits>
 #include <vector>
 
@@ -16,11 +18,84 @@ struct Entry {
     Weight weight;
 };
 
+template <class Weight>
+using Entries = std::span<const Entry<Weight>>;
+
+// Where a table keeps the cells of one slot with every other; see `Table`. By default each id stays as it is.
+struct Line {
+    uint32_t slot = 0;
+    uint32_t row = 0;             // where the cells with lower slots start
+    uint32_t owned = UINT32_MAX;  // how many of them there are
+    uint32_t column = 0;          // 1 if the cells with higher slots lie in the second half of their shells
+    uint32_t halve = 0;           // 1 if a shell has only one half
+
+    Id operator[](Id other) const {
+        return other < owned ? row + other : Id((uint64_t(other + column) * (other + 1) >> halve) + slot);
+    }
+};
+
+// Where an id starts its search in a hash table. The result depends on the capacity in no simple way, or moving
+// one table's entries to another in order would fill it in one long run.
+inline size_t home(Id id, size_t capacity) {
+    uint64_t bits = (id + (uint64_t(capacity) << 20)) * 0x9E3779B97F4A7C15;
+    return size_t(((bits ^ bits >> 32) * 0xD6E8FEB86659FD93 >> 32) * capacity >> 32);
+}
+
+// Where `id` is in a table with linear probing, or the gap where it would go.
+template <class Weight>
+size_t locate(Entries<Weight> table, Id id) {
+    size_t index = home(id, table.size());
+    while (table[index].id && table[index].id != id) index = index + 1 == table.size() ? 0 : index + 1;
+    return index;
+}
+
+namespace portable {
+
+// The index of the entry for `id`, or the number of entries.
+template <class Weight>
+size_t position(Entries<Weight> entries, Id id) {
+    size_t index = 0;
+    while (index < entries.size() && entries[index].id != id) ++index;
+    return index;
+}
+
+// Σ weight · marks[id]
+template <class Sum, class Weight, class Mark>
+Sum dot(Entries<Weight> entries, const Mark* marks) {
+    Sum sum = 0;
+    for (const auto& [id, weight] : entries)
+        if (sizeof(Sum) == sizeof(int64_t) || marks[id] != Mark(0)) sum += Sum(weight) * marks[id];
+    return sum;
+}
+
+// out[i] = {line[id], weight · factor}
+template <class Weight, class Product>
+void place(Entries<Weight> entries, const Line& line, Product factor, Entry<Product>* out) {
+    for (const auto& [id, weight] : entries) *out++ = {line[id], factor * weight};
+}
+
+// Σ weight · the weight that a hash table holds for id
+template <class Sum, class Product, class Weight>
+Sum probe(Entries<Product> entries, Entries<Weight> table) {
+    Sum sum = 0;
+    for (const auto& [id, weight] : entries)
+        if (Weight found = table[locate(table, id)].weight) sum += Sum(found) * weight;
+    return sum;
+}
+
+}  // namespace portable
+
+// The same functions for 32-bit weights.
 struct VectorUnit {
     const char* name;
-    size_t (*position)(const Entry<int32_t>* entries, size_t size, Id id);
-    int64_t (*dot)(const Entry<int32_t>* entries, size_t size, const int32_t* marks);
+    size_t (*position)(Entries<int32_t> entries, Id id);
+    int64_t (*dot)(Entries<int32_t> entries, const int32_t* marks);
+    void (*place)(Entries<int32_t> entries, const Line& line, int32_t factor, Entry<int32_t>* out);
+    int64_t (*probe)(Entries<int32_t> entries, Entries<int32_t> table);
 };
+
+// `place` may write this many entries past the end of its output.
+constexpr size_t OVERRUN = 8;
 
 // The units that this processor has, the best last.
 const std::vector<VectorUnit>& vector_units();
@@ -28,28 +103,34 @@ const std::vector<VectorUnit>& vector_units();
 // The unit that the whole process uses. All of them give the same results.
 extern VectorUnit vector_unit;
 
-// Below this many entries the call costs more than the vector instructions save.
-constexpr size_t VECTOR_FROM = 4;
-
-// The index of the entry for `id`, or the number of entries.
 template <class Weight>
-size_t position(std::span<const Entry<Weight>> entries, Id id) {
-    if constexpr (std::is_same_v<Weight, int32_t>)
-        if (entries.size() >= VECTOR_FROM) return vector_unit.position(entries.data(), entries.size(), id);
-    size_t index = 0;
-    while (index < entries.size() && entries[index].id != id) ++index;
-    return index;
+constexpr bool HAS_VECTORS = std::is_same_v<Weight, int32_t>;
+
+template <class Weight>
+size_t position(Entries<Weight> entries, Id id) {
+    if constexpr (HAS_VECTORS<Weight>) return vector_unit.position(entries, id);
+    else return portable::position(entries, id);
 }
 
-// Σ weight · marks[id]
-template <class Sum, class Weight>
-Sum dot(std::span<const Entry<Weight>> entries, const Weight* marks) {
-    if constexpr (std::is_same_v<Weight, int32_t>)
-        if (entries.size() >= VECTOR_FROM) return vector_unit.dot(entries.data(), entries.size(), marks);
-    Sum sum = 0;
-    for (const auto& entry : entries)
-        if (std::is_same_v<Weight, int32_t> || marks[entry.id]) sum += Sum(entry.weight) * marks[entry.id];
-    return sum;
+template <class Sum, class Weight, class Mark>
+Sum dot(Entries<Weight> entries, const Mark* marks) {
+    if constexpr (HAS_VECTORS<Weight>) return vector_unit.dot(entries, marks);
+    else return portable::dot<Sum>(entries, marks);
 }
+
+template <class Weight, class Product>
+void place(Entries<Weight> entries, const Line& line, std::type_identity_t<Product> factor, Entry<Product>* out) {
+    if constexpr (HAS_VECTORS<Weight>) vector_unit.place(entries, line, factor, out);
+    else portable::place(entries, line, factor, out);
+}
+
+template <class Sum, class Product, class Weight>
+Sum probe(Entries<Product> entries, Entries<Weight> table) {
+    if constexpr (HAS_VECTORS<Weight>) return vector_unit.probe(entries, table);
+    else return portable::probe<Sum>(entries, table);
+}
+
+// Asks for a cache line, into the second level: that can wait for more lines at once than the first.
+inline void fetch(const void* address) { __builtin_prefetch(address, 0, 2); }
 
 }  // namespace ivm
