@@ -1,0 +1,272 @@
+"""The commands and their options. The work is in the module of each command's name."""
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from ivm.cli.messages import note
+from ivm.errors import InputError
+
+if TYPE_CHECKING:
+    from ivm.sources.batch import Options
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+_FILE = "Only if the file is misread"
+_FORMATS = (
+    "CSV, TSV, an edge list (SNAP, KONECT, Matrix Market), JSON Lines, Debezium events, Parquet, Arrow or xlsx; "
+    "plain or compressed; - for standard input."
+)
+
+Database = Annotated[str, Argument(metavar="DB", help="A DuckDB file.", show_default=False)]
+File = Annotated[str, Argument(metavar="FILE", help=_FORMATS, show_default=False)]
+Header = Annotated[
+    bool | None,
+    Option(
+        "--header/--no-header",
+        help="Whether the first row names the columns.",
+        rich_help_panel=_FILE,
+        show_default=False,
+    ),
+]
+Delimiter = Annotated[
+    str | None, Option(metavar="CHAR", help="One character, or tab or space.", rich_help_panel=_FILE)
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="Such as cp1251 or shift_jis.", rich_help_panel=_FILE)
+]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_FILE)]
+TimeFormat = Annotated[
+    str | None,
+    Option(
+        metavar="FORMAT",
+        help="A pattern such as %d/%m/%Y; for numbers s, ms, us, ns or excel.",
+        rich_help_panel=_FILE,
+    ),
+]
+OpColumn = Annotated[
+    str | None, Option(metavar="COL", help="The column that says insert or delete, if it is not called op.")
+]
+SkipAbsent = Annotated[bool, Option("--skip-absent", help="Skip and count deletes of what is not there.")]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="The Dask scheduler for sharded views, such as tcp://host:8786."),
+]
+TableColumns = Annotated[
+    str | None,
+    Option("--columns", metavar="X,Y,...", help="Take only these columns: names, or positions from 1."),
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"ivm {version('cyclic-ivm')}")
+        raise typer.Exit
+
+
+@app.callback(epilog="Try it: printf '1 2\\n2 3\\n3 4\\n4 1\\n' | ivm count -")
+def root(
+    version: Annotated[
+        bool, Option("--version", help="Show the version and exit.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Keep the count of a cyclic join exact as rows come and go: in a DuckDB view, or straight from a file."""
+
+
+@app.command(epilog="Example: ivm count messages.txt --time 3 --window 7d --plot week.png")
+def count(
+    file: File,
+    pattern: Annotated[str, Option(metavar="NAME", help="4-cycle, triangle or butterfly.")] = "4-cycle",
+    columns: Annotated[
+        str | None, Option(metavar="X,Y", help="The ends of an edge: names, or positions from 1.")
+    ] = None,
+    time: Annotated[str | None, Option(metavar="COL", help="The column of dates or Unix times.")] = None,
+    window: Annotated[
+        str | None, Option(metavar="LENGTH", help="Expire edges this old, such as 7d or 90m. Needs --time.")
+    ] = None,
+    trace: Annotated[bool, Option("--trace", help="Print the count after every row.")] = False,
+    plot: Annotated[
+        str | None, Option(metavar="OUT", help="Draw the count over time to a .png or .svg file.")
+    ] = None,
+    skip_absent: SkipAbsent = False,
+    op_column: OpColumn = None,
+    table: Annotated[
+        str | None, Option(metavar="NAME", help="Take only this table's changes from a feed of several.")
+    ] = None,
+    algorithm: Annotated[
+        str, Option(metavar="NAME", help="heavy_light, assadi_shah, warm_up, hhh or wedges.")
+    ] = "auto",
+    header: Header = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    time_format: TimeFormat = None,
+) -> None:
+    """Count the 4-cycles, triangles or butterflies of an edge list or a change stream.
+
+    The graph is undirected; loops and repeated edges add nothing. A column called op makes a row an insert or a delete.
+    """
+    from ivm.cli.count import count
+    from ivm.sources.edges import Selection
+    from ivm.sources.times import duration
+
+    ends = _split(columns)
+    if ends is not None and (len(ends) != 2 or ends[0].lower() == ends[1].lower()):
+        raise InputError(f"--columns is {columns!r}; give the two ends of an edge, as in src,dst or 3,5")
+    if window is not None and time is None:
+        raise InputError("--window needs --time, the column that holds each row's time")
+    selection = Selection(ends, op_column, time, None if window is None else duration(window), table)
+    options = _options(header, delimiter, encoding, sheet, time_format)
+    count(
+        file,
+        selection,
+        options,
+        pattern,
+        algorithm,
+        trace=trace,
+        plot=plot,
+        window=window,
+        skip_absent=skip_absent,
+    )
+
+
+@app.command(epilog="Example: ivm load rings.duckdb edges edges.csv")
+def load(
+    db: Annotated[str, Argument(metavar="DB", help="A DuckDB file, created if needed.", show_default=False)],
+    table: Annotated[
+        str, Argument(metavar="TABLE", help="The table to add the rows to.", show_default=False)
+    ],
+    file: File,
+    columns: TableColumns = None,
+    scheduler: Scheduler = None,
+    header: Header = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    time_format: TimeFormat = None,
+) -> None:
+    """Load a file into a table, creating it if needed. All rows are added, or none."""
+    from ivm.cli.load import load
+
+    load(
+        db, table, file, _split(columns), _options(header, delimiter, encoding, sheet, time_format), scheduler
+    )
+
+
+@app.command(epilog="Example: ivm apply rings.duckdb changes.csv --table edges --trace cycles")
+def apply(
+    db: Database,
+    file: File,
+    table: Annotated[
+        str | None, Option(metavar="NAME", help="The table to change, unless column relation names it.")
+    ] = None,
+    trace: Annotated[
+        str | None, Option(metavar="VIEW", help="Print this view's value after every change.")
+    ] = None,
+    follow: Annotated[
+        bool, Option("--follow", help="As --resume, then keep applying lines as they are appended.")
+    ] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Apply only the lines that are new, and remember how far.")
+    ] = False,
+    from_start: Annotated[
+        bool, Option("--from-start", help="Forget how far the file was applied before.")
+    ] = False,
+    skip_absent: SkipAbsent = False,
+    columns: TableColumns = None,
+    op_column: OpColumn = None,
+    relation_column: Annotated[
+        str | None,
+        Option(metavar="COL", help="The column that names the table, if it is not called relation."),
+    ] = None,
+    scheduler: Scheduler = None,
+    header: Header = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    time_format: TimeFormat = None,
+) -> None:
+    """Apply a file or a stream of inserts and deletes to tables.
+
+    Column op says insert or delete (also + and -, 1 and -1, I and D); without it, every row is an insert. A file is applied whole or not at all. A pipe or a followed file is committed in small batches as it arrives.
+    """
+    from ivm.cli.apply import Job, apply
+    from ivm.sources.changes import Request
+
+    request = Request(table, _split(columns), op_column, relation_column)
+    options = _options(header, delimiter, encoding, sheet, time_format)
+    apply(
+        Job(db, file, request, options, trace, skip_absent, scheduler),
+        follow=follow,
+        resume=resume,
+        from_start=from_start,
+    )
+
+
+@app.command(epilog="Example: ivm sql rings.duckdb -c 'SELECT * FROM cycles'")
+def sql(
+    db: Annotated[str, Argument(metavar="[DB]", help="A DuckDB file, created if needed.")] = ":memory:",
+    command: Annotated[
+        list[str] | None, Option("-c", "--command", metavar="SQL", help="SQL to run, after any files.")
+    ] = None,
+    file: Annotated[list[str] | None, Option("-f", "--file", metavar="FILE", help="A script to run.")] = None,
+    format: Annotated[Format, Option(help="How to print results.", case_sensitive=False)] = Format.TABLE,
+    timer: Annotated[
+        bool, Option("--timer", help="Say how long each statement took, as the shell does.")
+    ] = False,
+    read_only: Annotated[bool, Option("--read-only", help="Open the database for reading only.")] = False,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run SQL, or open a shell when none is given.
+
+    It takes all of DuckDB's SQL, and CREATE, REFRESH, EXPLAIN and DROP MATERIALIZED VIEW.
+    """
+    from ivm.cli.sql import sql
+
+    sql(db, command or [], file or [], format.value, timer=timer, read_only=read_only, scheduler=scheduler)
+
+
+@app.command(epilog="Example: ivm status rings.duckdb --verify")
+def status(
+    db: Database,
+    verify: Annotated[
+        bool, Option("--verify", help="Recount each view from its tables; exit 1 if one differs.")
+    ] = False,
+    format: Annotated[Format, Option(help="How to print the list.", case_sensitive=False)] = Format.TABLE,
+    scheduler: Scheduler = None,
+) -> None:
+    """List the materialized views, each with its value, algorithm and pending changes."""
+    from ivm.cli.status import status
+
+    status(db, format.value, verify=verify, scheduler=scheduler)
+
+
+def _split(columns: str | None) -> list[str] | None:
+    return None if columns is None else [name.strip() for name in columns.split(",")]
+
+
+def _options(
+    header: bool | None,
+    delimiter: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    time_format: str | None,
+) -> "Options":
+    from ivm.sources.batch import Options
+
+    return Options(header, delimiter, encoding, sheet, time_format, note=note)

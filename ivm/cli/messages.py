@@ -1,0 +1,52 @@
+"""What a command says on standard error: one plain line each."""
+
+import re
+import sys
+
+from ivm.errors import Error
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def note(message: str) -> None:
+    say(f"note: {message}")
+
+
+def fail(message: str) -> None:
+    say(f"error: {message}")
+
+
+def printable(text: str) -> str:
+    """Text from a file or a table must not move the cursor, or break a line."""
+    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def explain(error: BaseException) -> str | None:
+    """An error that a user can cause, on one line. None for any other, which is a bug and keeps its traceback."""
+    duckdb = sys.modules.get("duckdb")
+    if isinstance(error, Error) or (duckdb is not None and isinstance(error, duckdb.Error)):
+        # DuckDB goes on to draw the statement with a caret under it.
+        text = re.split(r"\n\s*LINE \d+:", str(error))[0]
+        cause = " ".join(line.strip() for line in text.splitlines() if line.strip())
+    elif isinstance(error, OSError):
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    elif isinstance(error, MemoryError):
+        cause = "out of memory"
+    else:
+        return None
+    return "; ".join([cause, *getattr(error, "__notes__", ())])
+
+
+def is_interrupt(error: BaseException | None) -> bool:
+    """DuckDB reports Ctrl-C as an error of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -1,0 +1,109 @@
+"""Opening a database that another process may hold, and the cluster that goes with it."""
+
+import logging
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+import ivm
+from ivm.cli.messages import note
+from ivm.errors import Error, InputError
+
+if TYPE_CHECKING:
+    from ivm.database import Database
+
+#: How long a command waits for a held file, and how often it tries.
+WAIT_SECONDS = 10.0
+RETRY_SECONDS = 0.05
+_QUIET_SECONDS = 2.0
+_SCHEDULER_SECONDS = 10
+
+_HELD = re.compile(r"Could not set lock|already open in|being used by another process")
+
+
+def open_database(
+    path: str, cluster: Any = None, *, create: bool = False, read_only: bool = False, patient: bool = False
+) -> "Database":
+    """A `patient` caller waits for as long as the file is held."""
+    if not create and not Path(path).exists():
+        raise InputError(f"there is no database {path}; create it with `ivm load` or `ivm sql`")
+    _refuse_other_files(path)
+    started, told = time.monotonic(), False
+    while True:
+        try:
+            # Nothing is downloaded unless the user says INSTALL.
+            config = {"autoinstall_known_extensions": "false"}
+            return ivm.connect(path, read_only=read_only, config=config, cluster=cluster)
+        except duckdb.IOException as error:
+            if not _HELD.search(str(error)):
+                raise
+            holder, waited = _holder(str(error)), time.monotonic() - started
+        if waited > WAIT_SECONDS and not patient:
+            raise Error(
+                f"{path} is held by {holder}, and DuckDB lets one process hold a file; end it, or try later"
+            )
+        if waited > _QUIET_SECONDS and not told:
+            told = True
+            note(f"waiting for {path}, which is held by {holder}")
+        time.sleep(RETRY_SECONDS)
+
+
+@contextmanager
+def transaction(db: "Database") -> Iterator[None]:
+    db.begin()
+    try:
+        yield
+        db.commit()
+    except BaseException:
+        with suppress(duckdb.Error):  # a failed COMMIT has already ended it
+            db.rollback()
+        raise
+
+
+@contextmanager
+def cluster_at(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise Error("--scheduler needs Dask; install it with: pip install 'cyclic-ivm[cluster]'") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures reach the user as our errors
+    try:
+        client = Client(address, timeout=_SCHEDULER_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise Error(
+            f"no Dask scheduler answers at {address} ({error}); start one, or correct --scheduler"
+        ) from None
+    with client:
+        yield client
+
+
+def _refuse_other_files(path: str) -> None:
+    """DuckDB would open a CSV file as a database in memory, and every write would be lost."""
+    if Path(path).is_file():
+        with Path(path).open("rb") as file:
+            head = file.read(12)
+        if head and head[8:] != b"DUCK":
+            raise InputError(f"{path} is not a DuckDB database; the database comes first among the arguments")
+
+
+def _holder(message: str) -> str:
+    if not (found := re.search(r"(?:held|open) in\s+(.*?) \(PID (\d+)\)", message)):
+        pid = re.search(r"PID (\d+)", message)
+        return f"process {pid[1]}" if pid else "another process"
+    program = found[1]
+    # DuckDB names only the interpreter. The rest of a command line could hold a secret, so little is shown.
+    with suppress(OSError):
+        words = Path("/proc", found[2], "cmdline").read_bytes().decode(errors="replace").split("\0")
+        names = [Path(word).name for word in words[:3]]
+        if "ivm" in names:
+            program = f"ivm {words[names.index('ivm') + 1]}"
+    return f"process {found[2]} ({program})"

@@ -1,0 +1,58 @@
+"""`ivm status`: the views of a database, which it does not change."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+from ivm.cli.messages import explain, note
+from ivm.cli.opening import cluster_at, open_database
+from ivm.cli.results import print_rows
+from ivm.errors import Error
+from ivm.quoting import quote
+
+if TYPE_CHECKING:
+    from ivm.database import Database
+    from ivm.view import View
+
+
+def status(database: str, format: str, *, verify: bool, scheduler: str | None) -> None:
+    with cluster_at(scheduler) as cluster, open_database(database, cluster, read_only=True) as db:
+        faults = print_views(db, format, verify=verify)
+    if faults:
+        raise Error("; ".join(faults))
+
+
+def print_views(db: "Database", format: str, *, verify: bool) -> list[str]:
+    """Returns what is wrong. One view that cannot be read does not hide the others."""
+    views, faults, rows = db.views(), [], []
+    if not views:
+        note("there are no materialized views; make one with CREATE MATERIALIZED VIEW")
+        if format == "table":
+            return []
+    for view in views:
+        pending, value, agrees = view.pending_changes, None, False
+        try:
+            value = _value(db, view)
+            if verify and not (agrees := view.verify()):
+                faults.append(f"view {view.name} differs from a recount; drop it and create it again")
+        except (Error, duckdb.Error) as error:
+            faults.append(explain(error) or str(error))
+        rows.append([view.name, value, view.algorithm, pending, *[agrees] * verify])
+    names = ["name", "value", "algorithm", "pending_changes", *["verified"] * verify]
+    written = [[_written(cell, format) for cell in row] for row in rows]
+    print_rows(names, written, format, [name in ("value", "pending_changes") for name in names])
+    return faults
+
+
+def _value(db: "Database", view: "View") -> Any:
+    if view.is_scalar:
+        return view.value
+    [(rows,)] = db.execute(f"SELECT count(*) FROM {view.name}").fetchall()
+    return f"({rows:,} row{'s' * (rows != 1)})"
+
+
+def _written(cell: Any, format: str) -> str | None:
+    if format == "json":
+        return json.dumps(cell, default=str, ensure_ascii=False)
+    return None if cell is None else str(cell).lower() if isinstance(cell, bool) else str(cell)

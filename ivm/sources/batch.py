@@ -1,0 +1,123 @@
+"""What every reader is told, and what it yields."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ivm.errors import InputError
+
+Ints = NDArray[np.int64]
+
+#: The most bytes in a line (or in a record that spans lines), and in one field of it; the most columns.
+LINE_LIMIT = 4 << 20
+FIELD_LIMIT = 1 << 20
+COLUMN_LIMIT = 10_000
+
+#: The rows in a batch of a format that is not read in blocks of text.
+BATCH_ROWS = 1 << 17
+
+_GATHERED_BYTES = 32 << 20
+_SHOWN_CHARACTERS = 40
+
+
+def _ignore(message: str) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Options:
+    """What settles an ambiguous file. Whatever is None is found from the file itself."""
+
+    header: bool | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    time_format: str | None = None
+    #: Names that the caller looks for: a row that holds them is the header.
+    expected: Sequence[str] = ()
+    #: What a first row of text is when nothing tells. None refuses the file.
+    header_in_doubt: bool | None = True
+    #: Whether to add the entries that a symmetric matrix leaves out.
+    mirror: bool = True
+    #: Told of what was assumed or left out.
+    note: Callable[[str], None] = _ignore
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of a file. Formats without types of their own give text columns."""
+
+    table: pa.Table
+    #: For each row, its place in the file, from 1, in `unit`s.
+    places: Ints
+    source: str
+    unit: str = "line"
+    #: False if the file has no header, and the columns are called column1, column2, ...
+    named: bool = True
+    #: Whether the format has types of its own, so that a text column is meant as text.
+    typed: bool = False
+    #: The columns that the format itself gives these roles. `extras` are no part of the changed row.
+    op_column: str | None = None
+    relation_column: str | None = None
+    extras: tuple[str, ...] = ()
+    #: Whether the format says that the first two columns are an edge, and that they number separate sides.
+    edge_list: bool = False
+    bipartite: bool = False
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def locate(self, row: int) -> str:
+        """Where a row of `table` is in the file, such as "edges.csv, line 12"."""
+        return f"{self.source}, {self.unit} {self.places[row]}"
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.locate(row)}: {cause}")
+
+    def take(self, rows: NDArray[np.integer]) -> "Batch":
+        return replace(self, table=self.table.take(rows), places=self.places[rows])
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """One batch of several. A column that some of them lack is NULL there."""
+    if len(batches) == 1:
+        return batches[0]
+    table = pa.concat_tables([batch.table for batch in batches], promote_options="default")
+    return replace(batches[-1], table=table, places=np.concatenate([batch.places for batch in batches]))
+
+
+def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Fewer and larger batches, none of them empty, for a consumer that pays for each."""
+    waiting: list[Batch] = []
+    size = 0
+    for batch in filter(len, batches):
+        waiting.append(batch)
+        if (size := size + batch.table.nbytes) >= _GATHERED_BYTES:
+            yield concatenate(waiting)
+            waiting, size = [], 0
+    if waiting:
+        yield concatenate(waiting)
+
+
+def line_error(source: str, line: int, cause: str) -> InputError:
+    return InputError(f"{source}, line {line}: {cause}")
+
+
+def shown(value: object) -> str:
+    """A value of the file as a message quotes it: short, and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
+
+
+def first(mask: pa.Array | pa.ChunkedArray) -> int | None:
+    """The first row where an Arrow mask is true."""
+    rows = where(mask)
+    return int(rows[0]) if len(rows) else None
+
+
+def where(mask: pa.Array | pa.ChunkedArray) -> Ints:
+    """The rows where an Arrow mask is true."""
+    return np.flatnonzero(mask.fill_null(False).to_numpy(zero_copy_only=False))
