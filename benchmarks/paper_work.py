@@ -5,7 +5,6 @@ quarter of an hour and 4 GB.
 """
 
 import sys
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ from scipy import sparse
 
 from benchmarks.harness import agree, table
 from benchmarks.paper_families import FAMILIES, build, with_a_and_c_fixed
-from ivm.counting import paper, registry
-from ivm.counting.assadi_shah.counter import PaperCounter
+from ivm.counting import registry
 from ivm.counting.assadi_shah.matrices import Matrix
+from ivm.counting.assadi_shah.meter import Meter
 from ivm.counting.protocol import Settings, Shape
 from ivm.errors import MemoryLimitError
 
@@ -41,30 +40,37 @@ WINDOW = 400
 
 
 class Scan:
-    """A path counter without tables: two hops from whichever end has fewer, probing the other's edges."""
+    """A counter without tables: two hops from whichever end has fewer, probing the other end's edges."""
 
-    def __init__(self, meter):
-        self._meter = meter
-        self._relations = [Matrix(meter) for _ in range(3)]
+    multiplication_work = 0
 
-    def load(self, relations):
-        for relation, edges in enumerate(relations):
-            for (left, right), weight in edges.items():
-                self.update(relation, left, right, weight)
+    def __init__(self):
+        self.count = 0
+        self._meter = Meter("scan", 0)
+        self._relations = [Matrix(self._meter) for _ in range(4)]
+
+    @property
+    def work(self):
+        return self._meter.work
+
+    def absorb(self, *columns):
+        changes = np.transpose(columns).tolist()
+        for relation, left, right, weight in changes:
+            self._relations[relation].store(left, right, weight)
+        self.count = recount(changes)
 
     def update(self, relation, left, right, weight):
+        a, b, c = (self._relations[(relation + step) % 4] for step in (1, 2, 3))
         self._relations[relation].store(left, right, weight)
-
-    def paths(self, u, v):
-        a, b, c = self._relations
-        first, last = a.row(u), c.columns.get(v, {})
-        if not first or not last:
-            return 0
-        ways = (first, b.rows, last), (last, b.columns, first)
-        costs = [sum(len(middle.get(x, ())) for x in near) for near, middle, _ in ways]
-        near, middle, far = ways[costs.index(min(costs))]
-        self._meter.steps += len(near) + min(costs)
-        return sum(ux * xy * far.get(y, 0) for x, ux in near.items() for y, xy in middle.get(x, {}).items())
+        first, last = a.row(right), c.columns.get(left)
+        if first and last:
+            ways = (first, b.rows, last), (last, b.columns, first)
+            costs = [sum(len(middle.get(x, ())) for x in near) for near, middle, _ in ways]
+            near, middle, far = ways[costs.index(min(costs))]
+            self._meter.steps += len(near) + min(costs)
+            self.count += weight * sum(
+                ux * xy * far.get(y, 0) for x, ux in near.items() for y, xy in middle.get(x, {}).items()
+            )
 
 
 class Largest(NamedTuple):
@@ -83,7 +89,7 @@ def run(bench):
 
 def make_counter(algorithm):
     if algorithm == "scan":
-        return PaperCounter("scan", Shape(), MEMORY_LIMIT, partial(paper.cycle_counter, Shape(), Scan))
+        return Scan()
     return registry.make_counter(algorithm, Shape(), Settings(memory_limit=MEMORY_LIMIT))
 
 

@@ -35,7 +35,7 @@ def make_counter(algorithm: str, shape: Shape, settings: Settings) -> Counter:
         algorithm,
         shape,
         settings.memory_limit,
-        partial(cycle_counter, shape, _path_counter(algorithm, settings)),
+        partial(_cycle_counter, shape, _path_counter(algorithm, settings)),
         every_change_rebuilds=algorithm == "warm_up" and shape.form != "layered",
     )
 
@@ -46,7 +46,7 @@ def check(algorithm: str, settings: Settings) -> None:
         _parameters(settings)
 
 
-def cycle_counter(shape: Shape, make: Callable[[Meter], PathCounter], meter: Meter) -> CycleCounter:
+def _cycle_counter(shape: Shape, make: Callable[[Meter], PathCounter], meter: Meter) -> CycleCounter:
     """Count the cycles of any shape with any path counter."""
     cycles: CycleCounter = (
         Rotations(partial(make, meter))

@@ -91,7 +91,7 @@ class PaperCounter:
         changes = [(i, u, v, w) for i, edges in enumerate(sums) for (u, v), w in edges.items()]
         self._check(changes)
         with self._undone_on_failure() as made:
-            if len(changes) > (1 if self._every_change_rebuilds else self.tuples):
+            if self._cycles is None or len(changes) > (1 if self._every_change_rebuilds else self.tuples):
                 for change in changes:
                     self._record(change, made)
                 self._drop()
