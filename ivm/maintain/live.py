@@ -5,6 +5,7 @@ snapshot of that epoch is reached by feeding the difference between its log and 
 no write, and a change that was rolled back is taken out again by the next reader.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,18 +17,24 @@ from ivm.counting.edges import may_wrap
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
 
+Edge = tuple[Any, ...]
+
 _KEY_COLUMNS = 3
 
 
 class LiveCounter:
-    def __init__(self, spec: RingSpec, cluster: Any, grid: tuple[int, int] | None) -> None:
+    def __init__(self, spec: RingSpec, integer_keys: bool, cluster: Any, grid: tuple[int, int] | None) -> None:
         self._spec = spec
+        key = pa.int64() if integer_keys else pa.binary()
+        weights = {f"w{i}": pa.int64() for i in range(len(spec.signed))}
+        self._schema = pa.schema({"relation": pa.int64(), "left": key, "right": key} | weights)
         self._cluster = cluster
         self._grid = grid
         self._symmetric = True
         self._counter: RingCounter | None = None
         self._epoch: int | None = None
-        self._fed: pa.Table | None = None
+        #: A few edges are quicker to compare as Python's tuples.
+        self._fed: pa.Table | Counter[Edge] = Counter()
 
     @property
     def counter(self) -> RingCounter:
@@ -52,26 +59,47 @@ class LiveCounter:
     def rebase(self, epoch: int, fed: pa.Table | None = None) -> None:
         """Declare that what the counter holds is this epoch plus `fed`."""
         with self._discarding_on_failure():
-            self._epoch, self._fed = None, fed
+            self._epoch, self._fed = None, Counter() if fed is None else fed
             self._epoch = None if self._counter is None else epoch
 
     def move(self, edges: pa.Table) -> None:
         """Hold the epoch plus these edges."""
         with self._discarding_on_failure():
-            self.counter.absorb(edges if self._fed is None else _difference(edges, self._fed))
+            self.counter.absorb(_difference(edges, self._fed_table()))
             self._fed = edges
+
+    def move_to_rows(self, edges: list[Edge]) -> None:
+        """`move`, for a few edges."""
+        with self._discarding_on_failure():
+            new, old = Counter(edges), self._fed
+            if isinstance(old, Counter):
+                # Negated weights cancel the edges that have gone.
+                moves = [edge for edge, count in new.items() - old.items() for _ in range(count)]
+                moves += [_negated(edge) for edge, count in old.items() - new.items() for _ in range(count)]
+                if moves:
+                    self.counter.absorb(self._table(moves))
+            else:
+                self.counter.absorb(_difference(self._table(edges), old))
+            self._fed = new
 
     def trace(self, edges: pa.Table, ends: Ints) -> list[Ints]:
         """Feed these edges as well, in order."""
         with self._discarding_on_failure():
             counts = self.counter.trace(edges, ends)
-            self._fed = edges if self._fed is None else _both(self._fed, edges)
+            self._fed = _both(self._fed_table(), edges)
             return counts
 
     def discard(self) -> None:
-        counter, self._epoch, self._counter, self._fed = self._counter, None, None, None
+        counter, self._epoch, self._counter, self._fed = self._counter, None, None, Counter()
         if counter is not None:
             counter.close()
+
+    def _fed_table(self) -> pa.Table:
+        return self._table(list(self._fed.elements())) if isinstance(self._fed, Counter) else self._fed
+
+    def _table(self, edges: list[Edge]) -> pa.Table:
+        columns = list(zip(*edges, strict=True)) or [()] * len(self._schema)
+        return pa.Table.from_arrays(list(map(pa.array, columns, self._schema.types)), schema=self._schema)
 
     @contextmanager
     def _discarding_on_failure(self) -> Iterator[None]:
@@ -82,6 +110,10 @@ class LiveCounter:
             if isinstance(error, Asymmetric):
                 self._symmetric = False
             raise
+
+
+def _negated(edge: Edge) -> Edge:
+    return (*edge[:_KEY_COLUMNS], *(-weight for weight in edge[_KEY_COLUMNS:]))
 
 
 def _both(first: pa.Table, second: pa.Table) -> pa.Table:

@@ -21,7 +21,7 @@ from ivm.maintain.live import LiveCounter
 from ivm.maintain.options import Options
 from ivm.planner.plan import Plan
 from ivm.storage import algebra
-from ivm.storage.connection import row
+from ivm.storage.connection import relation, row
 from ivm.storage.layout import Layout
 from ivm.storage.progress import Status
 
@@ -55,7 +55,7 @@ class RingKeeper:
         self.spec = RingSpec(
             plan.algorithm, options.settings, ring.length, ring.distinct, ring.signed, ring.flips
         )
-        self.live = LiveCounter(self.spec, cluster, options.grid)
+        self.live = LiveCounter(self.spec, ring.integer_keys, cluster, options.grid)
         #: A sharded view may be larger than this machine: without its cluster, DuckDB does the counting.
         self.has_counter = options.grid is None or cluster is not None
         #: Seconds spent on delta queries. Once they would have paid for a counter, it is loaded.
@@ -67,14 +67,13 @@ class RingKeeper:
         """The measures and the number of log entries, by a single query, if the log is short and trusted."""
         if self._peek is None:
             [self._peek] = con.extract_statements(self._peek_sql())
-        [found] = con.execute(self._peek).to_arrow_table().to_batches()
-        epoch, entries, in_doubt, stored = (found[i][0].as_py() for i in range(4))
+        [(epoch, entries, in_doubt, edges, *stored)] = con.execute(self._peek).fetchall()
         if not entries:
-            return tuple(map(int, stored)), 0
+            return tuple(stored), 0
         if in_doubt or entries > DEFERRED_ENTRIES or not self.live.holds(epoch):
             return None
         try:
-            self.live.move(pa.Table.from_batches([pa.RecordBatch.from_struct_array(found[4].values)]))
+            self.live.move_to_rows(edges or [])
         except (Reload, CountOverflow):
             return None
         return self._counted(), entries
@@ -121,7 +120,7 @@ class RingKeeper:
 
     def all_edges(self, con: DuckDBPyConnection) -> pa.RecordBatchReader:
         sql = algebra.edges_sql(self._plan, self._layout.inputs(self._layout.log))
-        return con.execute(sql).to_arrow_reader(_BATCH_ROWS)
+        return relation(con, sql).to_arrow_reader(_BATCH_ROWS)
 
     def _counted(self) -> Measures:
         return self.divided(self.live.counter.counts)
@@ -136,7 +135,7 @@ class RingKeeper:
                     raise Error(f"the counter could not be loaded in {attempt} attempts: {error}") from error
 
     def _changes(self, con: DuckDBPyConnection, log: str) -> pa.Table:
-        return con.execute(self._edge_changes(log)).to_arrow_table()
+        return relation(con, self._edge_changes(log)).to_arrow_table()
 
     def _edge_changes(self, log: str) -> str:
         if log not in self._changes_sql:
@@ -165,12 +164,11 @@ class RingKeeper:
     def _peek_sql(self) -> str:
         layout = self._layout
         short = f"(SELECT * FROM {layout.log} LIMIT {DEFERRED_ENTRIES})"
-        stored = ", ".join(f"m{i}::VARCHAR" for i in range(len(self.spec.signed)))
         return f"""
-            SELECT epoch, entries, coalesce(lowest_mark < fence, false), [{stored}], edges
-            FROM {layout.progress}, {layout.state},
+            SELECT epoch, entries, lowest_mark < fence, edges, state.*
+            FROM {layout.progress}, {layout.state} AS state,
                 (SELECT count(*) AS entries, min(mark) AS lowest_mark FROM {layout.log}),
-                (SELECT list(_ivm_edge) AS edges FROM ({self._edge_changes(short)}) AS _ivm_edge)"""
+                (SELECT list(row(*COLUMNS(*))) AS edges FROM ({self._edge_changes(short)}))"""
 
 
 def constants(measures: Measures) -> str:

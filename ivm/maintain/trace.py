@@ -13,7 +13,7 @@ from ivm.maintain.session import Session
 from ivm.quoting import fold, literal, quote
 from ivm.storage import algebra
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Name, row
+from ivm.storage.connection import Name, relation, row
 from ivm.storage.health import Health
 
 _STATES = "_ivm_states"
@@ -40,7 +40,7 @@ def by_counter(session: Session, record: Record, staged: Staged, length: int) ->
     if None in changes:
         return None
     inputs = algebra.Inputs(record.layout.inputs(record.layout.log).rows, tuple(filter(None, changes)))
-    edges = con.execute(algebra.edge_changes_sql(maintainer.plan, inputs, ordered=True)).to_arrow_table()
+    edges = relation(con, algebra.edge_changes_sql(maintainer.plan, inputs, ordered=True)).to_arrow_table()
     ends = np.cumsum(np.bincount(integers(edges.column("seq")), minlength=length), dtype=np.int64)
     return _output(con, maintainer, _counts(con, maintainer, edges.drop_columns("seq"), ends))
 
@@ -52,11 +52,11 @@ def by_writing(session: Session, record: Record, staged: Staged, length: int) ->
     counted = maintainer is not None and maintainer.ring is not None
     counted = counted and session.surveyor.survey(record).health is Health.SOUND
     stored = f"SELECT * FROM {quote(*record.name)}"
-    rows = [con.execute(f"{stored} LIMIT 0").to_arrow_table()]
+    rows = [relation(con, f"{stored} LIMIT 0").to_arrow_table()]
     for seq in range(length):
         staged.write_one(seq)
         query = maintainer.output(maintainer.measure(con)) if maintainer and counted else stored
-        rows.append(con.execute(query).to_arrow_table())
+        rows.append(relation(con, query).to_arrow_table())
     return pa.concat_tables(rows).combine_chunks()
 
 
@@ -114,6 +114,6 @@ def _output(con: DuckDBPyConnection, maintainer: Maintainer, counts: list[Ints])
     con.register(_STATES, pa.table(states | {"_ivm_seq": np.arange(len(measures[0]))}))
     wide = ", ".join(f"{name}::HUGEINT AS {name}" for name in states)
     query = algebra.output_sql(plan, f"(SELECT {wide}, _ivm_seq FROM {_STATES})", carry="_ivm_seq")
-    trace = con.execute(f"SELECT * FROM ({query}) ORDER BY _ivm_seq").to_arrow_table()
+    trace = relation(con, f"SELECT * FROM ({query}) ORDER BY _ivm_seq").to_arrow_table()
     con.unregister(_STATES)
     return trace.drop_columns("_ivm_seq")

@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import duckdb
-from duckdb import DuckDBPyConnection
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from ivm.quoting import fold, literal, quote
 from ivm.statements.tokens import Cursor, Path, tokenize
@@ -66,6 +66,12 @@ def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
     """The only row of a query. Fetching all of a result ends its statement's transaction."""
     [only] = con.execute(sql).fetchall()
     return tuple(only)
+
+
+def relation(con: DuckDBPyConnection, sql: str) -> DuckDBPyRelation:
+    """A query to be read as Arrow. DuckDB makes none while the last result is open, so that is dropped."""
+    con.abort()
+    return con.sql(sql)
 
 
 def scope(con: DuckDBPyConnection) -> Scope:

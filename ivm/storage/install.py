@@ -37,6 +37,8 @@ def uninstall(con: DuckDBPyConnection, record: Record) -> None:
     if name := find_stored_view(con, record):
         con.execute(f"DROP VIEW {quote(*name)}")
     triggers.drop_remaining(con, layout)
-    for table in (layout.log, layout.state, layout.progress, layout.seen):
+    with triggers.keeping_users_triggers(con, record.name.database):
+        con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")
+    for table in (layout.state, layout.progress, layout.seen):
         con.execute(f"DROP TABLE IF EXISTS {table}")
     catalog.remove(con, record)

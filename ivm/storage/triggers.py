@@ -6,13 +6,15 @@ readers compare checksums. An UPDATE's mark is 0. A DELETE's is its transaction'
 of the last refresh that saw a doubtful entry. An INSERT has none.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from duckdb import DuckDBPyConnection
 
 from ivm.errors import Error
 from ivm.quoting import literal, quote
-from ivm.storage.connection import Name, row
+from ivm.storage.connection import Name, row, searching
 from ivm.storage.layout import Layout
 
 EVENTS = ("insert", "delete", "update")
@@ -79,6 +81,22 @@ def drop_remaining(con: DuckDBPyConnection, layout: Layout) -> None:
     ).fetchall()
     for *table, trigger in rows:
         con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(*table)}")
+
+
+@contextmanager
+def keeping_users_triggers(con: DuckDBPyConnection, database: str) -> Iterator[None]:
+    """A user's trigger that writes a captured table depends on the log, and would be dropped with it."""
+    listing = (
+        f"SELECT schema_name, sql FROM system.main.duckdb_triggers() WHERE database_name = {literal(database)} "
+        "AND NOT starts_with(trigger_name, '_ivm_') ORDER BY trigger_oid"
+    )
+    before = con.execute(listing).fetchall()
+    yield
+    after = con.execute(listing).fetchall() if before else []
+    for schema, sql in before:
+        if (schema, sql) not in after:
+            with searching(con, [(database, schema), (database, "main")]):
+                con.execute(sql)
 
 
 def shut_out_older_transactions(con: DuckDBPyConnection, table: Name) -> None:
