@@ -56,8 +56,9 @@ class View:
     def value(self) -> Any:
         """The current value of a view with one row and one column. A count is an exact int, however large."""
         session = self._session
-        record = reading.sound(session, session.directory.get(self._name) or self._record())
-        found = None if record is None else reading.measure(session, record)
+        found = reading.measure_quickly(session, self._name)
+        if found is None and (record := reading.sound(session, self._record())) is not None:
+            found = reading.measure(session, record)
         if found is not None and found[0].plan.plain_count:
             return found[1][0]
         query = found[0].output(found[1]) if found else f"FROM {quote(*self._record().name)} LIMIT 2"

@@ -16,14 +16,15 @@ import pyarrow as pa
 from ivm.counting.edges import may_wrap
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
-
-Edge = tuple[Any, ...]
+from ivm.storage.peek import Edge
 
 _KEY_COLUMNS = 3
 
 
 class LiveCounter:
-    def __init__(self, spec: RingSpec, integer_keys: bool, cluster: Any, grid: tuple[int, int] | None) -> None:
+    def __init__(
+        self, spec: RingSpec, integer_keys: bool, cluster: Any, grid: tuple[int, int] | None
+    ) -> None:
         self._spec = spec
         key = pa.int64() if integer_keys else pa.binary()
         weights = {f"w{i}": pa.int64() for i in range(len(spec.signed))}

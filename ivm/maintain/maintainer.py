@@ -15,8 +15,8 @@ from ivm.maintain.subscriptions import Rows, Watch
 from ivm.planner.plan import Plan
 from ivm.storage import algebra, progress
 from ivm.storage.catalog import Record
-from ivm.storage.connection import transaction
-from ivm.storage.health import Health, Surveyor
+from ivm.storage.connection import Scope, transaction
+from ivm.storage.health import Surveyor
 from ivm.storage.progress import Status
 
 #: Seconds to wait for another thread's refresh. It may itself be waiting for our transaction to end.
@@ -58,15 +58,16 @@ class Maintainer:
         finally:
             self._lock.release()
 
-    def peek(self, con: DuckDBPyConnection) -> Measures | None:
+    def peek(self, con: DuckDBPyConnection) -> tuple[Measures, Scope] | None:
         """A ring view's measures by one query, if that is enough."""
         if self.ring is None or not self.record.has_triggers:
             return None
         with self.locked():
             if (found := self.ring.peek(con)) is None:
                 return None
-            self.deferred = found[1] > 0
-            return found[0]
+            measures, peek = found
+            self.deferred = peek.entries > 0
+            return measures, peek.scope
 
     def measure(self, con: DuckDBPyConnection) -> Measures:
         """A ring view's measures in the open transaction, which is not written to."""
@@ -111,7 +112,7 @@ class Maintainer:
         record, layout = self.record, self.record.layout
         measures, counted, rows = None, False, None
         with transaction(con):
-            if surveyor.survey(record).health is not Health.SOUND:
+            if not surveyor.is_sound(record):
                 raise Unsound
             if not record.has_triggers:
                 progress.stage_difference(con, layout)

@@ -13,9 +13,9 @@ from ivm.maintain.ring import Measures
 from ivm.maintain.session import Session
 from ivm.quoting import fold
 from ivm.statements.references import Reads, Reference, find_reads, replace_tables
-from ivm.statements.tokens import tokenize
+from ivm.statements.tokens import Path, tokenize
 from ivm.storage.catalog import EMPTY_OVERVIEW, OVERVIEW, Record
-from ivm.storage.connection import find, scope, snapshot
+from ivm.storage.connection import Scope, find, scope, snapshot
 from ivm.storage.health import Health
 
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
@@ -36,19 +36,40 @@ def prepare(session: Session, sql: str, lazy: bool) -> str:
             _refresh(session, names)
         return sql
 
+    # Measures stand for a view only if they are of the snapshot that the rest of the statement will read.
+    alone = len({table.path for table in reads.tables}) == 1 and all(t.replaceable for t in reads.tables)
+    alone = alone and not lazy and _all_built_in(session.con, reads.functions)
+    if alone and (found := measure_quickly(session, reads.tables[0].path)):
+        return replace_tables(sql, dict.fromkeys(reads.tables, f"({found[0].output(found[1])})"))
+
     replacements = _overview(session, reads)
     views = {} if lazy else _views(session, reads)
-    # Measures stand for a view only if they are of the snapshot that the rest of the statement will read.
-    alone = len(views) == len(reads.tables) and len({record.key for record in views.values()}) == 1
-    if views and ((alone and _all_built_in(session.con, reads.functions)) or session.in_transaction()):
-        for record in {record.key: record for record in views.values()}.values():
-            if found := measure(session, record):
-                query = f"({found[0].output(found[1])})"
-                replacements |= {table: query for table in views if views[table] is record}
-    else:
+    if views and not alone and not session.in_transaction():
         views = {}
+    for record in {record.key: record for record in views.values()}.values():
+        if found := measure(session, record):
+            query = f"({found[0].output(found[1])})"
+            replacements |= {table: query for table in views if views[table].key == record.key}
     _refresh(session, [table.path[-1] for table in reads.tables if table not in views])
     return replace_tables(sql, replacements)
+
+
+def measure_quickly(session: Session, path: Path) -> tuple[Maintainer, Measures] | None:
+    """The measures of the ring view that `path` means, in two small statements, if nothing is unusual.
+
+    The view's health is looked at last, so that it vouches for the log as it was read. To read a log that is
+    not there would abort the user's transaction, so the directory must be known to be right.
+    """
+    records = session.directory.named(path[-1])
+    if len(records) != 1 or not session.is_settled() or records[0].name.key in session.shared.watches:
+        return None
+    maintainer = session.shared.maintainers.get(records[0].key)
+    with suppress(Busy):
+        if maintainer is not None and (found := _peek(session, maintainer)):
+            measures, here = found
+            if here.tries_first(path, records[0].name) and session.surveyor.is_in_plain_sight(records[0]):
+                return maintainer, measures
+    return None
 
 
 def measure(session: Session, record: Record) -> tuple[Maintainer, Measures] | None:
@@ -69,16 +90,14 @@ def measure(session: Session, record: Record) -> tuple[Maintainer, Measures] | N
 
 def sound(session: Session, record: Record) -> Record | None:
     """The view as it is after any repair, or None if its log cannot be trusted."""
-    if session.surveyor.survey(record).health is Health.SOUND:
+    if session.surveyor.is_sound(record):
         return record
     current = session.reload().get(record.name)
-    if current is not None and session.surveyor.survey(current).health is not Health.SOUND:
+    if current is not None and not session.surveyor.is_sound(current):
         if not session.can_write(current) or session.in_transaction():
             return None
         current = session.repair(current)
-    if current is None or session.surveyor.survey(current).health is not Health.SOUND:
-        return None
-    return current
+    return current if current is not None and session.surveyor.is_sound(current) else None
 
 
 def is_query(session: Session, sql: str) -> bool:
@@ -86,25 +105,22 @@ def is_query(session: Session, sql: str) -> bool:
 
 
 def _measures(session: Session, record: Record, maintainer: Maintainer) -> Measures | None:
-    watched = record.name.key in session.shared.watches
-    try:
-        measures = None if watched else maintainer.peek(session.con)
-    except duckdb.InterruptException:
-        raise
-    except duckdb.Error:
-        if _is_aborted(session.con):
-            raise
-        measures = None
-    if measures is not None:
-        # Outside a transaction, capture may have been lost since the first look.
-        return measures if session.surveyor.survey(record).health is Health.SOUND else None
     if session.can_write(record) and not session.in_transaction():
+        if record.name.key not in session.shared.watches and (found := _peek(session, maintainer)):
+            return found[0] if session.surveyor.is_sound(record) else None
         with suppress(duckdb.TransactionException):
             return session.refresh(record)
     with snapshot(session.con):
-        if session.surveyor.survey(record).health is Health.SOUND:
-            return maintainer.measure(session.con)
-    return None
+        return maintainer.measure(session.con) if session.surveyor.is_sound(record) else None
+
+
+def _peek(session: Session, maintainer: Maintainer) -> tuple[Measures, Scope] | None:
+    try:
+        return maintainer.peek(session.con)
+    except duckdb.Error as error:
+        if isinstance(error, duckdb.InterruptException) or _is_aborted(session.con):
+            raise
+        return None
 
 
 def _is_aborted(con: DuckDBPyConnection) -> bool:
@@ -121,13 +137,7 @@ def _views(session: Session, reads: Reads) -> dict[Reference, Record]:
     for table in reads.tables:
         for record in session.directory.named(table.path[-1]) if table.replaceable else ():
             survey = session.surveyor.survey(record)
-            obvious = (
-                len(table.path) == 1 and record.name.schema == "main" and not session.directory.has_attached
-            )
-            if obvious and len(survey.namesakes) == 1:
-                meant = survey.namesakes[0] == record.name
-            else:
-                meant = scope(session.con).resolve(table.path, survey.namesakes) == record.name
+            meant = scope(session.con).resolve(table.path, survey.namesakes) == record.name
             current = (record if survey.health is Health.SOUND else sound(session, record)) if meant else None
             if current is not None:
                 views[table] = current

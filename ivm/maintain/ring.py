@@ -23,12 +23,10 @@ from ivm.planner.plan import Plan
 from ivm.storage import algebra
 from ivm.storage.connection import relation, row
 from ivm.storage.layout import Layout
+from ivm.storage.peek import SHORT_LOG, Peek, Peeker
 from ivm.storage.progress import Status
 
 Measures = tuple[int, ...]
-
-#: A read takes a log of up to this many entries without writing it back.
-DEFERRED_ENTRIES = 256
 
 _BATCH_ROWS = 1 << 18
 _LOAD_ATTEMPTS = 3
@@ -60,23 +58,26 @@ class RingKeeper:
         self.has_counter = options.grid is None or cluster is not None
         #: Seconds spent on delta queries. Once they would have paid for a counter, it is loaded.
         self._rent = 0.0 if plan.algorithm == DEFAULT_ALGORITHM and options.grid is None else math.inf
-        self._peek: duckdb.Statement | None = None
+        self._peeker: Peeker | None = None
         self._changes_sql: dict[str, str] = {}
 
-    def peek(self, con: DuckDBPyConnection) -> tuple[Measures, int] | None:
-        """The measures and the number of log entries, by a single query, if the log is short and trusted."""
-        if self._peek is None:
-            [self._peek] = con.extract_statements(self._peek_sql())
-        [(epoch, entries, in_doubt, edges, *stored)] = con.execute(self._peek).fetchall()
-        if not entries:
-            return tuple(stored), 0
-        if in_doubt or entries > DEFERRED_ENTRIES or not self.live.holds(epoch):
+    def peek(self, con: DuckDBPyConnection) -> tuple[Measures, Peek] | None:
+        """The measures, if the log is short and trusted, and either empty or of the counter's epoch."""
+        if self._peeker is None:
+            self._peeker = Peeker(con, self._plan, self._layout)
+        if (peek := self._peeker.peek(con)) is None:
             return None
-        try:
-            self.live.move_to_rows(edges or [])
-        except (Reload, CountOverflow):
-            return None
-        return self._counted(), entries
+        if self.live.holds(peek.epoch):
+            with suppress(Reload, CountOverflow):
+                self.live.move_to_rows(peek.edges)
+                return self._counted(), peek
+        elif not peek.entries:
+            epoch, *stored = row(
+                con, f"SELECT epoch, s.* FROM {self._layout.progress}, {self._layout.state} AS s"
+            )
+            if epoch == peek.epoch:
+                return tuple(stored), peek
+        return None
 
     def first(self, con: DuckDBPyConnection) -> Measures:
         """The measures of the tables, for a view that has no state yet."""
@@ -107,7 +108,7 @@ class RingKeeper:
 
     def catch_up(self, con: DuckDBPyConnection, status: Status, log: str, drifted: bool, own: bool) -> None:
         """Make the counter hold the snapshot of the open transaction."""
-        if not drifted and self.live.holds(status.epoch) and status.changes <= status.size + DEFERRED_ENTRIES:
+        if not drifted and self.live.holds(status.epoch) and status.changes <= status.size + SHORT_LOG:
             with suppress(Reload):
                 self.live.move(self._changes(con, log))
                 return
@@ -160,15 +161,6 @@ class RingKeeper:
             raise
         finally:
             self._rent += time.perf_counter() - start
-
-    def _peek_sql(self) -> str:
-        layout = self._layout
-        short = f"(SELECT * FROM {layout.log} LIMIT {DEFERRED_ENTRIES})"
-        return f"""
-            SELECT epoch, entries, lowest_mark < fence, edges, state.*
-            FROM {layout.progress}, {layout.state} AS state,
-                (SELECT count(*) AS entries, min(mark) AS lowest_mark FROM {layout.log}),
-                (SELECT list(row(*COLUMNS(*))) AS edges FROM ({self._edge_changes(short)}))"""
 
 
 def constants(measures: Measures) -> str:

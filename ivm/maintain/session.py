@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import duckdb
 from duckdb import DuckDBPyConnection
@@ -25,7 +26,7 @@ from ivm.storage import progress
 from ivm.storage.catalog import Record
 from ivm.storage.connection import open_transaction, scope, searching
 from ivm.storage.format import SCHEMA
-from ivm.storage.health import Health, Surveyor
+from ivm.storage.health import Surveyor
 
 #: A writer looks at the logs this often, in seconds.
 _TIDY_INTERVAL = 0.1
@@ -33,6 +34,10 @@ _TIDY_INTERVAL = 0.1
 _LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
 #: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
 _CATALOG_PATIENCE = 30
+
+
+#: The sessions whose change to some list of views is not yet committed or undone.
+_unsettling: "WeakSet[Session]" = WeakSet()
 
 
 @dataclass
@@ -70,10 +75,17 @@ class Session:
         self._directory = directory = Directory(self.con)
         self.provisional = self.in_transaction()
         if not self.provisional:
-            for key in self.shared.maintainers.keys() - {record.key for record in directory.records}:
+            _unsettling.discard(self)
+            kept = {record.key for record in directory.records}
+            self.surveyor.forget(kept)
+            for key in self.shared.maintainers.keys() - kept:
                 if gone := self.shared.maintainers.pop(key, None):
                     gone.discard()
         return directory
+
+    def is_settled(self) -> bool:
+        """Whether the views of the directory are known to be those of this connection's snapshot."""
+        return not _unsettling and not self.provisional and self.directory.loaded == Directory.generation
 
     def in_transaction(self) -> bool:
         return open_transaction(self.con) is not None
@@ -131,7 +143,7 @@ class Session:
     def repair_all(self) -> None:
         """Mend what other clients have broken. A view that cannot be mended says so when it is read."""
         for record in self.directory.records:
-            unsound = self.can_write(record) and self.surveyor.survey(record).health is not Health.SOUND
+            unsound = self.can_write(record) and not self.surveyor.is_sound(record)
             if unsound and not self.in_transaction():
                 with suppress(Error, duckdb.Error):
                     self.repair(record)
@@ -145,11 +157,16 @@ class Session:
     @contextmanager
     def changing_catalog(self) -> Iterator[None]:
         """Threads take turns at the catalog, where they would conflict."""
+        _unsettling.add(self)
         try:
             with self.catalog_turn():
                 yield
         finally:
             Directory.outdate_all()
+            self.provisional = True
+            with suppress(duckdb.Error):
+                if not self.in_transaction():
+                    self.transaction_ended()
 
     @contextmanager
     def catalog_turn(self) -> Iterator[None]:
@@ -177,6 +194,7 @@ class Session:
         if self.provisional:
             self.provisional = False
             Directory.outdate_all()
+            _unsettling.discard(self)
 
     def notify(self) -> None:
         """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""
@@ -205,5 +223,6 @@ class Session:
                     self.refresh(maintainer.record)
 
     def close(self) -> None:
+        self.transaction_ended()
         if spare := self.__dict__.pop("spare", None):
             spare.con.close()

@@ -106,7 +106,7 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
     lines = {"view": record.name.shown, "algorithm": record.algorithm}
     maintainer = session.maintainer(record)
     with snapshot(session.con):
-        if maintainer is None or session.surveyor.survey(record).health is not Health.SOUND:
+        if maintainer is None or not session.surveyor.is_sound(record):
             return [*lines.items(), ("state", "awaits a repair, and is read by SQL alone")]
         notes = maintainer.plan.notes
         lines["capture"] = record.capture

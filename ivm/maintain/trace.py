@@ -14,7 +14,6 @@ from ivm.quoting import fold, literal, quote
 from ivm.storage import algebra
 from ivm.storage.catalog import Record
 from ivm.storage.connection import Name, relation, row
-from ivm.storage.health import Health
 
 _STATES = "_ivm_states"
 _ATTEMPTS = 3
@@ -34,7 +33,7 @@ def by_counter(session: Session, record: Record, staged: Staged, length: int) ->
     maintainer = session.maintainer(record)
     if maintainer is None or maintainer.ring is None or not maintainer.ring.has_counter:
         return None
-    if session.surveyor.survey(record).health is not Health.SOUND or _has_other_triggers(con, staged):
+    if not session.surveyor.is_sound(record) or _has_other_triggers(con, staged):
         return None
     changes = [_changes(record, index, staged) for index in range(len(record.sources))]
     if None in changes:
@@ -50,7 +49,7 @@ def by_writing(session: Session, record: Record, staged: Staged, length: int) ->
     con = session.con
     maintainer = session.maintainer(record)
     counted = maintainer is not None and maintainer.ring is not None
-    counted = counted and session.surveyor.survey(record).health is Health.SOUND
+    counted = counted and session.surveyor.is_sound(record)
     stored = f"SELECT * FROM {quote(*record.name)}"
     rows = [relation(con, f"{stored} LIMIT 0").to_arrow_table()]
     for seq in range(length):

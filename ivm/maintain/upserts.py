@@ -16,7 +16,6 @@ from ivm.statements.commands import Other
 from ivm.storage import triggers
 from ivm.storage.catalog import Record
 from ivm.storage.connection import Name, all_or_nothing, find, row
-from ivm.storage.health import Health
 
 #: A view, and the position of one of its sources.
 Capture = tuple[Record, int]
@@ -38,7 +37,7 @@ def blocked(session: Session, command: Other) -> list[Capture]:
 def captures(session: Session, table: Name) -> list[Capture]:
     """The captures of a table by triggers, as far as they exist."""
     records = session.directory.needing(table)
-    if any(session.surveyor.survey(record).health is not Health.SOUND for record in records):
+    if any(not session.surveyor.is_sound(record) for record in records):
         records = session.reload().needing(table)
     return [
         (record, record.tables.index(table))

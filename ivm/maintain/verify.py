@@ -11,7 +11,6 @@ from ivm.maintain.session import Session
 from ivm.quoting import quote
 from ivm.storage.catalog import Record
 from ivm.storage.connection import row, searching, snapshot
-from ivm.storage.health import Health
 
 #: How far two floating-point sums of the same values may differ, relative to their size.
 _TOLERANCE = {"DOUBLE": 1e-9, "FLOAT": 1e-5}
@@ -22,12 +21,14 @@ def verify(session: Session, record: Record) -> bool:
     con = session.con
     if (current := reading.sound(session, record)) is not None:
         reading.measure(session, record := current)
+        session.write_back()
     maintainer = session.maintainer(record)
     with snapshot(con):
-        if maintainer and maintainer.ring and session.surveyor.survey(record).health is Health.SOUND:
+        if maintainer and maintainer.ring and session.surveyor.is_sound(record):
             ring = maintainer.ring
             if maintainer.options.grid is None:
-                kept = maintainer.peek(con) or maintainer.measure(con)
+                stored = f"SELECT * FROM {record.layout.state}"
+                kept = maintainer.measure(con) if maintainer.status(con).entries else row(con, stored)
                 fresh = KeyedCounter(replace(ring.spec, algorithm=DEFAULT_ALGORITHM))
                 with suppress(CountOverflow):
                     fresh.load(ring.all_edges(con))

@@ -4,12 +4,14 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
 
 from ivm.planner.plan import Column, Source
 from ivm.quoting import literal, quote
+from ivm.statements.tokens import tokenize
 from ivm.storage.connection import Name, row
 from ivm.storage.format import SCHEMA, check_format, ensure_schema, own, own_tables
 from ivm.storage.layout import Layout
@@ -69,6 +71,18 @@ class Record:
     @property
     def has_triggers(self) -> bool:
         return self.capture == "triggers"
+
+    @cached_property
+    def sees_every_column(self) -> bool:
+        """Whether adding a column to a table could change what the definition means."""
+        queries = [self.definition, *(need.text for need in self.needs if need.kind == "view")]
+        words = [token.word for query in queries for token in tokenize(query)]
+        star = any(
+            word == "*" and before in ("select", "distinct", ",", ".") for before, word in pairwise(words)
+        )
+        star = star or words.count("from") > words.count("select")
+        compares_rows = self.algorithm == "recompute" or not {"distinct", "union"}.isdisjoint(words)
+        return "natural" in words or "columns" in words or (star and compares_rows)
 
     @cached_property
     def pending(self) -> str:

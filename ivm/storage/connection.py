@@ -48,6 +48,15 @@ class Scope(NamedTuple):
 
     def resolve(self, path: Path, among: Iterable[Name]) -> Name | None:
         """The object that `path` means. `among` must hold every object that has its last part as name."""
+        objects = {name.key: name for name in among}
+        return next(filter(None, (objects.get(name.key) for name in self._candidates(path))), None)
+
+    def tries_first(self, path: Path, name: Name) -> bool:
+        """Whether only a temporary object could keep `path` from meaning `name`."""
+        keys = [other.key for other in self._candidates(path) if fold(other.database) != "temp"]
+        return keys[:1] == [name.key]
+
+    def _candidates(self, path: Path) -> list[Name]:
         searched = [("temp", "main"), *self.schemas()]
         if len(path) == 1:
             places = searched
@@ -58,8 +67,7 @@ class Scope(NamedTuple):
             places += [(path[0], "main")]
         else:
             places = [(path[0], ".".join(path[1:-1]))]
-        objects = {name.key: name for name in among}
-        return next(filter(None, (objects.get(Name(*place, path[-1]).key) for place in places)), None)
+        return [Name(*place, path[-1]) for place in places]
 
 
 def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:

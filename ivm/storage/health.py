@@ -1,9 +1,11 @@
 """Whether the database still is as a view's record says. Only the catalog is read, so nothing can fail."""
 
-from collections.abc import Iterable
+import secrets
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.planner.plan import Plan
@@ -38,22 +40,53 @@ class Survey:
 
 
 class Surveyor:
-    """Looks at views' health on one connection. Prepared, that takes a quarter of the time."""
+    """Looks at views' health on one connection."""
 
     def __init__(self, con: DuckDBPyConnection) -> None:
         self._con = con
-        self._prepared: dict[tuple[str, str], str] = {}
-        self._last: tuple[Record, object, Survey] | None = None
+        self._statements: dict[tuple[str, tuple[str, str]], duckdb.Statement] = {}
+        #: What a glance showed when the view was last surveyed, and found sound and not hidden.
+        self._familiar: dict[tuple[str, str], list[tuple[str, ...]]] = {}
 
     def survey(self, record: Record) -> Survey:
-        if (statement := self._prepared.get(record.key)) is None:
-            statement = f"_ivm_survey_{record.id}"
-            self._con.execute(f"PREPARE {statement} AS {_survey_sql(record)}")
-            self._prepared[record.key] = statement
-        rows = self._con.execute(f"EXECUTE {statement}").fetchall()
-        if self._last is None or self._last[0] is not record or self._last[1] != rows:
-            self._last = record, rows, _diagnose(record, rows)
-        return self._last[2]
+        return _diagnose(record, self._rows(_survey_sql, record))
+
+    def is_sound(self, record: Record) -> bool:
+        return self.is_in_plain_sight(record) or self.survey(record).health is Health.SOUND
+
+    def is_in_plain_sight(self, record: Record) -> bool:
+        """Whether the view can be trusted, and no temporary object has its name.
+
+        Usually a glance tells, at a fraction of a survey's cost. It misses a column added to a table, which
+        is harmless to the views that it is used for.
+        """
+        by_glance = record.has_triggers and not record.sees_every_column
+        by_glance = by_glance and all(need.kind != "macro" for need in record.needs)
+        glance = sorted(self._rows(_glance_sql, record)) if by_glance else None
+        if glance is not None and glance == self._familiar.get(record.key):
+            return True
+        survey = self.survey(record)
+        if survey.health is not Health.SOUND or any(name.database == "temp" for name in survey.namesakes):
+            return False
+        if glance is not None:
+            self._familiar[record.key] = glance
+        return True
+
+    def forget(self, kept: set[tuple[str, str]]) -> None:
+        """Let go of all views but those with these keys."""
+        for query, key in list(self._statements):
+            if key not in kept:
+                self._con.execute(self._statements.pop((query, key)).query.replace("EXECUTE", "DEALLOCATE"))
+                self._familiar.pop(key, None)
+
+    def _rows(self, query: Callable[[Record], str], record: Record) -> list[tuple[str, ...]]:
+        """Catalog functions are bound once when prepared, which saves most of their cost."""
+        key = query.__name__, record.key
+        if key not in self._statements:
+            name = f"_ivm_{secrets.token_hex(6)}"
+            self._con.execute(f"PREPARE {name} AS {query(record)}")
+            [self._statements[key]] = self._con.extract_statements(f"EXECUTE {name}")
+        return self._con.execute(self._statements[key]).fetchall()
 
 
 def needs_of(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Need]:
@@ -105,6 +138,26 @@ def _survey_sql(record: Record) -> str:
     ]
     if names["macro"]:
         parts.append(_entries("macro", names["macro"]))
+    return " UNION ALL ".join(parts)
+
+
+def _glance_sql(record: Record) -> str:
+    """An object that is replaced gets a new oid. DuckDB narrows these listings by equalities, cheaply."""
+    database, name = literal(record.name.database), f"lower({literal(record.name.name)})"
+    views = [record.name[1:], *((need.schema, need.name) for need in record.needs if need.kind == "view")]
+    parts = [
+        f"SELECT trigger_name FROM system.main.duckdb_triggers() WHERE database_name = {database} "
+        f"AND starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
+        *(
+            f"SELECT {column} FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
+            for function, column, _ in (CATALOGS["table"], CATALOGS["view"])
+        ),
+        *(
+            f"SELECT view_oid::VARCHAR FROM system.main.duckdb_views() WHERE database_name = {database} "
+            f"AND schema_name = {literal(schema)} AND view_name = {literal(view)}"
+            for schema, view in views
+        ),
+    ]
     return " UNION ALL ".join(parts)
 
 

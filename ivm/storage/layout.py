@@ -83,9 +83,9 @@ class Layout:
         """A FROM list in which source i is called `ti`."""
         return ", ".join(f"{self.table(i)} AS t{i}" for i in range(len(self.sources))) or "(SELECT 1)"
 
-    def entries(self, index: int, relation: str, weight: int, mark: str = "NULL") -> str:
+    def entries(self, index: int, relation: str, weight: int, mark: str = "NULL::UBIGINT") -> str:
         """Log entries for all the rows of `relation`, which has the columns of source `index`."""
-        columns = [f"{index}::SMALLINT AS source", f"{weight}::BIGINT AS weight", f"{mark}::UBIGINT AS mark"]
+        columns = [f"{index} AS source", f"{weight} AS weight", f"{mark} AS mark"]
         columns += [
             f"_ivm_row.{column} AS {slot}"
             for column, slot in zip(self.columns(index), self.slots[index], strict=True)

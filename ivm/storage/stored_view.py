@@ -7,11 +7,9 @@ compares checksums, and if they differ the view is computed from the tables.
 import hashlib
 import re
 from dataclasses import replace
-from itertools import pairwise
 
 from ivm.planner.plan import Plan
 from ivm.quoting import literal
-from ivm.statements.tokens import tokenize
 from ivm.storage import algebra
 from ivm.storage.catalog import Need, Record
 from ivm.storage.health import CATALOGS
@@ -62,8 +60,7 @@ def _guard(record: Record, layout: Layout) -> str:
     shadows = [literal(source.name) for source in record.sources if source.schema == "main"]
     shadowed = f"temporary AND lower(name) IN ({', '.join(f'lower({name})' for name in shadows) or 'NULL'})"
 
-    sees_every_column = any(_takes_every_column(text) for text in _queries(record))
-    pinned = [need for need in sorted(record.needs) if need.kind != "table" or sees_every_column]
+    pinned = [need for need in sorted(record.needs) if need.kind != "table" or record.sees_every_column]
     redefined = [_fewer(need, f"md5(text) = {literal(_md5(need.text))}") for need in pinned]
     retyped = [_types_differ(layout)] + [
         _fewer(
@@ -111,21 +108,6 @@ def _types_differ(layout: Layout) -> str:
     return (
         f"typeof((SELECT row({', '.join(columns)}) FROM {layout.all_tables()} LIMIT 0)) <> "
         f"typeof((SELECT row({', '.join(slots)}) FROM {layout.log} LIMIT 0))"
-    )
-
-
-def _queries(record: Record) -> list[str]:
-    return [record.definition, *(need.text for need in record.needs if need.kind == "view")]
-
-
-def _takes_every_column(sql: str) -> bool:
-    """Whether adding a column to a table could change what the query means."""
-    words = [token.word for token in tokenize(sql)]
-    has_star = any(
-        word == "*" and before in ("select", "distinct", ",", ".") for before, word in pairwise(words)
-    )
-    return (
-        "natural" in words or "columns" in words or (has_star and not {"distinct", "union"}.isdisjoint(words))
     )
 
 

@@ -40,7 +40,7 @@ def create(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
     entries = layout.entries
     old, new = "OLD TABLE AS _ivm_old", "NEW TABLE AS _ivm_new"
     bodies = {
-        "insert": (new, entries(index, "_ivm_new", 1)),
+        "insert": (new, entries(index, "_ivm_new", 1, "NULL")),
         "delete": (old, entries(index, "_ivm_old", -1, "system.main.current_transaction_id()")),
         "update": (
             f"{old} {new}",
