@@ -6,7 +6,7 @@ Where a function takes a `state`, that is an item of FROM.
 
 from ivm.planner.plan import JoinQuery, Plan, RingQuery
 from ivm.quoting import quote
-from ivm.storage.algebra import joins, reruns, rings
+from ivm.storage.algebra import edges, joins, reruns, rings
 from ivm.storage.algebra.changes import Changes
 from ivm.storage.algebra.inputs import Inputs
 
@@ -63,7 +63,7 @@ def output_sql(plan: Plan, state: str, carry: str | None = None) -> str:
 def edges_sql(plan: Plan, inputs: Inputs) -> str:
     """All of a ring's edges, as (relation, left, right, w0..wk)."""
     assert isinstance(plan.query, RingQuery)
-    return rings.edges(plan.query, inputs.rows)
+    return edges.edges(plan.query, inputs.rows)
 
 
 def edge_changes_sql(plan: Plan, inputs: Inputs, ordered: bool = False) -> str:
@@ -72,6 +72,6 @@ def edge_changes_sql(plan: Plan, inputs: Inputs, ordered: bool = False) -> str:
     If `ordered`, the changes have `_ivm_seq`, the rows are those before them, and the result ends in `seq`.
     """
     assert isinstance(plan.query, RingQuery)
-    changes = Changes(plan.sources, inputs, rings.may_fail(plan.query), ordered)
-    sql = changes.statement(rings.edge_changes(plan.query, changes))
+    changes = Changes(plan.sources, inputs, edges.may_fail(plan.query), ordered)
+    sql = changes.statement(edges.edge_changes(plan.query, changes))
     return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq" if ordered else sql

@@ -26,7 +26,7 @@ from ivm.planner.relations import (
     width,
 )
 from ivm.quoting import quote
-from ivm.storage.algebra.inputs import SEQ, WEIGHT, Inputs, any_row, gated
+from ivm.storage.algebra.inputs import SEQ, WEIGHT, Inputs, any_row, gated, small
 
 
 class Term(NamedTuple):
@@ -113,7 +113,7 @@ class Changes:
             case Select():
                 return self._select(relation)
             case Distinct() if _has_tables(relation):
-                return self.share(self._distinct(relation))
+                return self.share(small(self._distinct(relation)))
         seq = f", 0 AS {SEQ}" if self.ordered else ""
         return f"(SELECT *, 0 AS {WEIGHT}{seq} FROM {self._rows(relation)} AS _ivm_r WHERE false)"
 
@@ -125,10 +125,11 @@ class Changes:
         # 'a' and 'A' must not cancel out just because a collation calls them equal.
         inexact = [column.name for column in self._sources[scan.source].columns if not column.exact]
         keys = columns + [f"encode(CAST({quote(name)} AS VARCHAR))" for name in inexact]
-        return self.share(
+        netted = (
             f"SELECT {', '.join([*columns, f'sum({WEIGHT}) AS {WEIGHT}'])} FROM {changes} AS _ivm_r "
             f"GROUP BY {', '.join(keys) or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
         )
+        return self.share(small(netted))
 
     def _select(self, select: Select) -> str:
         selects = []

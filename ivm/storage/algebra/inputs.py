@@ -24,3 +24,9 @@ def any_row(tables: list[str] | tuple[str, ...]) -> str:
 def gated(table: str, condition: str) -> str:
     """A table that is not even scanned unless the condition holds. DuckDB stops early only right at the scan."""
     return f"(SELECT * FROM {table} AS _ivm_gate WHERE {condition})"
+
+
+def small(select: str) -> str:
+    """The same rows, which DuckDB now expects to be few: so a join starts from them, and builds its hash table
+    on them. Left alone, it sizes a log by all the rows that ever passed through it."""
+    return f"SELECT unnest(list(_ivm_small), max_depth := 2) FROM ({select}) AS _ivm_small"

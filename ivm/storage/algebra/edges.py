@@ -1,0 +1,73 @@
+"""A ring as a table of edges: (relation, src, dst, w0..wk)."""
+
+from ivm.planner.plan import Ring, RingQuery
+from ivm.planner.relations import Select, rows_sql, select_sql, substitute, walk
+from ivm.storage.algebra.changes import Changes
+
+#: Expressions that no value makes fail, with `x` for each column.
+_HARMLESS = ("x", "1", "NULL", "(x IS NOT NULL)", "CAST(x AS BIGINT)", "encode(x)", "(x < x)", "(x > x)")
+
+
+def edges(query: RingQuery, tables: tuple[str, ...]) -> str:
+    return " UNION ALL ".join(
+        select_sql(_items(at, side, None), [rows_sql(side.inputs[0], tables)], side.conditions)
+        for at, side in enumerate(query.sides)
+    )
+
+
+def edge_changes(query: RingQuery, changes: Changes) -> str:
+    selects = []
+    for at, side in enumerate(query.sides):
+        [term] = changes.terms(side)
+        seq = [f"CAST({changes.seq(term)} AS BIGINT) AS seq"] if changes.ordered else []
+        conditions = ("false",) if term.weight == "0" else side.conditions
+        selects.append(select_sql(_items(at, side, term.weight) + seq, term.tables, conditions))
+    return " UNION ALL ".join(selects)
+
+
+def may_fail(query: RingQuery) -> bool:
+    """Whether some row could make one of the ring's expressions raise an error."""
+    selects = [part for side in query.sides for part in walk(side) if isinstance(part, Select)]
+    expressions = [sql for select in selects for sql in select.conditions + select.outputs]
+    return any(substitute(sql, lambda _: "x") not in _HARMLESS for sql in expressions)
+
+
+def all_relations(ring: Ring, edge_rows: str) -> str:
+    """Edges with every relation spelled out, even where they are all one."""
+    if ring.flips is None:
+        return edge_rows
+    copies = []
+    for flipped in dict.fromkeys(ring.flips):
+        src, dst = ("dst", "src") if flipped else ("src", "dst")
+        relations = [at for at, flip in enumerate(ring.flips) if flip == flipped]
+        copies.append(
+            f"SELECT unnest({relations}) AS relation, one.{src} AS src, one.{dst} AS dst, "
+            f"{each(ring, 'w#')} FROM ({edge_rows}) AS one"
+        )
+    return " UNION ALL ".join(copies)
+
+
+def netted(ring: Ring, edge_rows: str) -> str:
+    """Each edge once, with HUGEINT weights."""
+    return f"SELECT relation, src, dst, {each(ring, 'sum(w#) AS w#')} FROM ({edge_rows}) GROUP BY ALL"
+
+
+def each(ring: Ring, template: str) -> str:
+    """A list of the template, once for each measure, with its number in the place of #."""
+    return ", ".join(template.replace("#", str(at)) for at in range(len(ring.signed)))
+
+
+def totals(ring: Ring, product: str) -> str:
+    divided = f" // {ring.divisor}" if ring.divisor > 1 else ""
+    return each(ring, f"coalesce(sum({product}), 0){divided} AS m#")
+
+
+def _items(relation: int, side: Select, weight: str | None) -> list[str]:
+    src, dst, *weights = side.outputs
+    values = [(weight if own == "1" else f"({own}) * {weight}") if weight else own for own in weights]
+    return [
+        f"{relation} AS relation",
+        f"{src} AS src",
+        f"{dst} AS dst",
+        *(f"CAST({value} AS BIGINT) AS w{at}" for at, value in enumerate(values)),
+    ]
