@@ -27,8 +27,8 @@ class Format(StrEnum):
 
 _FILE = "Only if the file is misread"
 _FORMATS = (
-    "CSV, TSV, an edge list (SNAP, KONECT, Matrix Market), JSON Lines, Debezium events, Parquet, Arrow or xlsx; "
-    "plain or compressed; - for standard input."
+    "CSV, TSV, an edge list (SNAP, KONECT, Matrix Market), JSON Lines, Debezium events, Parquet, Arrow or "
+    "xlsx; plain or compressed; - for standard input."
 )
 
 Database = Annotated[str, Argument(metavar="DB", help="A DuckDB file.", show_default=False)]
@@ -85,7 +85,7 @@ def root(
         bool, Option("--version", help="Show the version and exit.", callback=_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Keep the count of a cyclic join exact as rows come and go: in a DuckDB view, or straight from a file."""
+    """Keep the count of a cyclic join exact as rows come and go, in a DuckDB view or from a file."""
 
 
 @app.command(epilog="Example: ivm count messages.txt --time 3 --window 7d --plot week.png")
@@ -119,7 +119,8 @@ def count(
 ) -> None:
     """Count the 4-cycles, triangles or butterflies of an edge list or a change stream.
 
-    The graph is undirected; loops and repeated edges add nothing. A column called op makes a row an insert or a delete.
+    The graph is undirected; loops and repeated edges add nothing.
+    A column called op makes a row an insert or a delete.
     """
     from ivm.cli.count import count
     from ivm.sources.edges import Selection
@@ -203,7 +204,9 @@ def apply(
 ) -> None:
     """Apply a file or a stream of inserts and deletes to tables.
 
-    Column op says insert or delete (also + and -, 1 and -1, I and D); without it, every row is an insert. A file is applied whole or not at all. A pipe or a followed file is committed in small batches as it arrives.
+    Column op says insert or delete (or + -, 1 -1, I D); without it, all insert.
+    A file is applied whole or not at all.
+    A pipe or a followed file is committed in small batches as it arrives.
     """
     from ivm.cli.apply import Job, apply
     from ivm.sources.changes import Request

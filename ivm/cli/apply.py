@@ -50,29 +50,32 @@ class Job:
 
 def apply(job: Job, *, follow: bool, resume: bool, from_start: bool) -> None:
     remembers = follow or resume
-    with cluster_at(job.scheduler) as cluster, Lease(job.database, cluster) as lease:
-        with Input(job.file, follow=follow, waiting=lease.release_if_idle) as source:
-            if remembers and (source.path is None or source.size is None):
-                raise InputError(
-                    f"{source.name} is a pipe, which has no place to resume at; drop --follow and --resume"
-                )
-            run = _Run(job, source, lease)
-            if job.trace is not None:
-                lease.hold().view(job.trace)
-            done = None if source.size is None or source.path is None else run.positions().read()
-            if done is not None and not (remembers or from_start):
-                raise InputError(
-                    f"{counted(done.lines, 'line')} of {source.name} were applied before; "
-                    "apply the rest with --resume, or all of it again with --from-start"
-                )
-            options = run.fitting.options(lease.hold().duckdb)
-            with run.progress:
-                if remembers:
-                    run.stream(read_from(source, options, None if from_start else done), done)
-                elif source.live:
-                    run.stream(((batch, None) for batch in read(source, options)), None)
-                else:
-                    run.whole(read(source, options), forget=done is not None)
+    with (
+        cluster_at(job.scheduler) as cluster,
+        Lease(job.database, cluster) as lease,
+        Input(job.file, follow=follow, waiting=lease.release_if_idle) as source,
+    ):
+        if remembers and (source.path is None or source.size is None):
+            raise InputError(
+                f"{source.name} is a pipe, which has no place to resume at; drop --follow and --resume"
+            )
+        run = _Run(job, source, lease)
+        if job.trace is not None:
+            lease.hold().view(job.trace)
+        done = None if source.size is None or source.path is None else run.positions().read()
+        if done is not None and not (remembers or from_start):
+            raise InputError(
+                f"{counted(done.lines, 'line')} of {source.name} were applied before; "
+                "apply the rest with --resume, or all of it again with --from-start"
+            )
+        options = run.fitting.options(lease.hold().duckdb)
+        with run.progress:
+            if remembers:
+                run.stream(read_from(source, options, None if from_start else done), done)
+            elif source.live:
+                run.stream(((batch, None) for batch in read(source, options)), None)
+            else:
+                run.whole(read(source, options), forget=done is not None)
     say(run.summary())
 
 
@@ -120,7 +123,7 @@ class Lease:
 
 
 def refresh_views(db: "Database") -> None:
-    """So that the next reader finds nothing pending. The rows are committed, so a failure here is only told."""
+    """So that the next reader finds nothing pending. The rows are committed, so a failure is only told."""
     for view in db.views():
         try:
             if view.pending_changes:

@@ -122,7 +122,8 @@ class Tally:
     def report(self) -> None:
         if self._late:
             note(
-                f"{self._first_late}: the row came after its window had passed; rows left out for that: {self._late:,}"
+                f"{self._first_late}: the row is out of order and already outside the window; "
+                f"left out {counted(self._late, 'such row')}"
             )
         if self._skipped:
             note(f"skipped {counted(self._skipped, 'delete')} of absent edges")

@@ -39,12 +39,12 @@ def load(
         Input(file) as source,
         cluster_at(scheduler) as cluster,
         open_database(database, cluster, create=True) as db,
+        Progress(source, "rows") as progress,
     ):
-        with Progress(source, "rows") as progress:
-            with transaction(db):
-                work = _append if columns_of(db.duckdb, table) else _create
-                summary = work(db, table, source, columns, options, progress)
-            refresh_views(db)
+        with transaction(db):
+            work = _append if columns_of(db.duckdb, table) else _create
+            summary = work(db, table, source, columns, options, progress)
+        refresh_views(db)
     say(summary)
 
 

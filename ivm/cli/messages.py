@@ -30,7 +30,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def explain(error: BaseException) -> str | None:
-    """An error that a user can cause, on one line. None for any other, which is a bug and keeps its traceback."""
+    """An error that a user can cause, on one line. None for a bug, which keeps its traceback."""
     duckdb = sys.modules.get("duckdb")
     if isinstance(error, Error) or (duckdb is not None and isinstance(error, duckdb.Error)):
         # DuckDB goes on to draw the statement with a caret under it.

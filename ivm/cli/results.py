@@ -22,7 +22,8 @@ def print_relation(relation: DuckDBPyRelation, format: str) -> None:
     """DuckDB writes each value, so every type looks as it does in DuckDB's own shell."""
     names, types = relation.columns, [str(type) for type in relation.types]
     item = "CAST(system.main.to_json(#{}) AS VARCHAR)" if format == "json" else "CAST(#{} AS VARCHAR)"
-    written = relation.project(", ".join(item.format(position) for position in range(1, len(names) + 1)))
+    items = ", ".join(item.format(position) for position in range(1, len(names) + 1))
+    written = relation.project(items)  # type: ignore[operator]  # missing from DuckDB's stubs
     rows = (row for part in iter(lambda: written.fetchmany(_FETCHED_ROWS), []) for row in part)
     if format == "table" and names == ["explain_key", "explain_value"]:
         print(*(plan for _, plan in rows), sep="\n")

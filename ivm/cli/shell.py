@@ -29,7 +29,8 @@ End a statement with a semicolon; it may take several lines. Besides DuckDB's SQ
 _TABLES = """
     SELECT if(schema_name = 'main', '', schema_name || '.') || table_name AS "table",
            string_agg(column_name || ' ' || data_type, ', ' ORDER BY column_index) AS columns
-    FROM system.main.duckdb_columns() JOIN system.main.duckdb_tables() USING (database_name, schema_name, table_name)
+    FROM system.main.duckdb_columns()
+    JOIN system.main.duckdb_tables() USING (database_name, schema_name, table_name)
     WHERE database_name = current_database() AND schema_name <> '_ivm' GROUP BY 1 ORDER BY 1"""
 
 

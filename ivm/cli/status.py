@@ -9,7 +9,6 @@ from ivm.cli.messages import explain, note
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.results import print_rows
 from ivm.errors import Error
-from ivm.quoting import quote
 
 if TYPE_CHECKING:
     from ivm.database import Database

@@ -56,7 +56,7 @@ def read_changes(
     op_column: str | None = None,
     relation_column: str | None = None,
 ) -> FileChanges:
-    """All changes of a file. With `con`, they are fitted to its tables: columns without a header, and dates."""
+    """All changes of a file. With `con`, unnamed columns and dates are fitted to its tables."""
     fitting = Fitting(Request(table, columns, op_column, relation_column), Options())
     with Input(path) as source:
         batches = [batch for batch in read(source, fitting.options(con)) if len(batch)]
@@ -110,7 +110,7 @@ class Fitting:
         tables = {name: self._columns(con, name) for name in ([request.table] if request.table else named)}
         chosen = self._chosen(batch, list(tables.values()), op, relation)
         columns = {name: self._dated(batch, name, index, tables, relation) for name, index in chosen.items()}
-        own = []
+        own: list[str | None] = []
         for index, stated, alias in (
             (op, request.op_column, _OP),
             (relation, request.relation_column, _RELATION),
@@ -176,15 +176,17 @@ class Fitting:
             chosen = dict(zip(_EDGE, roles.ends(batch, [op, relation]), strict=True))
         else:
             raise InputError(
-                f"{roles.beginning(batch)}: {roles.listing(batch)}, but table {shown(self._request.table)} has "
-                f"{len(target)}; add a header, or pick as many with --columns"
+                f"{roles.beginning(batch)}: {roles.listing(batch)}, "
+                f"but table {shown(self._request.table)} has {len(target)}; "
+                "add a header, or pick as many with --columns"
             )
         used = {index for name, index in chosen.items() if fold(name) in known or name in _EDGE}
         for index in free:
             if op is None and known and index not in used and "delete" in roles.op_words(batch, index):
                 raise InputError(
-                    f"{roles.beginning(batch)}: column {index + 1} could say insert or delete, but is not called "
-                    f'"op"; say so with --op-column {index + 1}, or leave it out with --columns'
+                    f"{roles.beginning(batch)}: column {index + 1} could say insert or delete, "
+                    f"but is not called op; say so with --op-column {index + 1}, "
+                    "or leave it out with --columns"
                 )
         return chosen
 

@@ -157,7 +157,8 @@ class Delimited:
                 self._source,
                 line,
                 f"there {'is 1 field' if len(fields) == 1 else f'are {len(fields)} fields'}, but {like} "
-                f"{self._width}; mend the line, or name the --delimiter if it is not {self._dialect.delimiter!r}",
+                f"{self._width}; mend the line, "
+                f"or name the --delimiter if it is not {self._dialect.delimiter!r}",
             )
         return self._dialect.delimiter.join(fields[: self._width]) + "\n"
 

@@ -81,7 +81,8 @@ class EdgeReader:
             if batch.extras and (weight[incomplete] < 0).any():
                 raise batch.error(
                     incomplete[weight[incomplete] < 0][0],
-                    "the old row lacks an end of its edge; capture whole rows (in PostgreSQL: REPLICA IDENTITY FULL)",
+                    "the old row lacks an end of its edge; "
+                    "capture whole rows (in PostgreSQL: REPLICA IDENTITY FULL)",
                 )
             weight[incomplete] = 0
             self._incomplete += len(incomplete)
@@ -96,7 +97,8 @@ class EdgeReader:
     def finish(self) -> None:
         if self._incomplete:
             self.options.note(
-                f"{self._first_incomplete}: an end of the edge is empty; rows left out for that: {self._incomplete:,}"
+                f"{self._first_incomplete}: an end of the edge is empty; "
+                f"left out {self._incomplete:,} such row{'s' * (self._incomplete > 1)}"
             )
 
     def _find_ends(self, batch: Batch, op: int | None, time: int | None, relation: int | None) -> list[str]:

@@ -34,7 +34,7 @@ class Input:
         self._closed = threading.Event()
         try:
             target = sys.stdin.fileno() if self.path is None else self.path
-            self._file = open(target, "rb", buffering=0, closefd=self.path is not None)  # noqa: SIM115, PTH123
+            self._file = open(target, "rb", buffering=0, closefd=self.path is not None)  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
         self._resources.callback(self._file.close)
@@ -97,7 +97,7 @@ class Input:
             return True
 
     def _piped(self) -> Iterator[bytes]:
-        """All that has arrived, each time: a slow writer gets small batches at once, a fast one large ones."""
+        """All that has arrived: a slow writer gets small batches at once, a fast one large ones."""
         arrived: queue.Queue[bytes | OSError] = queue.Queue(_READ_AHEAD)
         threading.Thread(target=self._pump, args=(os.dup(self._file.fileno()), arrived), daemon=True).start()
         while True:

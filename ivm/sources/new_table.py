@@ -29,7 +29,8 @@ _SPELLINGS = {
 }
 _NUMBERS = ["BIGINT", "HUGEINT"]
 _OTHER_DATE = (
-    r"(?i)([a-z]{3,9},? )?(\d{4}[-/.]\d\d?[-/.]\d\d?|(\d\d?|[a-z]{3,9})[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{4})"
+    r"(?i)([a-z]{3,9},? )?(\d{4}[-/.]\d\d?[-/.]\d\d?"
+    r"|(\d\d?|[a-z]{3,9})[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{4})"
     r"([ ,T]+\d\d?:.*)?"
 )
 
@@ -86,8 +87,8 @@ class Rows:
         if not self._holds(f"SELECT count({column}) > 0 FROM {self._table}"):
             return "VARCHAR"
         for type, spelling in _SPELLINGS.items():
-            fits = f"regexp_full_match({column}, {literal(spelling)}) AND TRY_CAST({column} AS {type}) IS NOT NULL"
-            if self._all(column, fits):
+            spelled = f"regexp_full_match({column}, {literal(spelling)})"
+            if self._all(column, f"{spelled} AND TRY_CAST({column} AS {type}) IS NOT NULL"):
                 return type if type in _NUMBERS or self._keeps_apart(column, type) else "VARCHAR"
         looks_dated = self._all(column, f"regexp_full_match({column}, {literal(_OTHER_DATE)})")
         stated = self._options.time_format
@@ -98,7 +99,7 @@ class Rows:
     def _respell(self, name: str) -> str:
         """Rewrite a column of dates as DuckDB reads them, and return its type."""
         column = quote(name)
-        words = self._con.execute(
+        words: pa.Table = self._con.execute(
             f"SELECT DISTINCT {column} AS word FROM {self._table} WHERE {column} IS NOT NULL ORDER BY 1"
         ).to_arrow_table()
         batch = Batch(words, np.zeros(len(words), dtype=np.int64), "")

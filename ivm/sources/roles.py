@@ -8,10 +8,11 @@ import pyarrow.compute as pc
 
 from ivm.errors import InputError
 from ivm.sources.batch import Batch, Ints, shown
-from ivm.sources.names import BESIDE_EDGE, OPS, edge_names, is_figure, plain
+from ivm.sources.names import BESIDE_EDGE, EDGE_NAMES, OPS, edge_names, is_figure, plain
 
 #: Without a header, an edge may be followed by a weight and a time. A wider row is some other record.
 _EDGE_LIST_WIDTH = 4
+_HALVES = {name for pair in EDGE_NAMES for name in pair}
 _SAMPLE_ROWS = 1000
 _LISTED = 12
 
@@ -49,15 +50,18 @@ def ends(batch: Batch, taken: Sequence[int | None]) -> tuple[int, int]:
         free = [index for index in free if plain(names[index]) not in BESIDE_EDGE]
     if len(free) < 2:
         raise InputError(
-            f"{beginning(batch)}: an edge needs two columns; {listing(batch)}; check the header and --delimiter"
+            f"{beginning(batch)}: an edge needs two columns; {listing(batch)}; "
+            "check the header and --delimiter"
         )
-    if len(free) == 2 and not (batch.named and any(plain(names[index]) in BESIDE_EDGE for index in free)):
+    # With "src" and no "dst", the other column is more likely something else than the missing end.
+    misfits = BESIDE_EDGE | (_HALVES if len(names) > 2 else set())
+    if len(free) == 2 and not any(plain(names[index]) in misfits for index in free):
         return free[0], free[1]
     if not batch.named and len(free) <= _EDGE_LIST_WIDTH:
         if any(not is_figure(word) for word in op_words(batch, free[0])):
             raise InputError(
-                f"{beginning(batch)}: column {free[0] + 1} could say insert or delete, but has no name; say so "
-                f"with --op-column {free[0] + 1}, or give the edge's ends with --columns X,Y"
+                f"{beginning(batch)}: column {free[0] + 1} could say insert or delete, but has no name; "
+                f"say so with --op-column {free[0] + 1}, or give the edge's ends with --columns X,Y"
             )
         if _kind(batch, free[0]) == _kind(batch, free[1]):
             return free[0], free[1]

@@ -138,7 +138,7 @@ def _line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 class _Guess:
-    """Text without a mark is UTF-8, or Windows-1252 if none of it is. A mixture would split one key in two."""
+    """Unmarked text is UTF-8, or Windows-1252 if none of it is. A mixture would split one key in two."""
 
     def __init__(self, source: str, options: Options) -> None:
         self._source = source
@@ -164,8 +164,8 @@ class _Guess:
             else:
                 if self._encoding is None:
                     self._options.note(
-                        f"{self._source}, line {self._line(block, fault)} is not UTF-8, so the file is read as "
-                        "Windows-1252; --encoding names another"
+                        f"{self._source}, line {self._line(block, fault)} is not UTF-8, "
+                        "so the file is read as Windows-1252; --encoding names another"
                     )
                 self._encoding = "cp1252"
                 return recoded

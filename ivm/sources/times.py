@@ -79,7 +79,8 @@ class Times:
     def __init__(self, format: str | None = None) -> None:
         if format is not None and format not in _COUNTS and "%" not in format:
             raise InputError(
-                f"{format!r} is no time format; give one of {', '.join(_COUNTS)}, or a pattern such as '%d/%m/%Y'"
+                f"{format!r} is no time format; give one of {', '.join(_COUNTS)}, "
+                "or a pattern such as '%d/%m/%Y'"
             )
         self._pattern = format if format not in _COUNTS else None
         self._count = _COUNTS.get(format or "")

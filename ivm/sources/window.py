@@ -20,8 +20,8 @@ class Steps(NamedTuple):
 class Window:
     """The clock is the latest time seen, and the window holds the inserts with time > clock - length.
 
-    A late row takes its proper place if it is still inside the window. A delete removes the oldest copy of its
-    edge that is inside; where there is none, the edge is taken to have expired.
+    A late row takes its proper place if it is still inside the window. A delete removes the oldest copy of
+    its edge that is inside; where there is none, the edge is taken to have expired.
     """
 
     def __init__(self, length: int, *, directed: bool) -> None:
@@ -40,7 +40,8 @@ class Window:
         expiry, copies, length = self._expiry, self._copies, self._length
         edges: list[tuple[int, int]] = []
         signs: list[int] = []
-        ends, late = [], []
+        ends: list[int] = []
+        late: list[int] = []
         clock = self.clock if self.clock is not None or not times else times[0]
         for edge, sign, time in zip(
             zip(u.tolist(), v.tolist(), strict=True), weight.tolist(), times, strict=True

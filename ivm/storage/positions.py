@@ -43,7 +43,8 @@ class Positions:
         if not self._exists:
             ensure_schema(self._con, self._database)
             self._con.execute(
-                f"CREATE TABLE IF NOT EXISTS {self._table} (file VARCHAR, target VARCHAR, lines BIGINT, digest VARCHAR)"
+                f"CREATE TABLE IF NOT EXISTS {self._table} "
+                "(file VARCHAR, target VARCHAR, lines BIGINT, digest VARCHAR)"
             )
         self.forget()
         self._con.execute(
