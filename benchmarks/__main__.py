@@ -51,11 +51,12 @@ def main():
 
 
 def write_block(name, text):
-    block, page = f"<!-- {name} -->\n{text}\n<!-- /{name} -->", PAGE.read_text()
-    if name in BLOCK.findall(page):
-        PAGE.write_text(BLOCK.sub(lambda found: block if found[1] == name else found[0], page))
-    else:
-        print(f"{PAGE.name} has no markers for {name}, so its figures were not written.", file=sys.stderr)
+    block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
+    for page in sorted(PAGE.parent.glob("*.md")):
+        if name in BLOCK.findall(old := page.read_text()):
+            page.write_text(BLOCK.sub(lambda found: block if found[1] == name else found[0], old))
+            return
+    print(f"No page of the docs has markers for {name}, so its figures were not written.", file=sys.stderr)
 
 
 if __name__ == "__main__":
