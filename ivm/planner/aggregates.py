@@ -29,7 +29,7 @@ class Totals(NamedTuple):
     """An aggregate's parts, as expressions over the state."""
 
     #: How many values are not NULL.
-    count: str
+    present: str
     #: Their sum: a HUGEINT without its decimal point, or a DOUBLE.
     sum: str = ""
     #: The type of the values.
@@ -103,10 +103,10 @@ def _aggregate(node: exp.Expr) -> Aggregate | None:
 
 def _finish(function: str, totals: Totals) -> str:
     if function == "count":
-        return counted(totals.count)
+        return counted(totals.present)
     if function == "sum":
         value = rescaled(totals.sum, totals.type)
     else:
         unit = f" * 1e{scale(totals.type)}" if magnitude(totals.type) and scale(totals.type) else ""
-        value = f"CAST({totals.sum} AS DOUBLE) / (CAST({totals.count} AS DOUBLE){unit})"
-    return f"(CASE WHEN {totals.count} <> 0 THEN {value} END)"
+        value = f"CAST({totals.sum} AS DOUBLE) / (CAST({totals.present} AS DOUBLE){unit})"
+    return f"(CASE WHEN {totals.present} <> 0 THEN {value} END)"

@@ -1,4 +1,4 @@
-"""What the planner may ask about a database. Only `check_syntax` and `columns` may raise."""
+"""What the planner may ask about a database. Only `check_syntax` and `columns` raise its errors."""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -76,7 +76,10 @@ class Catalog(Protocol):
         """Raise the database's own error if the text does not parse."""
 
     def canonical(self, sql: str) -> str | None:
-        """One SELECT as DuckDB prints it, fully parenthesised; None if the text is something else."""
+        """One SELECT as DuckDB prints it, fully parenthesised; None if the text is something else.
+
+        Raises RecursionError if the tree is too deep to print.
+        """
 
     def columns(self, select: str) -> list[tuple[str, str]]:
         """The names and types of a query's columns."""

@@ -3,6 +3,7 @@
 Relation i of the ring joins layer i to layer i + 1. A layer whose key has one part is a *corner*.
 """
 
+import re
 from dataclasses import dataclass, field
 from itertools import permutations
 from typing import NamedTuple
@@ -17,9 +18,18 @@ from ivm.planner.syntax import bare
 from ivm.planner.values import SMALL_INTEGERS, Types
 from ivm.quoting import quote
 
-_OPERATORS = {exp.EQ: "=", exp.NEQ: "!=", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">="}
-#: What DuckDB applies to both sides before it compares text, intervals and times.
-_NORMALISERS = ("lower", "strip_accents", "nfc_normalize", "normalized_interval", "timetz_byte_comparable")
+_OPERATORS: dict[type[exp.Expr], str] = {
+    exp.EQ: "=",
+    exp.NEQ: "!=",
+    exp.LT: "<",
+    exp.LTE: "<=",
+    exp.GT: ">",
+    exp.GTE: ">=",
+}
+#: What DuckDB applies to both sides before it compares text, intervals, times and bits.
+_NORMALISERS = re.compile(
+    r"lower|strip_accents|nfc_normalize|\w*collate_\w+|normalized_interval|\w+_comparable"
+)
 _NOT_CASTABLE = ("ENUM", "LIST", "ARRAY", "STRUCT", "TUPLE", "MAP", "UNION", "VARIANT", "NULL")
 _ALWAYS = ("(1 = 1)", "TRUE")
 
@@ -113,7 +123,7 @@ def shown(sql: str, block: Block) -> str:
 def _split(block: Block, types: Types) -> tuple[list[tuple[Sql, Key, str, Key]], list[Sql]]:
     """The conditions that compare two keys, and the others."""
     candidates, others = [], []
-    for condition in block.conditions:
+    for condition in (part for whole in block.conditions for part in _spell_out(whole, block, types)):
         node, text = bare(condition), block.freeze(condition)
         if type(node) in _OPERATORS:
             pair = block.freeze(node.this), block.freeze(node.expression)
@@ -135,6 +145,24 @@ def _split(block: Block, types: Types) -> tuple[list[tuple[Sql, Key, str, Key]],
     return compared, others
 
 
+def _spell_out(condition: exp.Expr, block: Block, types: Types) -> list[exp.Expr]:
+    """`NOT a = b` as `<>`, and `a NOT IN (b, c)` too if its columns all compare in the same way."""
+    negation = bare(condition)
+    test = bare(negation.this) if isinstance(negation, exp.Not) else None
+    if isinstance(test, exp.EQ):
+        return [exp.Paren(this=exp.NEQ(this=test.this.copy(), expression=test.expression.copy()))]
+    if not isinstance(test, exp.In) or len(test.expressions) > 3:
+        return [condition]
+    columns = [block.freeze(column) for column in (test.this, *test.expressions)]
+    if not all(map(is_ref, columns)):
+        return [condition]
+    types.learn(columns)
+    kinds = {"" if types[column].type in SMALL_INTEGERS else types[column] for column in columns}
+    if len(kinds) > 1:
+        return [condition]
+    return [exp.Paren(this=exp.NEQ(this=test.this.copy(), expression=c.copy())) for c in test.expressions]
+
+
 def _key(operand: Sql, bound: Bound) -> Key | None:
     if not bound.function:
         return Key(operand, bound.type, is_ref(operand) and bound.exact)
@@ -142,7 +170,7 @@ def _key(operand: Sql, bound: Bound) -> Key | None:
     if inner is None:
         return None
     if bound.function != "cast":
-        known = bound.function in _NORMALISERS or "collate_" in bound.function
+        known = _NORMALISERS.fullmatch(bound.function)
         return Key(Sql(f"{quote(bound.function)}({inner.sql})"), bound.type, False) if known else None
     if inner.type in SMALL_INTEGERS and bound.type in SMALL_INTEGERS:
         return inner

@@ -7,7 +7,7 @@ Each becomes a name that sqlglot does not know, and so hands back as it was. Wor
 import re
 
 from sqlglot import exp
-from sqlglot.tokens import Token, TokenType
+from sqlglot.tokenizer_core import Token, TokenType
 
 from ivm.quoting import fold
 

@@ -30,7 +30,7 @@ from ivm.planner.relations import (
 )
 from ivm.planner.scopes import Budget, Item, Scope, expand_star, operand, pick, resolve
 from ivm.planner.stability import Calls
-from ivm.planner.syntax import conjuncts, render, verbatim
+from ivm.planner.syntax import call_name, conjuncts, render, verbatim
 from ivm.quoting import fold
 
 MAX_JOIN = 16
@@ -249,6 +249,8 @@ class _Flattener:
                 return self._joined(node, joins, block)
             finally:
                 node.args["joins"] = joins
+        if call_name(node.this) == "unnest":
+            raise NotIncremental("UNNEST")
         if node.args.get("pivots"):
             raise NotIncremental("PIVOT or UNPIVOT")
         if isinstance(node, exp.Subquery | exp.Table) and _is_join(node.this):

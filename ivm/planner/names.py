@@ -8,7 +8,7 @@ from sqlglot import exp
 from ivm.planner.catalog import Catalog, Entry
 from ivm.planner.plan import Column, Dependency
 from ivm.planner.refusals import Refusal
-from ivm.planner.syntax import parse_view, render
+from ivm.planner.syntax import call_name, parse_view, render
 from ivm.quoting import fold, quote
 
 MAX_TABLES = 256
@@ -84,12 +84,10 @@ class _Resolver:
             children = [child for child in node.iter_expressions() if child is not clause]
             if isinstance(node, exp.Table):
                 self._table(node, context, chain)
-            elif isinstance(node, exp.Unnest | exp.Lateral) and isinstance(node.parent, exp.From | exp.Join):
-                raise _table_function(node)
             pending += [(child, context) for child in reversed(children)]
 
     def _table(self, node: exp.Table, context: _Context, chain: int) -> None:
-        if isinstance(node.this, exp.Subquery | exp.Values):
+        if isinstance(node.this, exp.Subquery | exp.Values) or call_name(node.this) == "unnest":
             return
         parts = node.parts
         if not parts or not all(isinstance(part, exp.Identifier) for part in parts):
@@ -190,6 +188,6 @@ def _over_materialized(view: Entry) -> Refusal:
 
 def _table_function(node: exp.Expr) -> Refusal:
     return Refusal(
-        f"it reads the table function {render(node).partition('(')[0].lower()}(), whose changes cannot be "
-        "captured; load its rows into a table"
+        f"it reads the table function {call_name(node) or render(node).partition('(')[0]}(), whose changes "
+        "cannot be captured; load its rows into a table"
     )

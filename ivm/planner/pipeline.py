@@ -18,7 +18,7 @@ from ivm.planner.recompute import plan_recompute
 from ivm.planner.refusals import NotARing, NotIncremental, Refusal
 from ivm.planner.ring import plan_ring
 from ivm.planner.stability import Calls, check_stability
-from ivm.planner.syntax import parse_query
+from ivm.planner.syntax import MAX_DEPTH, parse_query
 from ivm.planner.values import SMALL_INTEGERS, Types
 from ivm.quoting import quote
 
@@ -52,7 +52,7 @@ def plan_view(name: str, select: str, catalog: Catalog, algorithm: str = "auto")
     except NotARing as reason:
         cause = f"algorithm '{algorithm}' does not apply: {reason}; leave the option out, or choose 'delta'"
     except RecursionError:
-        cause = "the query nests too deeply; simplify it"
+        cause = f"the query nests too deeply, and the limit is {MAX_DEPTH} levels; simplify it"
     raise UnsupportedQuery(f"cannot maintain {quote(name)}: {cause}")
 
 

@@ -126,6 +126,8 @@ def _encode(keys: tuple[Key, ...], integer_keys: bool) -> Sql:
         return Sql(parts[0])
     if [key.type for key in keys] == ["VARCHAR"]:
         return Sql(f"encode({parts[0]})")
+    if not any(key.type in ("VARCHAR", "BLOB") for key in keys):
+        parts.append("''")  # or else DuckDB packs a short key into a BIGINT
     return Sql("create_sort_key(" + ", ".join(f"{part}, 'ASC NULLS LAST'" for part in parts) + ")")
 
 

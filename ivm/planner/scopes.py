@@ -94,7 +94,7 @@ def resolve(
         if value is None:
             if fold(parts[0]) in BARE_CALLS:
                 continue
-            raise NotIncremental(f"a reference to {quote(*parts)}, which is no column of its own FROM clause")
+            raise NotIncremental(f"the lateral or whole-row reference {quote(*parts)}")
         value = operand(budget.copy(value))
         for name in fields:
             value = exp.Dot(this=exp.Paren(this=value), expression=verbatim(quote(name)))

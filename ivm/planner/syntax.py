@@ -6,12 +6,11 @@ with all that it might translate disguised, and DuckDB confirms that what it wri
 
 import re
 import sys
-from os.path import commonprefix
 
 from sqlglot import exp
 from sqlglot.dialects.duckdb import DuckDB
 from sqlglot.errors import ErrorLevel, SqlglotError
-from sqlglot.tokens import Token, TokenType
+from sqlglot.tokenizer_core import Token, TokenType
 
 from ivm.planner.catalog import Catalog
 from ivm.planner.disguise import disguise, is_name, reveal, unglue
@@ -19,7 +18,7 @@ from ivm.planner.refusals import Refusal
 from ivm.quoting import fold
 
 MAX_CHARACTERS = 100_000
-MAX_DEPTH = 100
+MAX_DEPTH = 75
 
 _DIALECT = DuckDB()
 _FRAMES_PER_LEVEL = 50
@@ -120,7 +119,7 @@ def _check_round_trip(canonical: str, written: str, catalog: Catalog) -> None:
         return
     wanted, got = catalog.canonical(canonical) or canonical, catalog.canonical(written) or written
     if _IMMATERIAL.sub("", wanted) != _IMMATERIAL.sub("", got):
-        position = len(commonprefix([wanted, got]))
+        position = next((at for at, (a, b) in enumerate(zip(wanted, got, strict=False)) if a != b), 0)
         raise _unreadable(wanted[max(position - 20, 0) : position + 30])
 
 

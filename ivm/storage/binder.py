@@ -16,6 +16,7 @@ from ivm.quoting import fold, literal, quote
 from ivm.storage.connection import Name, Scope, row, scope
 
 _Json = dict[str, Any]
+_MAX_JSON_DEPTH = 256
 
 # DuckDB marks a client's function as internal too. It belongs to no extension, yet is younger than they are.
 _FUNCTIONS = """
@@ -41,13 +42,13 @@ class Binder:
         self._con.extract_statements(sql)
 
     def canonical(self, sql: str) -> str | None:
-        [text] = row(
-            self._con,
-            "SELECT CASE WHEN system.main.json_array_length(tree, '$.statements') = 1 "
-            "THEN system.main.json_deserialize_sql(tree) END "
-            f"FROM (SELECT system.main.json_serialize_sql({literal(sql)}) AS tree)",
-        )
-        return None if text is None else str(text)
+        [text] = row(self._con, f"SELECT system.main.json_serialize_sql({literal(sql)})")
+        tree = json.loads(text)
+        if _depth(tree) >= _MAX_JSON_DEPTH:
+            raise RecursionError("DuckDB cannot read back a tree this deep")
+        if len(tree.get("statements", ())) != 1:
+            return None
+        return str(row(self._con, f"SELECT system.main.json_deserialize_sql({literal(text)})")[0])
 
     def columns(self, select: str) -> list[tuple[str, str]]:
         relation = self._con.sql(select)
@@ -60,7 +61,11 @@ class Binder:
             return str(answer["error_message"])
         [plan] = answer["plans"]
         objects = list(_objects(plan))
-        scans = [node.get("function_data") or {} for node in objects if node.get("type") == "LOGICAL_GET"]
+        scans = [
+            node.get("function_data") or {}
+            for node in objects
+            if node.get("type") == "LOGICAL_GET" and node["qname"]["path"][-1] != "unnest"
+        ]
         return Binding(
             outputs=tuple(map(_bound, plan.get("expressions", ()))),
             calls=tuple(_bound(node) for node in objects if "expression_class" in node and "qname" in node),
@@ -139,6 +144,14 @@ def _objects(tree: object) -> Iterator[_Json]:
             pending.extend(node.values())
         elif isinstance(node, list):
             pending.extend(node)
+
+
+def _depth(tree: object) -> int:
+    depth, level = 0, [tree]
+    while level := [node for node in level if isinstance(node, dict | list)]:
+        depth += 1
+        level = [child for node in level for child in (node.values() if isinstance(node, dict) else node)]
+    return depth
 
 
 def _bound(node: _Json, depth: int = 6) -> Bound:

@@ -1,0 +1,193 @@
+"""What is refused, and in what words."""
+
+import duckdb
+import pytest
+
+import ivm
+from tests.shapes.harness import plan
+
+SCHEMA = """
+    CREATE TABLE e(s INT, d INT, ts TIMESTAMPTZ, day DATE, span INTERVAL);
+    CREATE TEMP TABLE scratch(s INT); CREATE SEQUENCE ids;
+    ATTACH ':memory:' AS far; CREATE TABLE far.t(s INT);
+    CREATE SCHEMA outer_; CREATE SCHEMA memory.outer_.inner_; CREATE TABLE memory.outer_.inner_.t(s INT);
+    CREATE VIEW recent AS FROM e WHERE ts > now();
+    CREATE MACRO noise() AS random(); CREATE MACRO noisy(x) AS x + noise();
+    CREATE MACRO setting() AS getvariable('x'); CREATE TEMP MACRO fleeting(x) AS x;
+    CREATE MACRO degree(v) AS (SELECT count(*) FROM e WHERE s = v);
+    CREATE MACRO total(x) AS sum(x); CREATE MACRO edges() AS TABLE FROM e;
+"""
+TRIANGLE = "FROM e a, e b, e c WHERE a.d = b.s AND b.d = c.s AND c.d = a.s"
+SQUARE = "FROM e a, e b, e c, e d WHERE a.d = b.s AND b.d = c.s AND c.d = d.s AND d.d = a.s"
+
+
+@pytest.fixture(scope="module")
+def con():
+    con = duckdb.connect(config={"threads": 1}).execute(SCHEMA)
+    con.create_function("in_python", lambda x: x, ["INTEGER"], "INTEGER")
+    return con
+
+
+def refusal(con, select, algorithm):
+    """The message. The transaction that was open must still be usable."""
+    con.execute("BEGIN")
+    try:
+        with pytest.raises(ivm.UnsupportedQuery, match='^cannot maintain "v": ') as caught:
+            plan(con, select, algorithm)
+        con.execute("SELECT 1")
+    finally:
+        con.execute("ROLLBACK")
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("select", "construct"),
+    [
+        ("SELECT count(*) FROM e a LEFT JOIN e b USING (s)", "LEFT JOIN"),
+        ("SELECT count(*) FROM e a NATURAL FULL JOIN e b", "FULL JOIN"),
+        ("SELECT count(*) FROM e a ANTI JOIN e b USING (s)", "ANTI JOIN"),
+        ("SELECT count(*) FROM e a ASOF JOIN e b ON a.s >= b.s", "ASOF JOIN"),
+        ("SELECT count(*) FROM e a POSITIONAL JOIN e b", "POSITIONAL JOIN"),
+        ("SELECT count(*) FROM e a, LATERAL (SELECT a.s + 1)", "lateral"),
+        ("SELECT count(*) FROM e, unnest([s, d])", "UNNEST"),
+        ("SELECT min(s) FROM e", "MIN"),
+        ("SELECT count(DISTINCT s) FROM e", "COUNT(DISTINCT"),
+        ("SELECT avg(span) FROM e", "AVG of INTERVAL"),
+        ("SELECT count(*) OVER () FROM e", "window"),
+        ("SELECT count(*) FROM (FROM e QUALIFY row_number() OVER (ORDER BY s) = 1)", "window"),
+        ("SELECT count(*) FROM e WHERE s IN (SELECT d FROM e)", "subquery"),
+        ("SELECT count(*) FROM e a WHERE EXISTS (FROM e b WHERE a.s = b.d)", "EXISTS"),
+        ("SELECT count(*) FROM (FROM e ORDER BY s LIMIT 3)", "LIMIT"),
+        ("SELECT count(*) FROM (FROM e EXCEPT FROM e)", "EXCEPT"),
+        ("SELECT count(*) FROM (SELECT DISTINCT ON (s) * FROM e ORDER BY ALL)", "DISTINCT ON"),
+        ("SELECT count(*) FROM (SELECT unnest([s, d]) FROM e)", "UNNEST"),
+        ("SELECT sum(n) FROM (SELECT count(*) AS n FROM e GROUP BY s)", "aggregate over an aggregate"),
+        ("SELECT count(*) FROM e, (SELECT count(*) FROM e)", "aggregate in a subquery"),
+        ("SELECT s, count(*) FROM e GROUP BY CUBE (s)", "GROUPING SETS"),
+        ("SELECT count(*) FROM e UNION ALL SELECT count(*) FROM e", "aggregate"),
+        ("SELECT s FROM e", "without count, sum or avg"),
+        ("SELECT total(s) FROM e", "total()"),
+        ("SELECT geomean(s) FROM e", "geomean()"),
+        (
+            "WITH RECURSIVE r(v) AS (SELECT 1 UNION SELECT d FROM r, e WHERE s = v) SELECT count(*) FROM r",
+            "recursive",
+        ),
+        (
+            "SELECT count(*) FROM " + " NATURAL JOIN ".join(f"e e{at}" for at in range(17)),
+            "more than 16 relations",
+        ),
+    ],
+)
+def test_only_recompute_keeps(con, select, construct):
+    message = refusal(con, select, "auto")
+    assert construct in message
+    assert "WITH (algorithm = 'recompute')" in message
+    assert plan(con, select, "recompute").algorithm == "recompute"
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "recompute"])
+@pytest.mark.parametrize(
+    ("select", "cause"),
+    [
+        ("SELECT count(*) FROM e WHERE ts > now()", "now()"),
+        ("SELECT count(*) FROM e WHERE day < current_date", "current_date"),
+        ("SELECT count(*), CURRENT_TIMESTAMP FROM e", "current_timestamp"),
+        ("SELECT max(s) FROM e WHERE random() < 0.5", "random()"),
+        ("SELECT count(*), nextval('ids') FROM e", "nextval()"),
+        ("SELECT count(age(day::TIMESTAMP)) FROM e", "age()"),
+        ("SELECT count(*) FROM recent", "now()"),
+        ("SELECT sum(noisy(s)) FROM e", "random()"),
+        ("SELECT count(setting()) FROM e", "getvariable()"),
+        ("SELECT count(*), current_setting('threads') FROM e", "current_setting()"),
+        ("SELECT count(*) FROM e WHERE ts > '2024-01-01'", "TimeZone"),
+        ("SELECT count(*) FROM e WHERE ts > TIMESTAMPTZ '2024-01-01 10:00'", "TimeZone"),
+        ("SELECT count(*) FROM e WHERE ts > day", "TimeZone"),
+        ("SELECT count(ts + INTERVAL 1 DAY) FROM e", "TimeZone"),
+        ("SELECT year(ts), count(*) FROM e GROUP BY 1", "TimeZone"),
+        ("SELECT count(strftime(ts, '%H')) FROM e", "TimeZone"),
+        ("SELECT count(*) FROM e USING SAMPLE 5", "SAMPLE"),
+        ("SELECT count(*) FROM e TABLESAMPLE 10%", "SAMPLE"),
+        ("SELECT sum(rowid) FROM e", "rowid"),
+        ("SELECT sum(in_python(s)) FROM e", "in_python()"),
+        ("SELECT sum(degree(d)) FROM e", "degree()"),
+        ("SELECT sum(fleeting(d)) FROM e", "temporary"),
+        ("SELECT count(*) FROM scratch", "temporary"),
+        ("SELECT count(*) FROM e, far.t", "several databases"),
+        ("SELECT count(*) FROM memory.outer_.inner_.t", "nested schema"),
+        ("SELECT count(*) FROM range(3)", "range()"),
+        ("SELECT count(*) FROM edges()", "edges()"),
+        ("SELECT count(*) FROM 'edges.csv'", "a file"),
+        ("SELECT count(*) FROM information_schema.tables", "system view"),
+        ("SELECT count(*) FROM e WHERE s = ?", "parameter"),
+        ("DELETE FROM e", "single SELECT"),
+        ("SELECT 1; SELECT 2", "single SELECT"),
+        ("SELECT count(*) FROM e WHERE s IN (" + "1234567, " * 12_000 + "0)", "limit is 100,000"),
+        ("SELECT " + "(" * 500 + "1" + ")" * 500, "limit is 75"),
+        ("SELECT sum(" + " + ".join(["s"] * 300) + ") FROM e", "limit is 75"),
+        (
+            "WITH c0 AS (FROM e)" + "".join(f", c{i + 1} AS (FROM c{i})" for i in range(40)) + " FROM c40",
+            "32 deep",
+        ),
+    ],
+    ids=lambda text: text[:60],
+)
+def test_nothing_keeps(con, select, cause, algorithm):
+    assert cause in refusal(con, select, algorithm)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "ts > '2024-01-01 00:00:00+00' AND ts BETWEEN ts AND ts",
+        "ts < ts + INTERVAL 24 HOUR AND ts > ts - INTERVAL '5 minutes'",
+        "year(ts AT TIME ZONE 'UTC') = year(day + INTERVAL 1 DAY)",
+        "epoch(greatest(ts, ts)) > 0 AND ts IS NOT NULL",
+        " + ".join(["s"] * 70) + " > 0",
+    ],
+    ids=lambda text: text[:60],
+)
+def test_what_only_looks_refusable_is_kept(con, condition):
+    assert plan(con, f"SELECT count(*) FROM e WHERE {condition}").algorithm == "delta"
+
+
+def test_a_query_that_unfolds_without_end_is_refused(con):
+    doubling = "".join(f", c{i + 1} AS (FROM c{i} UNION ALL FROM c{i})" for i in range(12))
+    assert "64 places" in refusal(con, f"WITH c0 AS (FROM e){doubling} SELECT count(*) FROM c12", "auto")
+    growing = "".join(f", c{i + 1} AS (SELECT s + s AS s FROM c{i})" for i in range(25))
+    assert "unfold" in refusal(con, f"WITH c0 AS (FROM e){growing} SELECT sum(s) FROM c25", "auto")
+
+
+@pytest.mark.parametrize("algorithm", ["assadi_shah", "warm_up", "hhh", "wedges"])
+def test_the_paper_counts_4_cycles_only(con, algorithm):
+    assert plan(con, f"SELECT sum(a.s) {SQUARE} AND a.s <> c.s", algorithm).algorithm == algorithm
+    assert "triangle" in refusal(con, f"SELECT count(*) {TRIANGLE}", algorithm)
+
+
+def test_a_counter_that_is_asked_for_says_why_not(con):
+    assert "GROUP BY" in refusal(con, f"SELECT a.s, count(*) {SQUARE} GROUP BY 1", "heavy_light")
+    assert plan(con, f"SELECT count(*) {SQUARE}", "delta").ring is None
+
+
+def test_a_view_over_a_materialized_view_is_refused():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE e(s INT); CREATE MATERIALIZED VIEW n AS SELECT count(*) AS n FROM e")
+        db.execute("CREATE VIEW plain AS FROM n")
+        for name in ("n", "plain"):
+            with pytest.raises(
+                ivm.UnsupportedQuery, match='reads "n", and a materialized view cannot be built on'
+            ):
+                db.execute(f"CREATE MATERIALIZED VIEW m AS SELECT sum(n) FROM {name}")
+
+
+@pytest.mark.parametrize(
+    ("select", "error"),
+    [
+        ("SELECT count(* FROM e", duckdb.ParserException),
+        ("SELECT 'open", duckdb.ParserException),
+        ("SELECT count(*) FROM nowhere", duckdb.CatalogException),
+        ("SELECT count(*) FROM e a JOIN e b ON true JOIN e c USING (s)", duckdb.BinderException),
+    ],
+)
+def test_an_invalid_query_gets_duckdbs_own_error(con, select, error):
+    with pytest.raises(error):
+        plan(con, select)
