@@ -1,6 +1,7 @@
 """The counting algorithms without SQL, for programs that hold their own data. See docs/counters.md."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,9 @@ class _Counting:
         width = max(map(len, lines))
         return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
 
+    def _update(self, relation: object, left: object, right: object, weight: int) -> int:
+        return self._counter.update(_relation(relation), _key(left), _key(right), weight)
+
 
 class LayeredCounter(_Counting):
     """Keeps the size of the join of A(L1, L2), B(L2, L3), C(L3, L4) and D(L4, L1). Duplicates count.
@@ -88,6 +92,7 @@ class LayeredCounter(_Counting):
             from ivm.counting.sharded.layered import ShardedLayers
 
             self._counter = ShardedLayers(self._algorithm, settings, cluster, shards)
+        self._try_update = _try_update(self._counter)
 
     @property
     def count(self) -> int:
@@ -96,11 +101,13 @@ class LayeredCounter(_Counting):
 
     def insert(self, relation: str | int, left: int, right: int) -> int:
         """Add one copy of a tuple and return the new count."""
-        return self._counter.update(_relation(relation), _key(left), _key(right), 1)
+        count = self._try_update(relation, left, right, 1)
+        return self._update(relation, left, right, 1) if count is None else count
 
     def delete(self, relation: str | int, left: int, right: int) -> int:
         """Remove one copy of a tuple and return the new count."""
-        return self._counter.update(_relation(relation), _key(left), _key(right), -1)
+        count = self._try_update(relation, left, right, -1)
+        return self._update(relation, left, right, -1) if count is None else count
 
     def paths(self, relation: str | int, left: int, right: int) -> int:
         """How many cycles inserting this tuple would add."""
@@ -154,6 +161,7 @@ class GraphCounter(_Counting):
         else:
             weighted = make_counter(algorithm, shape, settings)
             self._counter = SimpleGraph(weighted, bipartite=shape.form == "bipartite")
+        self._try_update = _try_update(self._counter)
 
     @property
     def count(self) -> int:
@@ -162,11 +170,13 @@ class GraphCounter(_Counting):
 
     def insert(self, u: int, v: int) -> int:
         """Add one copy of an edge and return the new count."""
-        return self._counter.update(0, _key(u), _key(v), 1) // self._walks
+        count = self._try_update(0, u, v, 1)
+        return (self._update(0, u, v, 1) if count is None else count) // self._walks
 
     def delete(self, u: int, v: int) -> int:
         """Remove one copy of an edge and return the new count."""
-        return self._counter.update(0, _key(u), _key(v), -1) // self._walks
+        count = self._try_update(0, u, v, -1)
+        return (self._update(0, u, v, -1) if count is None else count) // self._walks
 
     def load(self, u: ArrayLike, v: ArrayLike) -> None:
         """Add one edge for each entry to those already there, in whichever way is fastest."""
@@ -180,6 +190,14 @@ class GraphCounter(_Counting):
 
     def __repr__(self) -> str:
         return f"GraphCounter(pattern={self._pattern!r}, algorithm={self._algorithm!r})"
+
+
+def _try_update(counter: Counter) -> Callable[[object, object, object, int], int | None]:
+    """An update that checks its arguments natively, since Python would take longer than the change itself.
+
+    It returns None, and does nothing, where they need a closer look.
+    """
+    return counter.try_update if isinstance(counter, HeavyLight) else lambda *_: None
 
 
 def _key(value: Any) -> int:

@@ -22,7 +22,7 @@ public:
 
     Id& bucket(Key key) const {
         size_t index = mix(uint64_t(key)) & (2 * half_ - 1);
-        return buckets_[index - (half_ & -size_t(index >= buckets_.size()))];
+        return buckets_[choose(index < buckets_.size(), index, index - half_)];
     }
 
     Id find(Key key) const {
@@ -32,14 +32,14 @@ public:
     }
 
     // One step of `find`, without a branch.
-    Id closer(Id id, Key key) const { return id ^ ((id ^ vertices_[id].next) & -Id(vertices_[id].key != key)); }
+    Id closer(Id id, Key key) const { return choose(vertices_[id].key == key, id, vertices_[id].next); }
 
     // Fills an empty dictionary: keys[id] for every id from 1. The keys differ.
-    void assign(const Buffer<Key>& keys, const auto& crew) {
+    void assign(const Buffer<Key>& keys, Arena& arena, const auto& crew) {
         constexpr size_t AHEAD = 16;
         size_ = keys.size() - 1;
-        vertices_.resize(keys.size());
-        buckets_.resize(BUCKETS_PER_KEY * size_ + 1);
+        vertices_ = Buffer<Vertex>::growing(keys.size(), arena);
+        buckets_ = Buffer<Id>::growing(BUCKETS_PER_KEY * size_ + 1, arena);
         half_ = std::bit_floor(buckets_.size());
         std::ranges::fill(buckets_, NO_VERTEX);  // or each page would fault twice, once for the read
         crew.each(size_, [&](size_t i) {

@@ -171,19 +171,19 @@ public:
     }
 
     size_t memory() const {
-        size_t bytes = list_memory + table_memory_for(slots) + marks.memory() + slot_marks.memory();
+        size_t bytes = arena.memory() + list_memory + table_memory_for(slots) + marks.memory() + slot_marks.memory();
         for (int layer = 0; layer < ring.layers; ++layer) bytes += layers[layer].memory() + seated[layer].memory();
         for (Side side = 0; side < ring.sides; ++side) {
-            bytes += lists[side].memory() + slabs[side].memory();
+            bytes += lists[side].memory();
             for (const auto& set : sets[side]) bytes += sizeof(set) + set.memory();
         }
         return bytes;
     }
 
     const Ring ring;
+    Arena arena;  // holds what was loaded, until it outgrows its place
     std::array<Dictionary<Vertex>, MAX_LAYERS> layers;
     std::array<Buffer<List<Weight>>, MAX_SIDES> lists;               // by id; a heavy vertex lists only heavy ones
-    std::array<Buffer<Entry<Weight>>, MAX_SIDES> slabs;             // the lists as they were loaded
     std::array<std::vector<NeighbourSet<Weight>>, MAX_SIDES> sets;  // by slot: its light neighbours
     std::array<Buffer<Id>, MAX_LAYERS> seated;                      // by slot
     Buffer<Weight> marks, slot_marks;                               // all zero between changes

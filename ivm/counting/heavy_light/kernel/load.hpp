@@ -1,6 +1,8 @@
 // Bulk load, first half: from batches of changes to the lists of an empty graph.
 #pragma once
 
+#include <numeric>
+#include <optional>
 #include <unordered_map>
 
 #include "graph.hpp"
@@ -40,9 +42,12 @@ public:
     void gather(std::span<const Batch> batches) {
         split(batches);
         crew_.run(ring_.layers, [&](size_t layer, unsigned) { intern(int(layer)); });
-        for (int layer = 0; layer < ring_.layers; ++layer) graph_.make_room(layer);
+        size_t ids = 0;
+        for (const auto& layer : graph_.layers) ids = std::max<size_t>(ids, layer.end());
+        graph_.marks = Buffer<Weight>::growing(ids, graph_.arena);
         crew_.run(ring_.sides, [&](size_t side, unsigned) { group(Side(side)); });
         rows_ = {};
+        rows_arena_.reset();
         for (const auto& [keys, weight] : spare_)
             if (weight < 0 && !options_.is_signed) throw Absent{0, keys.first, keys.second};
         crew_.run(ring_.layers, [&](size_t layer, unsigned) { count_degrees(int(layer)); });
@@ -73,12 +78,14 @@ private:
         std::array<size_t, MAX_LAYERS> sizes{}, used{};
         for (const Batch& batch : batches)
             for (size_t i = 0; i < batch.size; ++i) sizes[relation_at(batch, i)] += 1 + cover;
-        auto resize = [&](const auto& counts) {
-            for (int relation = 0; relation < ring_.relations; ++relation) {
-                for (auto& column : rows_[relation].ends) column.resize(counts[relation]);
-                rows_[relation].weights.resize(counts[relation]);
-            }
-        };
+        const size_t total = std::reduce(sizes.begin(), sizes.end());
+        rows_arena_.emplace().expect(total * (2 * sizeof(Key) + sizeof(Weight)) + 1024);
+        arena_.expect(total * 4 * sizeof(Entry<Weight>));
+        graph_.arena.expect(total * 4 * sizeof(Entry<Weight>));
+        for (int relation = 0; relation < ring_.relations; ++relation) {
+            for (auto& column : rows_[relation].ends) column = {sizes[relation], *rows_arena_};
+            rows_[relation].weights = {sizes[relation], *rows_arena_};
+        }
         auto add = [&](int relation, Key left, Key right, int64_t weight) {
             size_t row = used[relation]++;
             if (row == sizes[relation]) throw std::invalid_argument("the array of relations changed while it was read");
@@ -86,7 +93,6 @@ private:
             rows_[relation].ends[1][row] = right;
             rows_[relation].weights[row] = Weight(weight);
         };
-        resize(sizes);
         for (const Batch& batch : batches)
             for (size_t i = 0; i < batch.size; ++i) {
                 crew_.check(i);
@@ -103,7 +109,10 @@ private:
                 add(relation_at(batch, i), left, right, weight);
                 if (cover && left != right) add(0, right, left, weight);
             }
-        resize(used);
+        for (int relation = 0; relation < ring_.relations; ++relation) {
+            for (auto& column : rows_[relation].ends) column.resize(used[relation]);
+            rows_[relation].weights.resize(used[relation]);
+        }
     }
 
     int relation_at(const Batch& batch, size_t index) const {
@@ -120,7 +129,10 @@ private:
             if (ring_.layer(side) == layer) columns.emplace_back(left.data(), left.size());
             if (ring_.target(side) == layer) columns.emplace_back(right.data(), right.size());
         }
-        graph_.layers[layer].assign(Numbering(columns, crew_).run(), crew_);
+        graph_.layers[layer].assign(Numbering(columns, crew_).run(), graph_.arena, crew_);
+        for (Side side = 0; side < ring_.sides; ++side)
+            if (ring_.layer(side) == layer)
+                graph_.lists[side] = Buffer<List<Weight>>::growing(graph_.layers[layer].end(), graph_.arena);
     }
 
     // A counting sort by owner.
@@ -129,11 +141,11 @@ private:
         const size_t size = rows.weights.size();
         const int first = ring_.is_backward(side), last = ring_.form == Form::undirected ? 1 : first;
         auto& [starts, entries] = adjacency[side];
-        starts.resize(size_t(graph_.layers[ring_.layer(side)].end()) + 2);
+        starts = {size_t(graph_.layers[ring_.layer(side)].end()) + 2, arena_};
         for (int end = first; end <= last; ++end)
             for (int64_t owner : rows.ends[end]) ++starts[owner + 2];
         for (size_t id = 1; id < starts.size(); ++id) starts[id] += starts[id - 1];
-        entries.resize(starts.end()[-1]);
+        entries = {starts.end()[-1], arena_};
         for (int end = first; end <= last; ++end)
             crew_.each(size, [size, owners = rows.ends[end].data(), others = rows.ends[1 - end].data(),
                               weights = rows.weights.data(), next = starts.data() + 1, out = entries.data()](size_t i) {
@@ -228,9 +240,8 @@ private:
         auto listed = [&](Id id) { return owner_seats[id] ? heavy[id] : own[id].size(); };
         size_t room = 0;
         for (Id id = 1; id < owners; ++id) room += List<Weight>::slab_room(listed(id));
-        graph_.slabs[side].resize(room);
 
-        Entry<Weight>*slab = graph_.slabs[side].data(), discarded;
+        Entry<Weight>*slab = Buffer<Entry<Weight>>(room, graph_.arena).data(), discarded;
         Buffer<Entry<Weight>*> next(owners);  // where each list's next heavy neighbour goes
         for (Id id = 1; id < owners; ++id) {
             crew_.check(id);
@@ -238,7 +249,7 @@ private:
             if (owner_seats[id]) {
                 crew_.check();
                 auto& set = graph_.sets[side][owner_seats[id] - 1];
-                set.reserve(own[id].size() - heavy[id]);
+                set.reserve(own[id].size() - heavy[id], graph_.arena);
                 for (auto entry : own[id])
                     if (!target_seats[entry.id]) set.put(entry);
                 continue;
@@ -262,6 +273,8 @@ private:
     Spare& spare_;
     const Options& options_;
     Crew& crew_;
+    Arena arena_;
+    std::optional<Arena> rows_arena_;
     std::array<Rows, MAX_LAYERS> rows_;
 };
 

@@ -19,17 +19,17 @@ public:
         vertices(hint);
         follow_chains(hint);
         lists(hint);
-        beyond(hint);
     }
 
     // Before the change at `now`.
     void batch(const Batch& batch, size_t now) {
         auto hint = [&](size_t ahead) -> Hint& { return hints_[(now + ahead) % hints_.size()]; };
-        if (size_t i = now + 5; i < batch.size) hint(5) = buckets(batch.relation[i], batch.left[i], batch.right[i]);
-        vertices(hint(4));
-        follow_chains(hint(3));
-        lists(hint(2));
-        beyond(hint(1));
+        if (size_t i = now + 6; i < batch.size) hint(6) = buckets(batch.relation[i], batch.left[i], batch.right[i]);
+        vertices(hint(5));
+        follow_chains(hint(4));
+        lists(hint(3));
+        beyond(hint(2), [](const auto& list) { fetch(&list); });
+        beyond(hint(1), [](const auto& list) { list.ask(); });
     }
 
 private:
@@ -65,26 +65,29 @@ private:
 
     void lists(const Hint& hint) const {
         for (const End& end : hint)
-            for (Side side : {end.side, ring_.back(end.side)}) {
-                const auto& list = graph_.list(side, end.id);
-                fetch(list.data());
-                fetch(list.data() + list.size());
-            }
+            for (Side side : {end.side, ring_.back(end.side)}) graph_.list(side, end.id).ask();
         const auto &u = layer(hint[0])[hint[0].id], &v = layer(hint[1])[hint[1].id];
         if (u.heavy() && v.heavy()) fetch(&graph_.links(hint[0].side, u.slot())[v.slot()]);
         else if (u.heavy() | v.heavy())
             fetch(graph_.sets[hint[v.heavy()].side][u.seat + v.seat - 1].address(hint[u.heavy()].id));
     }
 
-    void beyond(const Hint& hint) const {
-        constexpr size_t MOST = 32;
+    // Visits the lists that a 4-cycle's count will scan, one step beyond the light ends.
+    template <class Visit>
+    void beyond(const Hint& hint, Visit visit) const {
+        constexpr size_t MOST = 16;
         if (ring_.length == 3) return;
-        for (const End& end : hint) {
-            const Side away = ring_.back(end.side);
-            const auto light = graph_.list(away, end.id).light();
-            const auto* lists = graph_.lists[ring_.onward(away)].data();
-            for (auto entry : light.first(std::min(light.size(), MOST))) fetch(lists + entry.id);
-        }
+        auto away = [&](bool end) -> auto& { return graph_.list(ring_.back(hint[end].side), hint[end].id); };
+        auto each = [&](bool end) {
+            const auto light = away(end).light();
+            const auto* lists = graph_.lists[ring_.onward(ring_.back(hint[end].side))].data();
+            for (auto entry : light.first(std::min(light.size(), MOST))) visit(lists[entry.id]);
+        };
+        const bool u_heavy = layer(hint[0])[hint[0].id].heavy(), v_heavy = layer(hint[1])[hint[1].id].heavy();
+        if (u_heavy | v_heavy) return each(u_heavy);
+        const bool scanned = away(1).light().size() < away(0).light().size();
+        each(scanned);
+        if (!away(scanned).heavy().empty()) each(!scanned);
     }
 
     const Graph<Width>& graph_;

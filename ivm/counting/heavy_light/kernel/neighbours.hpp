@@ -19,15 +19,19 @@ public:
     using Item = Entry<Weight>;
 
     const Item* data() const {
-        // Chosen by arithmetic: a branch here would be a coin toss.
-        auto own = reinterpret_cast<uintptr_t>(&only_);
         uintptr_t block;
         std::memcpy(&block, &only_, sizeof block);
-        return reinterpret_cast<const Item*>(own ^ ((own ^ block) & -uintptr_t(grade_ != 0)));
+        return reinterpret_cast<const Item*>(choose(grade_, block, reinterpret_cast<uintptr_t>(&only_)));
     }
     uint32_t size() const { return size_; }
     Entries<Weight> heavy() const { return {data(), heavy_}; }
     Entries<Weight> light() const { return {data() + heavy_, size_ - heavy_}; }
+
+    // Asks for both ends of the list, which for most lists is all of it.
+    void ask() const {
+        fetch(data());
+        fetch(data() + size_ - (size_ != 0));
+    }
 
     Weight weight(bool heavy, Id id) const {
         Entries<Weight> part = heavy ? this->heavy() : light();
@@ -115,7 +119,7 @@ public:
     using Item = Entry<Weight>;
 
     size_t size() const { return size_; }
-    size_t memory() const { return (now_.capacity + old_.capacity) * sizeof(Item); }
+    size_t memory() const { return now_.memory() + old_.memory(); }
 
     // Σ weight · this set's weight for the same id
     template <class Sum, class Product>
@@ -128,8 +132,8 @@ public:
     // Where the search for an id starts.
     const Item* address(Id id) const { return now_.items + home(id, now_.capacity); }
 
-    void reserve(size_t size) {
-        if (size) now_ = Table(2 * size + SMALLEST);
+    void reserve(size_t size, Arena& arena) {
+        if (size) now_ = Table(2 * size + SMALLEST, arena);
     }
 
     void put(Item item) {
@@ -175,14 +179,20 @@ private:
             : items(static_cast<Item*>(std::calloc(capacity, sizeof(Item)))), capacity(capacity) {
             if (!items) throw std::bad_alloc();
         }
+        Table(size_t capacity, Arena& arena)
+            : items(reinterpret_cast<Item*>(arena.take(capacity * sizeof(Item)))), capacity(capacity), borrowed(true) {}
         Table(Table&& other) noexcept { *this = std::move(other); }
         Table& operator=(Table&& other) noexcept {
             std::swap(items, other.items);
             std::swap(capacity, other.capacity);
+            std::swap(borrowed, other.borrowed);
             return *this;
         }
-        ~Table() { std::free(items); }
+        ~Table() {
+            if (!borrowed) std::free(items);
+        }
 
+        size_t memory() const { return borrowed ? 0 : capacity * sizeof(Item); }
         Entries<Weight> all() const { return {items, capacity}; }
         size_t after(size_t index) const { return index + 1 == capacity ? 0 : index + 1; }
         size_t locate(Id id) const { return ivm::locate(all(), id); }
@@ -202,6 +212,7 @@ private:
 
         Item* items = nullptr;
         size_t capacity = 0;
+        bool borrowed = false;
     };
 
     [[gnu::noinline]] void resize() {

@@ -202,11 +202,7 @@ private:
     // The lists one step beyond an end. Asks for those of its light neighbours, so that the misses overlap.
     const List<Weight>* fetch_lists(const End& from) const {
         const List<Weight>* lists = graph_.lists[ring_.onward(from.away)].data();
-        for (auto entry : from.list->light()) {
-            const Entry<Weight>* entries = lists[entry.id].data();
-            fetch(entries);
-            fetch(entries + lists[entry.id].size());
-        }
+        for (auto entry : from.list->light()) lists[entry.id].ask();
         return lists;
     }
 

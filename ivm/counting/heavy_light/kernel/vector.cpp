@@ -139,8 +139,11 @@ const std::vector<VectorUnit>& vector_units() {
         __builtin_cpu_init();
         if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", avx2::position, avx2::dot, avx2::place, avx2::probe});
         // A wider probe would only read more cache lines.
-        if (__builtin_cpu_supports("avx512f"))
+        if (__builtin_cpu_supports("avx512f")) {
             found.push_back({"avx512", avx512::position, avx512::dot, avx512::place, avx2::probe});
+            // The processors from before VBMI2 lower their clock for 512-bit vectors, which costs more than they save.
+            if (!__builtin_cpu_supports("avx512vbmi2")) std::swap(found.back(), found.end()[-2]);
+        }
 #endif
         return found;
     }();

@@ -97,7 +97,7 @@ struct VectorUnit {
 // `place` may write this many entries past the end of its output.
 constexpr size_t OVERRUN = 8;
 
-// The units that this processor has, the best last.
+// The units that this processor has, the fastest last.
 const std::vector<VectorUnit>& vector_units();
 
 // The unit that the whole process uses. All of them give the same results.
@@ -114,8 +114,10 @@ size_t position(Entries<Weight> entries, Id id) {
 
 template <class Sum, class Weight, class Mark>
 Sum dot(Entries<Weight> entries, const Mark* marks) {
-    if constexpr (HAS_VECTORS<Weight>) return vector_unit.dot(entries, marks);
-    else return portable::dot<Sum>(entries, marks);
+    constexpr size_t WORTH_GATHERING = 16;
+    if constexpr (HAS_VECTORS<Weight>)
+        if (entries.size() >= WORTH_GATHERING) return vector_unit.dot(entries, marks);
+    return portable::dot<Sum>(entries, marks);
 }
 
 template <class Weight, class Product>
@@ -131,6 +133,17 @@ Sum probe(Entries<Product> entries, Entries<Weight> table) {
 }
 
 // Asks for a cache line, into the second level: that can wait for more lines at once than the first.
-inline void fetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+inline void fetch(const void* address) {
+    __builtin_prefetch(address, 0, 2);
+    asm volatile("");  // or GCC drops the calls of a function that only fetches, as having no effect
+}
+
+// condition ? yes : no, for a condition that is a coin toss. The compiler cannot turn it back into a branch.
+template <class Bits>
+Bits choose(bool condition, Bits yes, Bits no) {
+    Bits mask = -Bits(condition);
+    asm("" : "+r"(mask));
+    return no ^ ((no ^ yes) & mask);
+}
 
 }  // namespace ivm
