@@ -5,7 +5,8 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, Literal, Self, overload
+from dataclasses import replace
+from typing import Any, Literal, Self, cast, overload
 
 import duckdb
 import pyarrow as pa
@@ -14,12 +15,14 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from ivm.errors import Error, InputError
 from ivm.maintain import statements, streaming
 from ivm.maintain.apply import ChangeError, to_arrow
-from ivm.maintain.call import Call
+from ivm.maintain.call import Call, make_current
 from ivm.maintain.router import Router
 from ivm.maintain.session import Session, Shared
 from ivm.statements.commands import CreateView, parse_name
 from ivm.storage.catalog import Record
 from ivm.view import View
+
+_FETCHING = ("fetch", "to_arrow", "description", "df", "pl", "arrow", "torch", "tf")
 
 
 def connect(
@@ -63,6 +66,8 @@ class Database:
         self._owns_connection = owns_connection
         self._is_cursor = is_cursor
         self._lock = threading.RLock()
+        #: The last statement's result, where statements of ours have followed it.
+        self._held: DuckDBPyRelation | None = None
 
     @property
     def duckdb(self) -> DuckDBPyConnection:
@@ -81,10 +86,11 @@ class Database:
 
     def sql(self, query: Any, *, alias: str = "", params: Any = None) -> DuckDBPyRelation:
         """DuckDB's lazy relation for a query, exact whenever it is read. Other statements run at once."""
-        self._session.con.abort()
         relation = self._run(query, "sql", params)
-        assert relation is not None
-        return relation.set_alias(alias) if alias else relation
+        # As in DuckDB, a statement without a result gives None.
+        return (
+            relation.set_alias(alias) if alias and relation is not None else cast(DuckDBPyRelation, relation)
+        )
 
     query = sql
 
@@ -201,7 +207,10 @@ class Database:
                 return streaming.apply(self._session, to_arrow(changes), form, traced)
             from ivm.sources import read_changes
 
-            file = read_changes(changes)
+            file = read_changes(
+                changes, con=self.duckdb, table=table, op_column=op_column, relation_column=relation_column
+            )
+            form = replace(form, op_column=file.op_column, relation_column=file.relation_column)
             try:
                 return streaming.apply(self._session, file.table, form, traced)
             except ChangeError as error:
@@ -231,6 +240,9 @@ class Database:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(DuckDBPyConnection, name):
             raise AttributeError(f"'Database' object has no attribute {name!r}")
+        if self._held is not None and name.startswith(_FETCHING):
+            held, self._held = self._held, None
+            make_current(self._session.con, held)
         return getattr(self._session.con, name)
 
     def __dir__(self) -> list[str]:
@@ -241,7 +253,9 @@ class Database:
     ) -> DuckDBPyRelation | None:
         call = Call(self._session.con, method, parameters, sys._getframe(2))
         with self._lock:
+            self._held = None
             self._router.run(sql, call)
+            self._held = call.relation if method == "execute" else None
         return call.relation
 
     def _record(self, name: str) -> Record:

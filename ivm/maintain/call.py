@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from ivm.storage.connection import row
+from ivm.storage.connection import relation, row
 
 _CALL = compile("_ivm_call()", "<ivm>", "eval")
 _HELD = "_ivm_result"
@@ -26,7 +26,7 @@ class Call:
     ) -> None:
         self.method = method
         self.parameters = parameters
-        #: What `sql` is to return.
+        #: The result, where it is not the connection's current one.
         self.relation: DuckDBPyRelation | None = None
         self._con = con
         self._caller = caller
@@ -40,36 +40,35 @@ class Call:
         if self.method == "executemany":
             self._as_caller(partial(self._con.executemany, sql, self.parameters))
         elif self.method == "sql" or self._holding:
+            self._con.abort()
             self.relation = self._as_caller(partial(self._con.sql, sql, params=self.parameters))
         else:
             self._as_caller(partial(self._con.execute, sql, self.parameters))
 
     def answer(self, sql: str) -> None:
-        """Give the result of a statement of our own."""
-        if self.method == "sql":
-            self.relation = self._con.sql(sql)
-        else:
-            self._con.execute(sql)
+        """Give the rows of a statement of our own."""
+        self.relation = relation(self._con, sql)
+
+    def succeed(self) -> None:
+        """Leave the result that DuckDB's own statements without rows do."""
+        self._con.execute("SELECT true AS Success LIMIT 0")
 
     @contextmanager
     def holding_result(self) -> Iterator[None]:
-        """Keep the result of `run` from the statements that follow it, each of which would replace it."""
-        if self._holding or self.method != "execute":
-            yield
-            return
+        """Keep the result of `run` in `relation`, where the statements that follow cannot replace it."""
         self._holding = True
-        try:
-            yield
-        finally:
-            self._holding = False
+        yield
         if self.relation is None:
-            self._con.execute("SELECT true AS Success LIMIT 0")
-            return
-        scans = "current_setting('enable_external_access') AND current_setting('python_enable_replacements')"
-        if not row(self._con, f"SELECT {scans}")[0]:
-            self._con.register(_HELD, self.relation)
-        eval(_CALL, {}, {_HELD: self.relation, "_ivm_call": partial(self._con.execute, f"FROM {_HELD}")})
+            self.succeed()
 
     def _as_caller(self, call: "partial[Any]") -> Any:
         """DuckDB seeks data frames among the variables of the innermost Python frame: give it the user's."""
         return eval(_CALL, self._caller.f_globals, {**self._caller.f_locals, "_ivm_call": call})
+
+
+def make_current(con: DuckDBPyConnection, held: DuckDBPyRelation) -> None:
+    """Make a held result the one that the connection's fetch methods read."""
+    scans = "current_setting('enable_external_access') AND current_setting('python_enable_replacements')"
+    if not row(con, f"SELECT {scans}")[0]:
+        con.register(_HELD, held)
+    eval(_CALL, {}, {_HELD: held, "_ivm_call": partial(con.execute, f"FROM {_HELD}")})

@@ -1,7 +1,7 @@
 """Takes a user's SQL to DuckDB, with whatever the views need before and after it."""
 
 import re
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import duckdb
@@ -24,13 +24,13 @@ from ivm.statements.commands import (
     parse_command,
 )
 from ivm.statements.tokens import split_script
+from ivm.storage.connection import find
 
 _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
 _ENDINGS = ("commit", "end", "rollback", "abort")
 _MAY_END = re.compile(rf"\b(?:{'|'.join(_ENDINGS)})\b", re.IGNORECASE).search
 _MAY_EXECUTE = re.compile(r"\b(?:execute|prepare)\b", re.IGNORECASE).search
 _WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "execute")
-_NO_RESULT = "SELECT true AS Success LIMIT 0"
 _REMEMBERED_STATEMENTS = 256
 _REMEMBERED_LENGTH = 4096
 
@@ -120,7 +120,7 @@ class Router:
             statements.refresh(session, statements.require(session, command.path))
         else:
             statements.drop(session, command)
-        call.answer(_NO_RESULT)
+        call.succeed()
 
     def _other(self, sql: str, command: Other, call: Call) -> None:
         session, verb = self._session, command.verb
@@ -131,7 +131,7 @@ class Router:
                 session.transaction_ended()
             if session.shared.watches:
                 session.notify()
-                call.answer(_NO_RESULT)
+                call.succeed()
             return
         if verb == "prepare":
             self._prepare(sql, command, call)
@@ -149,7 +149,7 @@ class Router:
         elif blocked or notifies or attached:
             with call.holding_result():
                 with ExitStack() as stack:
-                    stack.enter_context(session.reaching_logs())
+                    stack.enter_context(self._reaching_logs(command))
                     if blocked:
                         stack.enter_context(upserts.logged_by_comparison(session, blocked))
                     call.run(runnable)
@@ -162,10 +162,15 @@ class Router:
     def _prepare(self, sql: str, command: Other, call: Call) -> None:
         """A prepared statement is bound now and again when it runs, and triggers are in the way both times."""
         self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
-        with call.holding_result(), self._session.reaching_logs(), ExitStack() as stack:
+        with call.holding_result(), self._reaching_logs(command), ExitStack() as stack:
             if blocked := upserts.blocked(self._session, command):
                 stack.enter_context(upserts.logged_by_comparison(self._session, blocked))
             call.run(sql)
+
+    def _reaching_logs(self, command: Other) -> AbstractContextManager[None]:
+        session = self._session
+        tables = (find(session.con, path) for path in command.written if session.directory.has_attached)
+        return session.reaching_logs({table.database for table in tables if table is not None})
 
     def _redefine(self, sql: str, command: Other, call: Call) -> None:
         """Run a statement that may bring in views, or replace what one needs."""

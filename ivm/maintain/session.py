@@ -178,14 +178,14 @@ class Session:
                 self.shared.catalog_lock.release()
 
     @contextmanager
-    def reaching_logs(self) -> Iterator[None]:
+    def reaching_logs(self, databases: set[str]) -> Iterator[None]:
         """Let writes to attached databases find their logs, which a trigger seeks in the writer's path."""
         directory = self.directory
-        databases = sorted({record.name.database for record in directory.records if record.has_triggers})
-        if not directory.has_attached or databases in ([], [(here := scope(self.con)).database]):
+        databases = databases & {record.name.database for record in directory.records if record.has_triggers}
+        if not directory.has_attached or not databases or databases == {(here := scope(self.con)).database}:
             yield
             return
-        added = [(database, schema) for database in databases for schema in ("main", SCHEMA)]
+        added = [(database, schema) for database in sorted(databases) for schema in ("main", SCHEMA)]
         schemas = here.schemas()
         with searching(self.con, [*dict.fromkeys([*schemas, *added]), schemas[-1]]):
             yield

@@ -110,7 +110,7 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
             return [*lines.items(), ("state", "awaits a repair, and is read by SQL alone")]
         notes = maintainer.plan.notes
         lines["capture"] = record.capture
-        lines["tables"] = ", ".join(table.shown for table in record.tables)
+        lines["base tables"] = ", ".join(table.shown for table in record.tables)
         lines["pending changes"] = f"{maintainer.status(session.con).changes:,}"
         ring = maintainer.ring
         if ring is None:

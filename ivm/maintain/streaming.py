@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 
+import duckdb
 import pyarrow as pa
 
 from ivm.maintain import reading, trace
@@ -45,7 +47,7 @@ def follow(session: Session, changelog: str, order_by: str, form: Format) -> int
     for pause in _RETRIES if not session.in_transaction() else ():
         try:
             return _write(session, take, form, None, whole=True)
-        except FollowConflict:
+        except (FollowConflict, duckdb.TransactionException):
             time.sleep(pause)
     return _write(session, take, form, None, whole=True)
 
@@ -55,10 +57,12 @@ def _write(
 ) -> pa.Table | int:
     """A fault found before the first write leaves a user's transaction usable, unless `take` has written."""
     con = session.con
-    with session.reaching_logs(), all_or_nothing(con) if whole else snapshot(con):
+    with ExitStack() as search_path, all_or_nothing(con) if whole else snapshot(con):
         changes = take()
         with stage_changes(con, changes, **vars(form)) as staged:
             result = None if traced is None else trace.by_counter(session, traced, staged, len(changes))
+            # The path is put back after the transaction: a failed one runs no statement.
+            search_path.enter_context(session.reaching_logs({target.database for target in staged.targets}))
             with all_or_nothing(con):
                 if traced is not None and result is None:
                     result = trace.by_writing(session, traced, staged, len(changes))
@@ -66,4 +70,6 @@ def _write(
                     staged.write()
     session.notify()
     session.tidy()
-    return staged.count if result is None else result
+    if result is None:
+        return staged.count
+    return result.replace_schema_metadata({"skipped": str(staged.skipped)}) if staged.skipped else result

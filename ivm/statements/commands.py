@@ -6,6 +6,15 @@ from typing import Literal, NoReturn
 from ivm.errors import InputError
 from ivm.statements.tokens import Cursor, Path, Token, tokenize
 
+_BEFORE_A_WRITTEN_TABLE = (
+    ("insert", "into"),
+    ("insert", "or", "ignore", "into"),
+    ("delete", "from"),
+    ("truncate", "table"),
+    ("truncate",),
+    ("copy",),
+)
+
 
 @dataclass(frozen=True)
 class CreateView:
@@ -59,6 +68,8 @@ class Other:
     #: The targets of MERGE, INSERT OR REPLACE and ON CONFLICT DO UPDATE.
     upserted: tuple[Path, ...] = ()
     updated: tuple[Path, ...] = ()
+    #: The targets of all its writes.
+    written: tuple[Path, ...] = ()
     #: The table of CREATE TABLE, or the name in PREPARE and EXECUTE.
     subject: Path = ()
     copies_database: bool = False
@@ -203,17 +214,21 @@ def _other(tokens: list[Token]) -> Other:
     subject = cursor.path() if verb in ("prepare", "execute") else ()
 
     # A write may stand anywhere: after WITH, EXPLAIN ANALYZE or PREPARE, or inside a CTE.
-    upserted, updated, inserted = [], [], Path()
+    upserted: list[Path] = []
+    updated: list[Path] = []
+    written: list[Path] = []
     for position, token in enumerate(tokens):
-        if token.word not in ("merge", "insert", "do", "update"):
+        if token.word not in ("merge", "insert", "do", "update", "delete", "truncate", "copy"):
             continue
         cursor.position = position
         if cursor.accept("merge", "into") or cursor.accept("insert", "or", "replace", "into"):
             upserted.append(cursor.path())
-        elif cursor.accept("insert", "into"):
-            inserted = cursor.path()
         elif cursor.accept("do", "update"):
-            upserted.append(inserted)
-        elif cursor.accept("update") and not cursor.accept("set"):
-            updated.append(cursor.path())
-    return Other(verb, tuple(filter(None, upserted)), tuple(filter(None, updated)), subject)
+            upserted += written[-1:]
+        elif cursor.accept("update"):
+            updated += [] if cursor.accept("set") else [cursor.path()]
+        elif any(cursor.accept(*words) for words in _BEFORE_A_WRITTEN_TABLE):
+            written.append(cursor.path())
+    lists = (upserted, updated, [*written, *upserted, *updated])
+    upserts, updates, writes = (tuple(filter(None, paths)) for paths in lists)
+    return Other(verb, upserts, updates, writes, subject)
