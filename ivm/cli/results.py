@@ -23,8 +23,10 @@ def print_relation(relation: DuckDBPyRelation, format: str) -> None:
     names, types = relation.columns, [str(type) for type in relation.types]
     item = "CAST(system.main.to_json(#{}) AS VARCHAR)" if format == "json" else "CAST(#{} AS VARCHAR)"
     items = ", ".join(item.format(position) for position in range(1, len(names) + 1))
-    written = relation.project(items)  # type: ignore[operator]  # missing from DuckDB's stubs
-    rows = (row for part in iter(lambda: written.fetchmany(_FETCHED_ROWS), []) for row in part)
+    parts = relation.project(items).to_arrow_reader(_FETCHED_ROWS)
+    rows = (
+        row for part in parts for row in zip(*(column.to_pylist() for column in part.columns), strict=True)
+    )
     if format == "table" and names == ["explain_key", "explain_value"]:
         print(*(plan for _, plan in rows), sep="\n")
         return

@@ -1,6 +1,7 @@
 """The interactive shell of `ivm sql`."""
 
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -56,7 +57,7 @@ def shell(session: Session, database: str) -> None:
                 if is_interrupt(error):
                     print()
                 elif (cause := explain(error)) is None:
-                    raise
+                    traceback.print_exc()  # a bug, but the database may be in memory only
                 else:
                     fail(cause)
 

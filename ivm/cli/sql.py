@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import duckdb
 
-from ivm.cli.messages import explain, note, say
+from ivm.cli.messages import counted, explain, note, say
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.results import print_relation
 from ivm.errors import Error, InputError
@@ -21,6 +21,11 @@ from ivm.storage.connection import open_transaction
 
 if TYPE_CHECKING:
     from ivm.database import Database
+
+#: How DuckDB answers a statement that has no result. The last is for a write to a table with triggers.
+_STATUS_COLUMNS = (["Success"], ["Count"], ["count_star()"])
+_QUERIES = {"select", "from", "(", "table", "values", "execute", "call"}
+_WRITES = {"insert", "update", "delete", "merge"}
 
 
 def sql(
@@ -96,8 +101,18 @@ class Session:
 
     def _run_one(self, statement: str) -> None:
         started = time.perf_counter()
-        if (relation := self.db.sql(statement)) is not None:
+        relation, changed = self.db.sql(statement), ""
+        if relation is not None and relation.columns in _STATUS_COLUMNS and not _is_query(statement):
+            changed = "".join(f"{counted(rows, 'row')}, " for (rows,) in relation.fetchall())
+        elif relation is not None:
             print_relation(relation, self.format)
         if self.timer:
             seconds = time.perf_counter() - started
-            say(f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s")
+            say(changed + (f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"))
+
+
+def _is_query(statement: str) -> bool:
+    words = [token.word for token in tokenize(statement)]
+    if words[0] == "with":
+        return _WRITES.isdisjoint(words) or "returning" in words
+    return words[0] in _QUERIES or "returning" in words

@@ -9,6 +9,7 @@ from ivm.cli.messages import explain, note
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.results import print_rows
 from ivm.errors import Error
+from ivm.quoting import quote
 
 if TYPE_CHECKING:
     from ivm.database import Database
@@ -30,24 +31,29 @@ def print_views(db: "Database", format: str, *, verify: bool) -> list[str]:
         if format == "table":
             return []
     for view in views:
-        pending, value, agrees = view.pending_changes, None, False
+        name, pending, value, agrees = _label(view), None, None, False
         try:
+            pending = view.pending_changes
             value = _value(db, view)
             if verify and not (agrees := view.verify()):
-                faults.append(f"view {view.name} differs from a recount; drop it and create it again")
+                faults.append(f"view {name} differs from a recount; drop it and create it again")
         except (Error, duckdb.Error) as error:
-            faults.append(explain(error) or str(error))
-        rows.append([view.name, value, view.algorithm, pending, *[agrees] * verify])
+            faults.append(f"view {name} cannot be read: {explain(error)}")
+        rows.append([name, value, view.algorithm, pending, *[agrees] * verify])
     names = ["name", "value", "algorithm", "pending_changes", *["verified"] * verify]
     written = [[_written(cell, format) for cell in row] for row in rows]
     print_rows(names, written, format, [name in ("value", "pending_changes") for name in names])
     return faults
 
 
+def _label(view: "View") -> str:
+    return view.name if view._name.schema == "main" else f"{view._name.schema}.{view.name}"
+
+
 def _value(db: "Database", view: "View") -> Any:
     if view.is_scalar:
         return view.value
-    [(rows,)] = db.execute(f"SELECT count(*) FROM {view.name}").fetchall()
+    [(rows,)] = db.execute(f"SELECT count(*) FROM {quote(*view._name)}").fetchall()
     return f"({rows:,} row{'s' * (rows != 1)})"
 
 

@@ -80,8 +80,10 @@ def plain_blocks(source: Input, options: Options) -> Iterator[Block]:
     return text.blocks(chunks, source.name, options, growing=True)
 
 
-def find_parser(blocks: Iterator[Block], source: Input, options: Options) -> tuple[Parser | None, Block]:
-    """The parser, unless the file has no row, and the lines that were read to find it."""
+def find_parser(
+    blocks: Iterator[Block], source: Input, options: Options, *, growing: bool = False
+) -> tuple[Parser | None, Block]:
+    """The parser, and the lines that were read to find it. None if there is no row, or too few so far."""
     head = Block(b"", 1)
     for block in blocks:
         head = Block(head.data + block.data, 1)
@@ -91,7 +93,7 @@ def find_parser(blocks: Iterator[Block], source: Input, options: Options) -> tup
         if len(head.data) > 4 * LINE_LIMIT or head.end > 20 * SAMPLE_ROWS:
             break
     else:
-        return _parser(head, source.name, options, True), head
+        return _parser(head, source.name, options, not growing), head
     if parser := _parser(head, source.name, options, True):
         return parser, head
     raise InputError(f"{source.name}: its first lines are all comments or blank; remove them")

@@ -19,9 +19,11 @@ def read_from(source: Input, options: Options, done: Position | None) -> Iterato
     The lines before `done` are read again, to see that they are the ones that were applied, but not parsed.
     """
     blocks = plain_blocks(source, options)
-    parser, head = find_parser(blocks, source, options)
+    parser, head = find_parser(blocks, source, options, growing=True)
     if is_matrix_market(head):
         raise InputError(f"{source.name} is a matrix, which does not grow; apply it whole")
+    if parser is None and head.data.strip():
+        options.note(f"{source.name} has too few lines to tell its layout, so they are left for the next run")
     digest, unhashed = hashlib.sha256(), Block(b"", 1)
     first = max(parser.start if parser else 0, done.lines + 1 if done else 0)
     for block in chain([head], blocks):
@@ -29,7 +31,7 @@ def read_from(source: Input, options: Options, done: Position | None) -> Iterato
         if done is not None:
             seen, unhashed = unhashed.split(done.lines + 1)
             digest.update(seen.data)
-            if unhashed.line <= done.lines:
+            if unhashed.line <= done.lines and (source.position or 0) < (source.size or 0):
                 continue
             if digest.hexdigest() != done.digest:
                 raise _rewritten(source, done)
