@@ -1,6 +1,7 @@
 """Staged changes against DuckDB making the same changes one statement at a time."""
 
 import datetime
+import os
 import random
 from collections import Counter
 from decimal import Decimal
@@ -13,6 +14,8 @@ import pytest
 
 from ivm.errors import InputError
 from ivm.maintain.apply import ChangeError, stage_changes, to_arrow
+
+LONG = os.environ.get("IVM_LONG_TESTS") == "1"
 
 
 @pytest.fixture
@@ -68,9 +71,9 @@ def one_by_one(con, change, skip_absent):
 
 
 @pytest.mark.parametrize("schema", SCHEMAS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(30 if LONG else 3))
 def test_a_batch_equals_its_changes_in_order(schema, seed):
-    rng, skip_absent = random.Random(seed), seed == 1
+    rng, skip_absent = random.Random(seed), seed % 3 == 1
     with duckdb.connect(config={"threads": 1}) as con, duckdb.connect(config={"threads": 1}) as oracle:
         con.execute(SCHEMAS[schema])
         oracle.execute(SCHEMAS[schema])
@@ -84,7 +87,7 @@ def test_a_batch_equals_its_changes_in_order(schema, seed):
 
         for _ in range(2):
             good, probed = [], 0
-            while len(good) < 14:
+            while len(good) < (25 if LONG else 9):
                 change = (
                     rng.choice("pq"),
                     rng.choice([1, -1]),
@@ -108,7 +111,7 @@ def test_a_batch_equals_its_changes_in_order(schema, seed):
                         assert schema in ("indexes", "partial key", "foreign key")
             con.begin()
             with stage_changes(con, table_of(good), skip_absent=skip_absent) as staged:
-                if seed == 2:
+                if seed % 3 == 2:
                     for seq in range(len(good)):
                         staged.write_one(seq)
                 else:

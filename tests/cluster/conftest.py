@@ -2,7 +2,7 @@ import logging
 
 import pytest
 
-from tests.cluster.clusters import local_client
+from tests.cluster.clusters import await_restart, local_client
 
 
 @pytest.fixture(scope="session")
@@ -15,5 +15,5 @@ def shared_client():
 def client(shared_client, caplog):
     """Two worker processes, which their nannies restart when a test kills them."""
     caplog.set_level(logging.CRITICAL, "distributed")
-    shared_client.wait_for_workers(2, timeout=60)
+    await_restart(shared_client, [])
     return shared_client

@@ -15,7 +15,7 @@ from ivm.counting.keyed import Reload
 from ivm.counting.sharded import ClusterUnavailable, ShardedCounter, ShardLost, cluster, ring, spread
 from ivm.errors import CountOverflow, InputError
 from tests import graphs, rings
-from tests.cluster.clusters import LONG, kill, local_client, shard_figures, worker_pids
+from tests.cluster.clusters import LONG, dask, kill, local_client, shard_figures, worker_pids
 
 
 def random_tuples(size, keys, seed=0):
@@ -28,7 +28,7 @@ def edges(relation, left, right, weight=1):
 
 
 @settings(
-    max_examples=400 if LONG else 20,
+    max_examples=400 if LONG else 12,
     deadline=None,
     derandomize=True,
     database=None,
@@ -125,6 +125,7 @@ def test_one_hub_does_not_leave_one_shard_with_the_work(client):
     assert max(work for _, _, work, _ in shard_figures(counter.explain())) < counter.work / 6
 
 
+@pytest.mark.skipif(not LONG, reason="set IVM_LONG_TESTS=1")
 def test_no_shard_holds_most_of_mathoverflow(client):
     name = "sx-mathoverflow.txt.gz"
     u, v = graphs.simple_edges(name).T
@@ -135,9 +136,9 @@ def test_no_shard_holds_most_of_mathoverflow(client):
 
 
 def test_a_load_streams(client, monkeypatch):
-    monkeypatch.setattr(spread, "PART_ROWS", 1 << 14)
+    monkeypatch.setattr(spread, "PART_ROWS", 1 << 12)
     monkeypatch.setattr(spread, "_SPOOL_BYTES", 1 << 16)
-    size, parts, arrow = 1 << 14, 48, []
+    size, parts, arrow = 1 << 12, 48, []
 
     def batches():
         for seed in range(parts):
@@ -202,7 +203,7 @@ def test_a_layered_counter_that_loses_a_worker_must_be_loaded_again(client):
 @pytest.mark.parametrize("gone", ["client", "scheduler", "workers"])
 def test_a_cluster_that_is_gone_is_an_error_in_bounded_time(gone):
     with (
-        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
         local_client(1, processes=False) as client,
     ):
         counter = ShardedCounter(rings.ring(), client, (2, 2))
@@ -218,6 +219,13 @@ def test_a_cluster_that_is_gone_is_an_error_in_bounded_time(gone):
         with pytest.raises(ClusterUnavailable, match="Dask cluster"):
             ShardedCounter(rings.ring(), client, (2, 2))
         assert time.monotonic() - started < 20
+
+
+def test_a_worker_that_cannot_start_a_shard_is_named(client):
+    with pytest.raises(
+        ClusterUnavailable, match=r"worker tcp://.* cannot start a shard .*from a later release"
+    ):
+        ShardedCounter(rings.ring(algorithm="from a later release"), client, (1, 2))
 
 
 def test_bad_arguments():

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from ivm.counting.sharded import parse_grid
 from ivm.counting.sharded.grid import BUCKETS, Hashed, buckets, plan
 from ivm.errors import InputError
+from tests import graphs
 
 
 def hashed(relation, left, right):
@@ -67,6 +69,15 @@ def test_regular_keys_fill_all_buckets(stride):
     keys = np.arange(20 * BUCKETS) * stride
     for column in (keys, pa.array([b"%d" % key for key in keys])):
         assert np.bincount(buckets(pa.chunked_array([column]))).max() < 45
+
+
+def test_no_shard_gets_most_of_mathoverflow():
+    name = "sx-mathoverflow.txt.gz"
+    rows = duckdb.connect().read_csv(graphs.data_file(name), sep=" ", header=False, names=["u", "v", "time"])
+    u, v = rows.filter("u <> v").project("least(u, v), greatest(u, v)").distinct().fetchnumpy().values()
+    assert len(u) == graphs.GRAPHS[name].edges
+    tuples = hashed(np.arange(4).repeat(2 * len(u)), np.tile(np.r_[u, v], 4), np.tile(np.r_[v, u], 4))
+    assert max(shares((2, 2), tuples)[1]) < 0.51
 
 
 def test_grids():

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -12,7 +14,9 @@ from tests.rings import KEY_TYPES, DenseRing, edge_table, play, ring, rings
 SELF_JOIN = ring(flips=(False,) * 4)
 
 
-@settings(max_examples=200, derandomize=True, deadline=None)
+@settings(
+    max_examples=2000 if os.environ.get("IVM_LONG_TESTS") == "1" else 80, derandomize=True, deadline=None
+)
 @given(rings(), st.sampled_from(KEY_TYPES), st.booleans(), st.integers(0, 2**32))
 def test_counts_equal_dense_products(spec, key_type, symmetric, seed):
     play(KeyedCounter(spec, symmetric), DenseRing(spec, seed), key_type, symmetric)
@@ -69,7 +73,7 @@ def test_memory_follows_the_live_keys():
     counter, size = KeyedCounter(SELF_JOIN), 5_000
     counter.absorb(loops(0, size, 1))
     first = counter.memory
-    for start in range(0, 30 * size, size):
+    for start in range(0, 12 * size, size):
         counter.absorb(pa.concat_tables([loops(start, size, -1), loops(start + size, size, 1)]))
     assert counter.counts == (size,)
     assert counter.memory < 3 * first

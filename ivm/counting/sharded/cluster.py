@@ -109,6 +109,8 @@ class Shards:
             anchor.release()
 
     def _start(self, kind: type[Shard], spec: RingSpec, size: int) -> None:
+        from distributed import Actor
+
         threads = workers(self._client)
         # Shards are dealt in proportion to threads, and to as many workers as there are.
         turns = sorted((turn / n, address) for address, n in threads.items() for turn in range(size))
@@ -118,26 +120,34 @@ class Shards:
             for address in self.addresses
         ]
         deadline = time.monotonic() + _patience()
-        # An actor binds itself to the current client, which need not be the one that made it.
+        for shard in range(size):
+            self._await_start(shard, deadline)
+        # An actor's handle binds itself to the current client, which need not be the one that made it.
         with self._client.as_current():
-            self._actors = [self._started(shard, deadline) for shard in range(size)]
+            self._actors = [
+                Actor(kind, address, anchor.key)  # type: ignore[no-untyped-call]
+                for address, anchor in zip(self.addresses, self._anchors, strict=True)
+            ]
 
-    def _started(self, shard: int, deadline: float) -> Any:
+    def _await_start(self, shard: int, deadline: float) -> None:
         anchor, address = self._anchors[shard], self.addresses[shard]
-        while time.monotonic() < deadline:
-            try:
-                return anchor.result(timeout=_POLL)
-            except TimeoutError:
-                self._check(shard)
-            except Exception as error:
-                self._check(shard, failed_is_lost=False)
+        while anchor.status == "pending":
+            if time.monotonic() > deadline:
                 raise ClusterUnavailable(
-                    f"worker {address} cannot start a shard ({error!r}); install this release of cyclic-ivm "
-                    "on the scheduler and on every worker"
-                ) from error
-        raise ClusterUnavailable(
-            f"worker {address} is too busy or too full to start a shard; try again later"
-        )
+                    f"worker {address} is too busy or too full to start a shard; try later"
+                )
+            try:
+                anchor.exception(timeout=_POLL)
+            except (TimeoutError, CancelledError, RuntimeError):
+                self._check(shard)
+        if anchor.status == "error" and address in _ask_workers(self._client):
+            error = anchor.exception(timeout=_patience())
+            raise ClusterUnavailable(
+                f"worker {address} cannot start a shard ({error!r}); install this release of cyclic-ivm "
+                "on the scheduler and on every worker"
+            ) from error
+        if anchor.status != "finished":
+            self._check(shard)
 
     def _send(self, number: int, call: Call) -> Any:
         shard, method, arguments = call
@@ -169,9 +179,9 @@ class Shards:
                 self._check(shard)
                 raise
 
-    def _check(self, shard: int, failed_is_lost: bool = True) -> None:
+    def _check(self, shard: int) -> None:
         """Raise if there is no point in waiting for the shard."""
-        dropped = failed_is_lost and self._anchors[shard].status not in ("pending", "finished")
+        dropped = self._anchors[shard].status not in ("pending", "finished")
         if self.addresses[shard] not in _ask_workers(self._client) or dropped:
             raise self._lost(shard)
 

@@ -14,7 +14,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,7 +27,7 @@ from ivm.errors import InputError
 
 Grid = tuple[int, int]
 Buckets = NDArray[np.uint16]
-Masks = NDArray[np.uint64]
+Masks = NDArray[np.unsignedinteger[Any]]
 
 #: A set of rows is one machine word.
 LONGEST_SIDE = 64
@@ -97,20 +97,23 @@ class Axis:
 
     def masks(self, tuples: Hashed) -> Masks:
         """For each tuple, a bit for each line that needs it."""
-        masks = np.full(len(tuples.relation), (1 << self.size) - 1, dtype=np.uint64)
-        lines = np.arange(self.size, dtype=np.uint64)
-        bit = np.uint64(1) << np.maximum(self.place, 0).astype(np.uint64)
+        every_line = (1 << self.size) - 1
+        word = np.min_scalar_type(every_line)
+        masks = np.full(len(tuples.relation), every_line, dtype=word)
+        lines = np.arange(self.size)
+        bits = np.array([1 << line for line in range(self.size)], dtype=word)
+        bit = bits[np.maximum(self.place, 0)]
         for relation, near, far in (
             (self.outgoing, tuples.left, tuples.right),
             (self.incoming, tuples.right, tuples.left),
         ):
             own = tuples.relation == relation
-            np.copyto(masks, bit[near], where=own)
+            masks = np.where(own, bit.take(near), masks)
             for bucket in np.flatnonzero(self.place < 0):
                 a = -int(self.place[bucket])
                 digit = lines % a if relation == self.outgoing else lines // a
-                choices = np.zeros(int(digit.max()) + 1, dtype=np.uint64)
-                np.add.at(choices, digit, np.uint64(1) << lines)
+                choices = np.zeros(int(digit.max()) + 1, dtype=word)
+                np.add.at(choices, digit, bits)
                 split = own & (near == bucket)
                 masks[split] = choices[far[split] % len(choices)]
         return masks
@@ -125,10 +128,10 @@ class Placement:
         """Each shard that gets any of the tuples, numbered row by row, with their positions in order."""
         row_masks, column_masks = self.rows.masks(tuples), self.columns.masks(tuples)
         for row in range(self.rows.size):
-            in_row = np.flatnonzero((row_masks & np.uint64(1 << row)) != 0)
+            in_row = np.flatnonzero((row_masks & (1 << row)) != 0)
             masks = column_masks[in_row]
             for column in range(self.columns.size if len(in_row) else 0):
-                if len(positions := in_row[(masks & np.uint64(1 << column)) != 0]):
+                if len(positions := in_row.compress((masks & (1 << column)) != 0)):
                     yield row * self.columns.size + column, positions
 
     def describe(self) -> str:
@@ -163,9 +166,8 @@ def _candidate(grid: Grid, census: Ints, first: int, second: int) -> tuple[float
 def _axis(size: int, census: Ints, corner: int, other_corner: int, other_size: int) -> Axis:
     length = census.shape[1]
     outgoing, incoming = corner, (corner - 1) % length
-    # The added halves spread the empty buckets evenly, for the tuples to come.
-    leaving = census[0, outgoing] / (other_size if (corner + 1) % length == other_corner else 1) + 0.5
-    entering = census[1, incoming] / (other_size if incoming == other_corner else 1) + 0.5
+    leaving = census[0, outgoing] / (other_size if (corner + 1) % length == other_corner else 1)
+    entering = census[1, incoming] / (other_size if incoming == other_corner else 1)
     too_large = int((leaving + entering > (leaving + entering).sum() / size).sum())
     load, place = min(
         (_deal(size, leaving, entering, splits) for splits in {0, too_large}), key=lambda d: d[0]
@@ -184,8 +186,10 @@ def _deal(
         shapes = [a for a in range(1, size + 1) if size % a == 0]
         share, a = min((leaving[bucket] / a + entering[bucket] * a / size, a) for a in shapes)
         place[bucket], everywhere = -a, everywhere + share
-    lines, weights = [(0.0, line) for line in range(size)], loads.tolist()
-    for bucket in order[splits:]:
-        load, place[bucket] = emptiest = lines[0]
-        heapq.heapreplace(lines, (load + weights[bucket], emptiest[1]))
-    return everywhere + max(lines)[0], place
+    # Counting one tuple more in each bucket spreads the empty ones evenly, for the tuples to come.
+    lines, weights, dealt = [(0.0, line) for line in range(size)], (loads + 1).tolist(), order[splits:]
+    for bucket in dealt:
+        load, line = lines[0]
+        place[bucket] = line
+        heapq.heapreplace(lines, (load + weights[bucket], line))
+    return everywhere + np.bincount(place[dealt], loads[dealt]).max(), place

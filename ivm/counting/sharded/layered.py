@@ -88,12 +88,8 @@ class ShardedLayers:
         spread = self._live
         try:
             yield spread
-        except (InputError, CountOverflow):
-            raise
         except BaseException as error:
-            cause = (
-                str(error).split(";")[0] if isinstance(error, Error) else f"{type(error).__name__} in a call"
-            )
+            cause = str(error).split(";")[0] if isinstance(error, Error) else type(error).__name__
             self._spread, self._failure = None, cause
             spread.shards.close()
             raise
@@ -104,9 +100,11 @@ class ShardedLayers:
         with self._using() as spread:
             try:
                 yield spread
-            except (InputError, CountOverflow):
+                return
+            except (InputError, CountOverflow) as error:
                 spread.undo()
-                raise
+                refusal = error
+        raise refusal
 
 
 def _edges(*columns: Ints | list[int]) -> pa.Table:

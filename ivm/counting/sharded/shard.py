@@ -93,7 +93,7 @@ class LayeredShard(Shard):
     def absorb(self, edges: pa.Table | None = None) -> None:
         rows, self._undo = _rows(self._whole(edges)), None
         self._counter.absorb(*rows)
-        # A load cannot be refused, and is too large to keep.
+        # A load is too large to keep.
         self._undo = None if edges is None else rows
 
     def trace(self, edges: pa.Table, ends: None) -> list[Ints]:
