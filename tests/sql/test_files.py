@@ -69,7 +69,9 @@ class Run:
 
     def check(self, db):
         if db.duckdb.execute("FROM duckdb_views() WHERE view_name = 'ivm_views'").fetchall():
-            for *name, select in db.duckdb.execute("SELECT schema_name, name, definition FROM ivm_views").fetchall():
+            for *name, select in db.duckdb.execute(
+                "SELECT schema_name, name, definition FROM ivm_views"
+            ).fetchall():
                 assert_exact(db, quote(*name), select)
 
 

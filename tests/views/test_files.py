@@ -64,7 +64,9 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
 
 def test_a_slow_delta_gives_way_to_the_counter(closed, monkeypatch):
     monkeypatch.setattr("ivm.maintain.ring._LOAD_COST", 1e-3)
-    monkeypatch.setattr("ivm.storage.algebra.rings.delta", lambda *_: "SELECT sum(hash(range)) AS m0 FROM range(1e12::BIGINT)")
+    monkeypatch.setattr(
+        "ivm.storage.algebra.rings.delta", lambda *_: "SELECT sum(hash(range)) AS m0 FROM range(1e12::BIGINT)"
+    )
     monkeypatch.setattr("ivm.maintain.lifecycle.fits", lambda *_: True)
     with ivm.connect(closed) as db:
         assert db.view("cycles").value == recount(db.duckdb)
@@ -72,7 +74,9 @@ def test_a_slow_delta_gives_way_to_the_counter(closed, monkeypatch):
 
 def test_a_renamed_file_works(closed):
     with ivm.connect(closed) as db:
-        db.create_view("qualified", CYCLES.replace("FROM A", "FROM rings.main.A").replace("JOIN B", "JOIN rings.B"))
+        db.create_view(
+            "qualified", CYCLES.replace("FROM A", "FROM rings.main.A").replace("JOIN B", "JOIN rings.B")
+        )
     with ivm.connect(closed.rename(closed.with_name("another name.db"))) as db:
         fill(db, seed=1)
         assert_exact(db)
@@ -150,7 +154,9 @@ def test_a_file_of_duckdb_1_takes_diff_capture(path):
         db.duckdb.execute("MERGE INTO A USING (SELECT 1 AS k) ON L1 = k WHEN MATCHED THEN UPDATE SET L2 = 2")
         assert_exact(db)
     with duckdb.connect(path) as con:
-        assert "v1." in recount(con, "SELECT tags['storage_version'] FROM duckdb_databases() WHERE NOT internal")
+        assert "v1." in recount(
+            con, "SELECT tags['storage_version'] FROM duckdb_databases() WHERE NOT internal"
+        )
 
 
 def test_a_newer_format_is_refused_and_left_untouched(closed):

@@ -5,7 +5,8 @@ from tests.oracle import CYCLES, assert_exact, fill, recount
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"algorithm": "wedges"}, {"algorithm": "delta"}, {"algorithm": "recompute"}, {"capture": "diff"}]
+    "options",
+    [{}, {"algorithm": "wedges"}, {"algorithm": "delta"}, {"algorithm": "recompute"}, {"capture": "diff"}],
 )
 def test_each_committed_change_is_heard_once(cycles_db, options):
     db, heard = cycles_db, []

@@ -40,7 +40,9 @@ def replayed(setup, select, rows):
 
 EDGES = "CREATE TABLE e(src INT, dst INT)"
 SYMMETRIC = "WITH e AS (SELECT src, dst FROM main.e UNION SELECT dst, src FROM main.e) "
-COPYING = "; CREATE TRIGGER t AFTER INSERT ON A REFERENCING NEW TABLE AS n FOR EACH STATEMENT INSERT INTO B FROM n"
+COPYING = (
+    "; CREATE TRIGGER t AFTER INSERT ON A REFERENCING NEW TABLE AS n FOR EACH STATEMENT INSERT INTO B FROM n"
+)
 
 
 @pytest.mark.parametrize(
@@ -51,13 +53,21 @@ COPYING = "; CREATE TRIGGER t AFTER INSERT ON A REFERENCING NEW TABLE AS n FOR E
         (TABLES, CYCLES, "ABCD", [1, 2], {"algorithm": "delta"}),
         (TABLES + COPYING, CYCLES, "ACD", [1, 2], {}),
         (EDGES, RINGS, "e", [1, 2, 3], {}),
-        (EDGES, SYMMETRIC + RINGS.replace("count(*)", "sum(a.src) AS s, count(*) // 2"), "e", [1, 2, 3, 4], {}),
+        (
+            EDGES,
+            SYMMETRIC + RINGS.replace("count(*)", "sum(a.src) AS s, count(*) // 2"),
+            "e",
+            [1, 2, 3, 4],
+            {},
+        ),
         (EDGES.replace("INT", "TEXT COLLATE nocase"), RINGS, "e", ["a", "A", "b"], {}),
     ],
 )
 def test_the_trace_is_duckdbs_value_after_each_change(setup, select, tables, keys, options):
     rows = random_changes(tables, keys, 40)
-    changes = pa.Table.from_pylist([dict(zip(("op", "relation", "src", "dst"), row, strict=True)) for row in rows])
+    changes = pa.Table.from_pylist(
+        [dict(zip(("op", "relation", "src", "dst"), row, strict=True)) for row in rows]
+    )
     with ivm.connect() as db:
         db.execute(setup).create_view("v", select, **options)
         parts = [db.apply(part, trace="v") for part in (changes[:25], changes[:0], changes[25:])]
@@ -79,7 +89,9 @@ def test_a_failed_apply_changes_nothing_and_spares_the_transaction(cycles_db):
     cycles_db.begin().execute("INSERT INTO A VALUES (1, 1)")
     expected = recount(cycles_db.duckdb)
     with pytest.raises(ivm.InputError, match="no row"):
-        cycles_db.apply(pa.table({"op": ["+", "-"], "src": [1, 77], "dst": [1, 77]}), table="B", trace="cycles")
+        cycles_db.apply(
+            pa.table({"op": ["+", "-"], "src": [1, 77], "dst": [1, 77]}), table="B", trace="cycles"
+        )
     assert cycles_db.commit().view("cycles").value == expected
 
 

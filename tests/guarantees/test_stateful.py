@@ -1,0 +1,215 @@
+"""Three clients mix every kind of operation on one file, and each read must equal DuckDB's recount.
+
+IVM_OPERATIONS=1000000 runs that many operations, and IVM_SEED picks other ones.
+"""
+
+import os
+import random
+import shutil
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import duckdb
+import pyarrow as pa
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+
+import ivm
+from ivm.counting import heavy_light
+from tests.oracle import CYCLES, bag
+
+OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "600"))
+LONGEST_BURST = 12 if OPERATIONS < 10_000 else 1500
+
+COLUMNS = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
+KEYS = {
+    "INT": ["0", "1", "2", "3", "4", "NULL"],
+    "TEXT COLLATE nocase": ["'a'", "'A'", "'b'", "'it''s'", "''", "NULL"],
+    "DOUBLE": ["'0'", "'-0.0'", "'nan'", "'1.5'", "'inf'", "NULL"],
+}
+SECOND_VIEWS = [
+    (CYCLES, {"capture": "diff"}),
+    (CYCLES + " WHERE L1 <> L3", {"algorithm": "assadi_shah"}),
+    (CYCLES, {"algorithm": "delta"}),
+    (CYCLES, {"algorithm": "recompute"}),
+    ("SELECT L1 IS NULL AS k, count(*) FROM A JOIN B USING (L2) GROUP BY k", {}),
+    ("SELECT count(*) FROM A x, A y, A z WHERE x.L2 = y.L1 AND y.L2 = z.L1 AND z.L2 = x.L1", {}),
+]
+
+clients = st.integers(0, 2)
+tables = st.sampled_from("ABCD")
+seeds = st.integers(0, 1 << 32)
+
+
+class Clients(RuleBasedStateMachine):
+    operations = 0
+
+    @initialize(key_type=st.sampled_from(sorted(KEYS)))
+    def create(self, key_type):
+        self.folder = Path(tempfile.mkdtemp())
+        self.keys = KEYS[key_type]
+        self.connect()
+        for table, (left, right) in COLUMNS.items():
+            self.dbs[0].execute(f"CREATE TABLE {table}({left} {key_type}, {right} {key_type})")
+        self.dbs[0].execute("CREATE TABLE receipts(number INT)").create_view("cycles", CYCLES)
+        self.committed = set()
+        self.burst(0, 12)
+
+    def connect(self):
+        first, second = (ivm.connect(self.folder / "test.duckdb", config={"threads": 1}) for _ in range(2))
+        self.dbs = [first, first.cursor(), second]
+        #: Each client's open transaction, as the number of the receipt that it wrote.
+        self.open = [None] * 3
+
+    def teardown(self):
+        if hasattr(self, "folder"):
+            self.reopen()
+            self.check(0, True)
+            self.check(0, False)
+            for db in reversed(self.dbs):
+                db.close()
+            shutil.rmtree(self.folder)
+
+    @contextmanager
+    def operation(self, client):
+        """A write may conflict with another client's, and then its transaction is over."""
+        Clients.operations += 1
+        try:
+            yield self.dbs[client]
+        except duckdb.TransactionException:
+            if self.open[client] is not None:
+                self.open[client] = None
+                self.dbs[client].rollback()
+
+    @rule(value=seeds, length=st.integers(1, LONGEST_BURST))
+    def burst(self, value, length):
+        rng = random.Random(value)
+        for _ in range(length):
+            client, chance = rng.randrange(3), rng.random()
+            if chance < 0.08:
+                self.read(client)
+            elif chance < 0.11:
+                self.end_or_begin(client, rng.random() < 0.7, rng.random() < 0.3)
+            else:
+                self.write(client, rng.choice("ABCD"), rng.random() < 0.5, rng.getrandbits(32))
+
+    @rule(client=clients, table=tables, plain=st.booleans(), value=seeds)
+    def write(self, client, table, plain, value):
+        rng = random.Random(value)
+        (left, right), (x, y) = COLUMNS[table], rng.choices(self.keys, k=2)
+        statements = {
+            f"INSERT INTO {table} VALUES ({x}, {y})": 75,
+            f"DELETE FROM {table} WHERE {left} IS NOT DISTINCT FROM {x}": 17,
+            f"UPDATE {table} SET {right} = {y} WHERE {left} = {x}": 4,
+            f"UPDATE {table} SET {left} = {y} FROM range(3) WHERE {right} = {x}": 2,
+            f"INSERT INTO {table} SELECT {right}, {left} FROM {table} LIMIT 9 RETURNING *": 1.5,
+            f"TRUNCATE {table}": 0.5,
+        }
+        with self.operation(client) as db:
+            [sql] = rng.choices(list(statements), list(statements.values()))
+            (db.duckdb if plain else db).execute(sql).fetchall()
+
+    @rule(client=clients, table=tables, value=seeds)
+    def merge(self, client, table, value):
+        (left, right), (x, y) = COLUMNS[table], random.Random(value).choices(self.keys, k=2)
+        with self.operation(client) as db:
+            db.execute(
+                f"MERGE INTO {table} USING range(1) ON {left} = {x} "
+                f"WHEN MATCHED THEN UPDATE SET {right} = {y} WHEN NOT MATCHED THEN INSERT VALUES ({x}, {y})"
+            )
+
+    @rule(client=clients, table=tables)
+    def fail_midway(self, client, table):
+        with self.operation(client) as db:
+            try:
+                db.execute(
+                    f"INSERT INTO {table} SELECT t.* FROM {table} t, range(900) UNION ALL SELECT error('no'), NULL"
+                )
+            except duckdb.InvalidInputException as error:
+                raise duckdb.TransactionException from error
+
+    @rule(client=clients, table=tables)
+    def apply_with_trace(self, client, table):
+        with self.operation(client) as db:
+            rows = db.sql(f"FROM {table} LIMIT 3").to_arrow_table()
+            changes = pa.concat_tables([rows] * 3).append_column(
+                "op", pa.array(sorted("++-" * len(rows)), "string")
+            )
+            trace = db.apply(changes, table=table, trace="cycles")["n"].to_pylist()
+            assert trace[-1:] == [n for (n,) in db.execute(CYCLES).fetchall()][: len(trace)]
+
+    @rule(client=clients, commit=st.booleans(), plain=st.booleans())
+    def end_or_begin(self, client, commit, plain):
+        with self.operation(client) as db:
+            db = db.duckdb if plain else db
+            number, self.open[client] = self.open[client], None
+            if number is None:
+                self.open[client] = Clients.operations
+                db.begin().execute(f"INSERT INTO receipts VALUES ({Clients.operations})")
+            elif commit:
+                db.commit()
+                self.committed.add(number)
+            else:
+                db.execute("ROLLBACK")
+
+    @rule(client=clients, table=tables, plain=st.booleans())
+    def replace_table(self, client, table, plain):
+        with self.operation(client) as db:
+            (db.duckdb if plain else db).execute(f"CREATE OR REPLACE TABLE {table} AS FROM {table} OFFSET 1")
+
+    @rule(client=clients, table=tables)
+    def alter(self, client, table):
+        with self.operation(client) as db:
+            db.execute(f"ALTER TABLE {table} ALTER {COLUMNS[table][0]} DROP NOT NULL")
+
+    @rule(client=clients, choice=st.sampled_from([None, *SECOND_VIEWS]))
+    def change_second_view(self, client, choice):
+        with self.operation(client) as db:
+            db.execute("DROP MATERIALIZED VIEW IF EXISTS second")
+            if choice is not None:
+                db.create_view("second", choice[0], **choice[1])
+
+    @rule(client=clients)
+    def refresh(self, client):
+        with self.operation(client) as db:
+            db.execute("REFRESH MATERIALIZED VIEW cycles")
+
+    @rule()
+    def reopen(self):
+        Clients.operations += 1
+        for db in reversed(self.dbs):
+            db.close()
+        self.connect()
+        assert {number for (number,) in self.dbs[0].execute("FROM receipts").fetchall()} == self.committed
+
+    @rule(client=clients)
+    def read(self, client):
+        Clients.operations += 1
+        db = self.dbs[client]
+        assert bag(db, "FROM cycles") == bag(db.duckdb, CYCLES)
+
+    @rule(client=clients, plain=st.booleans())
+    def check(self, client, plain):
+        Clients.operations += 1
+        db = self.dbs[client]
+        for name, select in db.duckdb.execute("SELECT name, definition FROM ivm_views").fetchall():
+            assert bag(db.duckdb if plain else db, f"FROM {name}") == bag(db.duckdb, select)
+
+
+def test_no_mix_of_operations_gives_a_wrong_count():
+    options = settings(
+        max_examples=3,
+        stateful_step_count=40,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    number = int(os.environ.get("IVM_SEED", "0"))
+    with mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(threshold=3, moves=1, recount=False)):
+        while Clients.operations < OPERATIONS:
+            run_state_machine_as_test(seed(number := number + 1)(lambda: Clients()), settings=options)
+            print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)
