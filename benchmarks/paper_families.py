@@ -67,17 +67,18 @@ def dense_blocks(g):
 
 
 def hubs(g):
-    """A hub in each layer, next to a seventh of the graph or more; one also has many medium neighbours."""
+    """A hub in each layer, next to a ninth of the graph or more; one also has many medium neighbours."""
     t = g.thresholds
     u, x, y, v = (g.vertices(1) for _ in range(4))
-    first, second, third, fourth = (g.vertices(g.m / 7) for _ in range(4))
+    first, second, third, fourth = (g.vertices(g.m / 9) for _ in range(4))
     g.complete(A, u, second)
     g.regular(B, second, third, 1)
     g.complete(C, third, v)
     g.complete(A, first, x)
     g.complete(B, x, third)
     g.complete(C, y, fourth)
-    g.complete(A, first[: round(t.high / 14)], second[: round(OVER * t.medium)])
+    # Enough of them that their other neighbours are sparse, not tiny, at every size in the fit.
+    g.complete(A, first[: round(t.high / 5)], second[: round(OVER * t.medium)])
     for relation, (left, right) in enumerate(((u, x), (x, y), (y, v), (v, u))):
         g.complete(relation, left, right)
 

@@ -15,6 +15,7 @@ from benchmarks.paper_families import FAMILIES, build, with_a_and_c_fixed
 from ivm.counting import registry
 from ivm.counting.assadi_shah.matrices import Matrix
 from ivm.counting.assadi_shah.meter import Meter
+from ivm.counting.assadi_shah.parameters import solve
 from ivm.counting.protocol import Settings, Shape
 from ivm.errors import MemoryLimitError
 
@@ -144,12 +145,23 @@ def exponent(found):
     return np.polyfit(np.log(sizes), np.log([found[m].steps for m in sizes]), 1)[0]
 
 
+def multiple_of_bound(found):
+    return max(largest.steps / solve().thresholds(m).high for m, largest in found.items())
+
+
 def report(bench, results):
     """`results` holds a series for each family and algorithm."""
     with bench.plot("paper_work", nrows=4, ncols=2, sharex=True, sharey=True) as panels:
         draw(panels.ravel(), results)
     names = [f"`{algorithm}`" if algorithm != "scan" else algorithm for algorithm in STYLES]
-    exponents = [[family, *(f"{exponent(results[family, a]):z.2f}" for a in STYLES)] for family in FAMILIES]
+    exponents = [
+        [
+            family,
+            *(f"{exponent(results[family, a]):z.2f}" for a in STYLES),
+            f"{multiple_of_bound(results[family, 'assadi_shah']):.1f}",
+        ]
+        for family in FAMILIES
+    ]
     m = max(m for found in results.values() for m in found)
     largest = [
         [
@@ -162,7 +174,7 @@ def report(bench, results):
     return "\n\n".join(
         (
             "![The largest work of one update against m](plots/paper_work.svg)",
-            table(["fitted exponent", *names], exponents),
+            table(["fitted exponent", *names, "`assadi_shah` ÷ m^(2/3−ε), at most"], exponents),
             table([f"steps at m = {m:,}", *names, "`assadi_shah`, in products"], largest),
         )
     )

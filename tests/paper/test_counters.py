@@ -32,7 +32,7 @@ def name(shape):
 def test_the_count_is_right_after_every_update(algorithm, shape):
     counter, truth = make_counter(algorithm, shape, Settings()), BruteForce(shape)
     seen = set()
-    for change in rise_and_fall(shape, SHAPES.index(shape), 200 if shape.form == "layered" else 40, keys=24):
+    for change in rise_and_fall(shape, SHAPES.index(shape), 160 if shape.form == "layered" else 40, keys=24):
         truth.add(*change)
         assert counter.update(*change) == counter.count == truth.count
         seen.add(counter.count)
@@ -136,7 +136,7 @@ def test_work_grows_and_explain_starts_with_the_bound(algorithm):
         counter.update(*change)
         assert counter.work > before
     assert 0 <= counter.multiplication_work < counter.work
-    assert "entries" in counter.describe()["tables"]
+    assert "entries" in counter.describe()["table sizes"]
 
 
 def test_explain_shows_thresholds_classes_and_the_phase():

@@ -9,7 +9,7 @@ from itertools import combinations, islice
 
 import pytest
 
-from ivm.counters import GraphCounter
+from ivm import GraphCounter
 from ivm.counting.paper import ALGORITHMS
 from tests.graphs import GRAPHS, data_file, raw_edges
 

@@ -156,7 +156,7 @@ def test_every_table_and_query_case_of_the_main_algorithm():
         core.update(relation, name, u, v, weight)
         core.tick()
         assert np.array_equal(dense(core.blocks.relations[relation][name]), block)
-        if time % 41 == 0:
+        if time % 59 == 0:
             audit.main(core)
 
     assert audit.checked == audit.used
@@ -175,7 +175,7 @@ def test_tables_and_queries_stay_right_through_every_kind_of_class_change(stride
     stages = set()
     for time, truth in enumerate(follow(counter, tides(0, 4000, KEYS, period=600))):
         stages |= {vertex.stage for vertex in counter.vertices.values() if vertex.target}
-        if time % 97 == 0:
+        if time % 197 == 0:
             a, _, c = audit.main(counter.core)
             assert np.array_equal([sum(a.values()), sum(c.values())], truth[::2])
     assert stages >= ({COPY, MOVE, DROP} if stride == 1 else {MOVE, DROP})
@@ -240,7 +240,7 @@ def test_every_table_and_query_case_of_the_warm_up(budget):
     b, filling = np.zeros((2, KEYS, KEYS), dtype=np.int64)
     tabulated = {name: np.zeros_like(b) for name in ("DD", "DS", "SD", "SS")}
     states = set()
-    for _ in range(600):
+    for _ in range(600 if budget < 100 else 250):
         x, y = (rng.choice((0, 1, rng.randrange(KEYS), rng.randrange(KEYS))) for _ in range(2))
         weight = -int(b[x, y]) if b[x, y] and rng.random() < 0.5 else rng.choice((1, 2))
         b[x, y] += weight

@@ -111,7 +111,8 @@ class PaperCounter:
         return {
             **lines,
             "table memory": f"{self._meter.bytes:,} of {self._meter.limit:,} bytes",
-            "work": f"{self.work:,} steps, {self.multiplication_work:,} of them in matrix products",
+            "work": f"{self.work:,} steps",
+            "work in products": f"{self.multiplication_work:,} of those steps",
         }
 
     def _changes(self, *columns: Ints) -> list[Change]:

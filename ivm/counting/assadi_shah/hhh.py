@@ -60,7 +60,7 @@ class HanauerHenzingerHua:
     def describe(self) -> dict[str, str]:
         return {
             "bound": "O(m^(2/3)) steps a change in the worst case",
-            "tables": f"wedges through L {self.blocks.wedge_entries('L'):,}, "
+            "table sizes": f"wedges through L {self.blocks.wedge_entries('L'):,}, "
             f"through H {self.blocks.wedge_entries('H'):,}, "
             f"paths through two L {sum(table.entries for table in self.stored.values()):,} entries",
         }

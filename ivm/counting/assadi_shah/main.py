@@ -113,5 +113,5 @@ class AssadiShah:
             "parameters": f"ε = {p.epsilon:.7f}, δ = {p.delta:.7f}, "
             f"ε1 = {p.epsilon1:.7f}, ε2 = {p.epsilon2:.7f}",
             "phase": self.phases.describe(),
-            "tables": ", ".join(f"{name} {entries:,}" for name, entries in sizes.items()) + " entries",
+            "table sizes": ", ".join(f"{name} {entries:,}" for name, entries in sizes.items()) + " entries",
         }

@@ -209,7 +209,7 @@ class RebuiltWarmUp:
             ),
             "chunk": f"{warm_up.chunks:,} tabulated; "
             f"{warm_up.filling.updates:,} of {sizes.chunk:,} updates in the next",
-            "tables": f"{sum(table.entries for table in warm_up.tables()):,} entries",
+            "table sizes": f"{sum(table.entries for table in warm_up.tables()):,} entries",
             "rebuilds": f"{self.builds - 1:,}",
         }
 

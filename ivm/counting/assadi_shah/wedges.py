@@ -31,5 +31,5 @@ class Wedges:
     def describe(self) -> dict[str, str]:
         return {
             "bound": "O(n) steps a change in the worst case, for n keys in a layer",
-            "tables": f"A·B {self.wedges.entries:,} entries",
+            "table sizes": f"A·B {self.wedges.entries:,} entries",
         }
