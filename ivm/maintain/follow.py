@@ -1,11 +1,13 @@
 """Takes from a table of changes the rows that were not applied before. See docs/changes.md."""
 
+from contextlib import suppress
+
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.errors import InputError
 from ivm.maintain.changes.arrow import to_arrow
-from ivm.maintain.changes.errors import shown
+from ivm.maintain.changes.errors import ChangeError, shown
 from ivm.maintain.changes.routing import op_position, position_of, relation_position
 from ivm.maintain.changes.tables import Tables
 from ivm.quoting import quote
@@ -43,11 +45,16 @@ def pending_changes(
         return to_arrow(con.sql(f"FROM {quote(*log.name)} ORDER BY {quote(log.key)}"))
 
     _check_keys(con, log)
-    applied = AppliedKeys(con, log, target, {name.database for name in targets})
-    changes = to_arrow(con.sql(f"SELECT log.* FROM {applied.others} ORDER BY log.{quote(log.key)}"))
-    if changes.num_rows:
-        applied.add_others(changes.num_rows)
-    return changes
+    with AppliedKeys(con, log, target, {name.database for name in targets}).taking() as new_rows:
+        return to_arrow(con.sql(new_rows))
+
+
+def by_key(error: ChangeError, changes: pa.Table, changelog: str, order_by: str) -> InputError:
+    """The error about one of the pending `changes`, with the row named as the user can find it."""
+    key = changes.column(_key_position(changes.column_names, order_by))[error.row]
+    with suppress(pa.ArrowException):  # as text, a time with nanoseconds or a zone needs no Python type
+        key = key.cast(pa.string())
+    return InputError(f"the row of {changelog} where {order_by} = {shown(key.as_py())}: {error.cause}")
 
 
 def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[Changelog, list[str]]:
@@ -59,15 +66,18 @@ def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[
     if name is None:
         raise InputError(f"there is no table {changelog!r} to follow; create it first, or correct the name")
     rows = con.sql(f"FROM {quote(*name)}")
-    position = position_of(rows.columns, order_by)
-    if position is None:
-        position = position_of(rows.columns, parse_name(order_by)[-1])
+    position = _key_position(rows.columns, order_by)
     if position is None:
         raise InputError(
             f"{name.shown} has no column {order_by!r} to order by; "
             f"name one of {', '.join(map(quote, rows.columns))}"
         )
     return Changelog(name, rows.columns[position], str(rows.types[position])), rows.columns
+
+
+def _key_position(columns: list[str], order_by: str) -> int | None:
+    position = position_of(columns, order_by)
+    return position_of(columns, parse_name(order_by)[-1]) if position is None else position
 
 
 def _tables_named(con: DuckDBPyConnection, log: Changelog, relation: str) -> list[Name]:

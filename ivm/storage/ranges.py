@@ -9,6 +9,8 @@ applied, and is reported.
 import hashlib
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import duckdb
@@ -58,11 +60,19 @@ class AppliedKeys:
         self._id = f"{REGISTRY}_{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
         self._ranges, self._registry = self._own(self._id), self._own(REGISTRY)
         self._exists = self._open()
-        #: For FROM: the rows that the record lacks, called `log`.
-        self.others = self._others() if self._exists else self._rows
+        self._new = quote("temp", "main", f"_ivm_new_{self._id}")
 
-    def add_others(self, count: int) -> None:
-        """Record the rows of `others`, which are `count`."""
+    @contextmanager
+    def taking(self) -> Iterator[str]:
+        """Yields a query for the rows that the record lacks, in order, and then records them."""
+        con, key, others = self._con, self._key, self._others() if self._exists else self._rows
+        [count] = row(con, f"CREATE TEMP TABLE {self._new} AS SELECT {key} AS key FROM {others}")
+        yield f"FROM {self._rows} SEMI JOIN {self._new} AS taken ON {key} = taken.key ORDER BY {key}"
+        if count:
+            self._add_new(count)
+        con.execute(f"DROP TABLE {self._new}").fetchall()
+
+    def _add_new(self, count: int) -> None:
         try:
             if not self._exists:
                 self._create()
@@ -79,7 +89,7 @@ class AppliedKeys:
             self._add_runs()
         else:
             self._con.execute(
-                f"INSERT INTO {self._ranges} SELECT {self._key}, NULL, false FROM {self.others} ORDER BY 1"
+                f"INSERT INTO {self._ranges} SELECT key, NULL, false FROM {self._new} ORDER BY key"
             ).fetchall()
         if self._size + count > 2 * OPEN_RANGES:
             self._close_old_ranges()
@@ -115,15 +125,11 @@ class AppliedKeys:
             raise InputError(
                 f"{log.name.shown} was followed in order of {quote(key)} ({key_type}), and {quote(log.key)} "
                 f"({log.key_type}) cannot tell which rows were applied; "
-                f"keep to the old column, or {self._restart}"
+                f"keep to the old column, or DROP TABLE {self._ranges} to apply all rows anew"
             )
         if closed:
             self._refuse_closed_keys()
         return True
-
-    @property
-    def _restart(self) -> str:
-        return f"DROP TABLE {self._ranges} to apply all rows anew"
 
     def _refuse_closed_keys(self) -> None:
         [late] = row(
@@ -139,6 +145,7 @@ class AppliedKeys:
             )
 
     def _others(self) -> str:
+        """For FROM: the rows that the record lacks, called `log`."""
         key, ranges = self._key, self._ranges
         if not self._consecutive:
             return f"{self._rows} ANTI JOIN {ranges} AS applied ON {key} = applied.low"
@@ -172,14 +179,14 @@ class AppliedKeys:
 
     def _add_runs(self) -> None:
         """Write anew the ranges from the first that a new key touches. Keys mostly grow, so those are few."""
-        first, ranges = row(self._con, f"SELECT min({self._key}) FROM {self.others}")[0], self._ranges
+        first, ranges = row(self._con, f"SELECT min(key) FROM {self._new}")[0], self._ranges
         touched = f"NOT closed AND (high >= {first} OR CAST(high AS HUGEINT) + 1 = {first})"
         merged = quote("temp", "main", f"_ivm_merged_{self._id}")
         self._con.execute(f"""
             CREATE TEMP TABLE {merged} AS
             WITH pieces AS (
                     SELECT low, high FROM {ranges} WHERE {touched}
-                    UNION ALL SELECT {self._key}, {self._key} FROM {self.others}),
+                    UNION ALL SELECT key, key FROM {self._new}),
                  ends AS (
                     SELECT low, high, lag(high) OVER (ORDER BY low) AS before, max(high) OVER () AS last
                     FROM pieces QUALIFY CASE WHEN before IS NULL THEN true ELSE before + 1 < low END)

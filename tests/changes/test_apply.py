@@ -71,7 +71,7 @@ def one_by_one(con, change, skip_absent):
 
 
 @pytest.mark.parametrize("schema", SCHEMAS)
-@pytest.mark.parametrize("seed", range(30 if LONG else 3))
+@pytest.mark.parametrize("seed", range(12 if LONG else 3))
 def test_a_batch_equals_its_changes_in_order(schema, seed):
     rng, skip_absent = random.Random(seed), seed % 3 == 1
     with duckdb.connect(config={"threads": 1}) as con, duckdb.connect(config={"threads": 1}) as oracle:

@@ -7,8 +7,8 @@ import duckdb
 import pytest
 
 from ivm.errors import InputError
-from ivm.maintain.apply import stage_changes
-from ivm.maintain.follow import pending_changes
+from ivm.maintain.apply import ChangeError, stage_changes
+from ivm.maintain.follow import by_key, pending_changes
 from ivm.storage import ranges
 from ivm.storage.connection import transaction
 
@@ -33,8 +33,11 @@ def connect(key_type="INT", path=":memory:"):
 def follow(con, changelog="log", order_by="seq", table="a"):
     with transaction(con):
         changes = pending_changes(con, changelog, order_by, table)
-        with stage_changes(con, changes, table=table) as staged:
-            staged.write()
+        try:
+            with stage_changes(con, changes, table=table) as staged:
+                staged.write()
+        except ChangeError as error:
+            raise by_key(error, changes, changelog, order_by) from None
     return changes["x"].to_pylist()
 
 
@@ -74,8 +77,8 @@ def test_a_late_commit_is_applied():
 def test_a_failed_follow_records_nothing():
     con = connect()
     con.execute("ALTER TABLE log ADD op VARCHAR DEFAULT '?'")
-    add(con, [1])
-    with pytest.raises(InputError, match="unknown"):
+    add(con, [1], "7")
+    with pytest.raises(InputError, match=r"the row of log where seq = '7': the op '\?' is unknown"):
         follow(con)
     con.execute("UPDATE log SET op = '+'")
     assert follow(con) == [1]

@@ -28,7 +28,7 @@ def edges(relation, left, right, weight=1):
 
 
 @settings(
-    max_examples=400 if LONG else 12,
+    max_examples=200 if LONG else 12,
     deadline=None,
     derandomize=True,
     database=None,

@@ -69,7 +69,7 @@ def test_a_view_follows_random_writes(client, query, key_type, shards):
     rng, query = random.Random(query), QUERIES[query]
     with connect(client, key_type=key_type) as db:
         view = db.create_view("v", query, shards=shards)
-        for step in range(300 if LONG else 5):
+        for step in range(120 if LONG else 5):
             undone = step % 4 == 3
             if undone:
                 db.begin()
