@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import os
 import subprocess
 import tempfile
@@ -15,6 +16,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from benchmarks.harness import timed
+from ivm.counters import LayeredCounter
 
 TABLES = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
 
@@ -25,6 +27,13 @@ WEDGES_FIRST = """
     FROM (SELECT L1, L3, count(*) AS n FROM A JOIN B USING (L2) GROUP BY ALL) ab
     JOIN (SELECT L1, L3, count(*) AS n FROM C JOIN D USING (L4) GROUP BY ALL) cd USING (L1, L3)
 """
+
+
+def loaded(workload):
+    """Our own counter, holding a workload's tuples."""
+    counter = LayeredCounter()
+    counter.load(*workload.tuples)
+    return counter
 
 
 def create_tables(connection, tuples):
@@ -38,7 +47,9 @@ def create_tables(connection, tuples):
 
 
 def duckdb_tables(tuples):
-    return create_tables(duckdb.connect(config={"memory_limit": "8GB", "temp_directory": ""}), tuples)
+    connection = duckdb.connect(config={"memory_limit": "8GB", "temp_directory": ""})
+    connection.execute("SET enable_progress_bar = false")
+    return create_tables(connection, tuples)
 
 
 def duckdb_count(connection, query, limit):
@@ -97,7 +108,7 @@ def scipy_count(tuples):
     c, d = c.T.tocsr(), d.T.tocsr()
     wedges = np.cumsum(a @ np.diff(b.indptr) + d @ np.diff(c.indptr))
     cuts = [0, *np.flatnonzero(np.diff(wedges // band_wedges)), size]
-    return sum(int((a[i:j] @ b).multiply(d[i:j] @ c).sum()) for i, j in zip(cuts, cuts[1:], strict=False))
+    return sum(int((a[i:j] @ b).multiply(d[i:j] @ c).sum()) for i, j in itertools.pairwise(cuts))
 
 
 class NativeScan:

@@ -63,6 +63,22 @@ def best_of(repeats, function, *arguments, budget=2.0):
     return min(times), result
 
 
+def take_turns(contenders, passes=9, budget=2.0):
+    """Plays a stream of changes forth and back, a pass for each contender in turn.
+
+    `contenders` maps a name to (function, (changes, undo)). Returns the median seconds of a pass and the result of
+    the first pass, each by name. A contender drops out once it has used `budget` seconds.
+    """
+    times, results = {name: [] for name in contenders}, {}
+    for turn in range(passes):
+        for name, (function, streams) in contenders.items():
+            if sum(times[name]) < budget:
+                seconds, result = timed(function, streams[turn % 2])
+                times[name].append(seconds)
+                results.setdefault(name, result)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}, results
+
+
 def agree(what, **results):
     """Stops the benchmark unless all contenders gave the same count, or array of counts. None did not finish."""
     finished = {name: result for name, result in results.items() if result is not None}

@@ -15,6 +15,11 @@ namespace {
 
 using List = std::vector<int32_t>;
 
+void fetch(const void* address) {
+    __builtin_prefetch(address, 0, 2);
+    asm volatile("");  // or GCC drops the calls of a function that only fetches
+}
+
 struct Scan {
     std::vector<List> out[4], in[4];  // by relation, then by left or right id
     std::vector<int32_t> marks;
@@ -63,7 +68,7 @@ int64_t paths(Scan& scan, int relation, int32_t u, int32_t v) {
     size_t cost = reach(*near, *onward, SIZE_MAX) + 2 * far->size();
     if (reach(*far, *backward, cost) + 2 * near->size() < cost) std::swap(near, far), std::swap(onward, backward);
 
-    for (int32_t x : *near) __builtin_prefetch((*onward)[x].data());
+    for (int32_t x : *near) fetch((*onward)[x].data());
     int32_t* marks = scan.marks.data();
     for (int32_t y : *far) marks[y] = 1;
     int64_t sum = 0;
@@ -113,8 +118,15 @@ void scan_apply(Scan* scan, int64_t size, const int32_t* relation, const int32_t
     };
     int64_t total = 0;
     for (int64_t i = 0; i < size; ++i) {
-        each_list(i + 4, [](const List& list) { __builtin_prefetch(&list); });
-        each_list(i + 2, [](const List& list) { __builtin_prefetch(list.data()); });
+        each_list(i + 4, [](const List& list) { fetch(&list); });
+        each_list(i + 2, [](const List& list) { fetch(list.data()); });
+        if (i + 1 < size) {
+            constexpr size_t MOST = 16;
+            int32_t next = relation[i + 1], across = (next + 2) % 4;
+            const List &near = scan->out[(next + 1) % 4][right[i + 1]], &far = scan->in[(next + 3) % 4][left[i + 1]];
+            for (size_t j = 0; j < std::min(near.size(), MOST); ++j) fetch(&scan->out[across][near[j]]);
+            for (size_t j = 0; j < std::min(far.size(), MOST); ++j) fetch(&scan->in[across][far[j]]);
+        }
         int32_t r = relation[i], u = left[i], v = right[i];
         moved[i] = total += weight[i] * paths(*scan, r, u, v);
         if (weight[i] > 0) {

@@ -30,7 +30,7 @@ class Workload:
     @property
     def undo(self):
         """The changes that lead back to `tuples`."""
-        return self.changes[:, ::-1] * np.array([[1], [1], [1], [-1]])
+        return np.ascontiguousarray(self.changes[:, ::-1] * np.array([[1], [1], [1], [-1]]))
 
 
 def read_graph(path):
