@@ -126,6 +126,8 @@ public:
             Link& link = links(side, from->slot())[to->slot()];
             if (!link.weight) return 0;
             link.weight = 0;
+            list(side, u).ask_rest();
+            list(ring.mate(side), v).ask_rest();
         }
         Weight weight = take_end(side, u, *from, v, *to);
         if (weight) {

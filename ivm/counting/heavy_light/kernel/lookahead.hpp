@@ -66,6 +66,8 @@ private:
     void lists(const Hint& hint) const {
         for (const End& end : hint)
             for (Side side : {end.side, ring_.back(end.side)}) graph_.list(side, end.id).ask();
+        if (graph_.slots)
+            for (const End& end : hint) graph_.list(ring_.back(end.side), end.id).ask_rest();
         const auto &u = layer(hint[0])[hint[0].id], &v = layer(hint[1])[hint[1].id];
         if (u.heavy() && v.heavy()) fetch(&graph_.links(hint[0].side, u.slot())[v.slot()]);
         else if (u.heavy() | v.heavy())

@@ -33,6 +33,12 @@ public:
         fetch(data() + size_ - (size_ != 0));
     }
 
+    // Asks for the rest of a long list, or for enough of it that the processor goes on by itself.
+    void ask_rest() const {
+        constexpr size_t LINE = 64 / sizeof(Item), MOST = 32 * LINE;
+        for (size_t i = LINE, end = std::min<size_t>(size_, MOST); i < end; i += LINE) fetch(data() + i);
+    }
+
     Weight weight(bool heavy, Id id) const {
         Entries<Weight> part = heavy ? this->heavy() : light();
         size_t index = position(part, id);
