@@ -47,6 +47,8 @@ def connect(
     db = Database(Session(con, Shared(cluster)), owns_connection=con is not database, is_cursor=False)
     try:
         con.abort()
+        for refusal in db._session.directory.refusals.values():
+            raise Error(refusal)
         db._session.repair_all()
     except BaseException:
         db.close()
@@ -100,6 +102,13 @@ class Database:
         self._session.con.register(view_name, python_object)
         return self
 
+    def append(self, table_name: str, df: Any, *, by_name: bool = False) -> Self:
+        """Insert the rows of a data frame."""
+        self._session.con.abort()
+        self._session.con.append(table_name, df, by_name=by_name)
+        self._after_commit()
+        return self
+
     def begin(self) -> Self:
         """Open a transaction."""
         self._session.con.begin()
@@ -109,9 +118,7 @@ class Database:
         """Commit the open transaction."""
         with self._ending_transaction():
             self._session.con.commit()
-        if self._session.shared.watches:
-            self._session.notify()
-        self._session.tidy()
+        self._after_commit()
         return self
 
     def rollback(self) -> Self:
@@ -264,6 +271,11 @@ class Database:
         path = parse_name(name)
         record = statements.lookup(self._session, path) or statements.lookup(self._session, (name,))
         return record or statements.require(self._session, path)
+
+    def _after_commit(self) -> None:
+        if self._session.shared.watches:
+            self._session.notify()
+        self._session.tidy()
 
     @contextmanager
     def _ending_transaction(self) -> Iterator[None]:

@@ -25,6 +25,8 @@ def test_script(file):
 
 @files("examples/*.py")
 def test_example(file, tmp_path):
+    if file.name == "cluster.py":
+        pytest.skip("tests/cluster runs it")
     result = subprocess.run([sys.executable, file], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout

@@ -17,7 +17,7 @@ from ivm.storage.connection import Name
 from ivm.storage.format import SCHEMA
 
 #: Words of statements that are ours, or that can bring in or take away whole sets of views.
-_ALWAYS = ("materialized", OVERVIEW, "attach", "detach", "import", "database", "schema")
+_ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema")
 #: Words of statements that triggers block or do not see.
 _RISKY = ("merge", "replace", "update", "alter", "drop", "create")
 
@@ -28,7 +28,8 @@ class Directory:
 
     def __init__(self, con: DuckDBPyConnection) -> None:
         self.loaded = Directory.generation
-        self.records = catalog.load_all(con)
+        #: `refusals` says, for each database in the format of a later release, why it is left alone.
+        self.records, self.refusals = catalog.load_all(con)
         databases = con.execute(
             "SELECT database_name, readonly FROM system.main.duckdb_databases() WHERE NOT internal"
         ).fetchall()
@@ -38,7 +39,8 @@ class Directory:
 
         self._needed = {fold(need.name) for record in self.records for need in record.needs}
         needed = _any_word(self._needed)
-        self._mentions_view = _any_word([*_ALWAYS, *self._readers]).search
+        self.mentions_view = _any_word([OVERVIEW, *self._readers]).search
+        self._is_ours = _any_word([*_ALWAYS, OVERVIEW, *self._readers]).search
         self._mentions_need = needed.search
         self._is_risky = needed.search if self.has_attached else _any_word(_RISKY).search
 
@@ -48,7 +50,7 @@ class Directory:
 
     def concerns(self, sql: str) -> bool:
         """False if the text can go to DuckDB as it is."""
-        return bool(self._mentions_view(sql) or (self._is_risky(sql) and self._mentions_need(sql)))
+        return bool(self._is_ours(sql) or (self._is_risky(sql) and self._mentions_need(sql)))
 
     def named(self, name: str) -> list[Record]:
         return [record for record in self.records if record.name.key[2] == fold(name)]

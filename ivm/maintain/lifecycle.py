@@ -115,7 +115,7 @@ def renote(con: DuckDBPyConnection, draft: Draft) -> None:
 def repair(con: DuckDBPyConnection, surveyor: Surveyor, stale: Record, cluster: Any) -> Maintainer | None:
     """Mend a view on a connection of ours. Returns its maintainer, if it had to be installed again."""
     with changing(con, stale.name.database):
-        record = next((record for record in catalog.load_all(con) if record.key == stale.key), None)
+        record = next((record for record in catalog.load_all(con)[0] if record.key == stale.key), None)
         if record is None:
             return None
         health = surveyor.survey(record).health
@@ -144,6 +144,14 @@ def first_line(error: BaseException) -> str:
 
 
 def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options) -> Draft:
+    name = record.name
+    if fold(name.schema) != fold(name.database) and any(
+        fold(s.schema) == fold(name.database) for s in plan.sources
+    ):
+        raise UnsupportedQuery(
+            f"cannot maintain {name.shown}: DuckDB's views reach schema {quote(name.database)}, which is called "
+            "like its database, only from inside it; create the view in that schema"
+        )
     needs = needs_of(con, record.name.database, plan)
     record = replace(record, algorithm=plan.algorithm, sources=plan.sources, needs=needs)
     if record.id:
@@ -166,6 +174,6 @@ def _without_database(con: DuckDBPyConnection, select: str, database: str) -> st
     for table in reads.tables:
         if len(table.path) > 1 and fold(table.path[0]) == fold(database) and table.replaceable:
             name = find(con, table.path)
-            if name is not None and (len(table.path) == 3 or fold(name.schema) != fold(database)):
+            if name is not None and fold(name.schema) != fold(database):
                 replacements[table] = quote(name.schema, name.name)
     return replace_tables(select, replacements)

@@ -100,7 +100,7 @@ class LiveCounter:
 
     def _table(self, edges: list[Edge]) -> pa.Table:
         columns = list(zip(*edges, strict=True)) or [()] * len(self._schema)
-        return pa.Table.from_arrays(list(map(pa.array, columns, self._schema.types)), schema=self._schema)
+        return pa.Table.from_arrays(list(map(_array, columns, self._schema.types)), schema=self._schema)
 
     @contextmanager
     def _discarding_on_failure(self) -> Iterator[None]:
@@ -111,6 +111,13 @@ class LiveCounter:
             if isinstance(error, Asymmetric):
                 self._symmetric = False
             raise
+
+
+def _array(values: Any, type_: pa.DataType) -> pa.Array:
+    if type_ != pa.int64():
+        return pa.array(values, type_)
+    # `pa.array` would import pandas, which takes longer than a hundred reads.
+    return pa.Array.from_buffers(type_, len(values), [None, pa.py_buffer(np.asarray(values, dtype=np.int64))])
 
 
 def _negated(edge: Edge) -> Edge:
@@ -130,7 +137,7 @@ def _difference(new: pa.Table, old: pa.Table) -> pa.Table:
     if old.num_rows <= new.num_rows and new.slice(0, old.num_rows).equals(old):
         return new.slice(old.num_rows)
     weights = new.column_names[_KEY_COLUMNS:]
-    negated = [-integers(column) for column in old.columns[_KEY_COLUMNS:]]
+    negated = [_array(-integers(column), pa.int64()) for column in old.columns[_KEY_COLUMNS:]]
     both = _both(pa.table([*old.columns[:_KEY_COLUMNS], *negated], old.column_names), new)
     if any(may_wrap(integers(both[name])) for name in weights):
         return both

@@ -19,7 +19,6 @@ from ivm.storage.connection import Scope, find, scope, snapshot
 from ivm.storage.health import Health
 
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
-_WRITING_WORDS = {"insert", "update", "delete", "merge"}
 _REMEMBERED_STATEMENTS = 256
 
 _parsed: dict[str, Reads | None] = {}
@@ -28,6 +27,8 @@ _built_in: set[str] = set()
 
 def prepare(session: Session, sql: str, lazy: bool) -> str:
     """Get ready for one statement, and return what to run for it. A `lazy` one may run at any later time."""
+    if not session.directory.mentions_view(sql):
+        return sql
     reads = _reads(session.con, sql)
     if reads is None:
         tokens = tokenize(sql)
@@ -98,10 +99,6 @@ def sound(session: Session, record: Record) -> Record | None:
             return None
         current = session.repair(current)
     return current if current is not None and session.surveyor.is_sound(current) else None
-
-
-def is_query(session: Session, sql: str) -> bool:
-    return _reads(session.con, sql) is not None and _WRITING_WORDS.isdisjoint(t.word for t in tokenize(sql))
 
 
 def _measures(session: Session, record: Record, maintainer: Maintainer) -> Measures | None:

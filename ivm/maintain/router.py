@@ -30,7 +30,7 @@ _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).full
 _ENDINGS = ("commit", "end", "rollback", "abort")
 _MAY_END = re.compile(rf"\b(?:{'|'.join(_ENDINGS)})\b", re.IGNORECASE).search
 _MAY_EXECUTE = re.compile(r"\b(?:execute|prepare)\b", re.IGNORECASE).search
-_WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "execute")
+_WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "explain")
 _REMEMBERED_STATEMENTS = 256
 _REMEMBERED_LENGTH = 4096
 
@@ -77,8 +77,8 @@ class Router:
         session = self._session
         try:
             directory = session.directory
-        except duckdb.Error:  # in an aborted transaction, which this statement may end
-            return False
+        except duckdb.Error:  # in an aborted transaction, which the first statement may end
+            return True
         return bool(
             directory.concerns(sql)
             or (session.shared.watches and not _ONE_SELECT(sql))
@@ -140,7 +140,7 @@ class Router:
             command = self._prepared.get(fold(command.subject[-1]), command)
 
         runnable = reading.prepare(session, sql, lazy=call.method == "sql")
-        writes = verb in _WRITES and (verb != "with" or not reading.is_query(session, sql))
+        writes = verb == "execute" or (verb in _WRITES and bool(command.written))
         blocked = upserts.blocked(session, command) if writes else []
         notifies = writes and bool(session.shared.watches)
         attached = writes and session.directory.has_attached

@@ -28,8 +28,8 @@ from ivm.storage.connection import open_transaction, scope, searching
 from ivm.storage.format import SCHEMA
 from ivm.storage.health import Surveyor
 
-#: A writer looks at the logs this often, in seconds.
-_TIDY_INTERVAL = 0.1
+#: After a writer has looked at the logs, it goes this many times as long without looking.
+_TIDY_PAUSE = 25
 #: It refreshes a view whose log has more entries than this, and than this fraction of the tables' rows.
 _LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
 #: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
@@ -59,7 +59,7 @@ class Session:
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
         self.provisional = False
         self._directory: Directory | None = None
-        self._tidied = 0.0
+        self._next_tidy = 0.0
 
     @cached_property
     def spare(self) -> "Session":
@@ -205,15 +205,21 @@ class Session:
 
     def tidy(self) -> None:
         """After a write: keep the logs short for a user who never reads. The user's result is left alone."""
-        if self._directory is None or time.monotonic() < self._tidied + _TIDY_INTERVAL:
+        directory, start = self._directory, time.monotonic()
+        if directory is None or start < self._next_tidy:
             return
-        for record in self._directory.records:
-            if record.has_triggers and record.name.key not in self.shared.watches:
+        useful = 0.0
+        for record in directory.records:
+            if record.has_triggers and record.name.database not in directory.read_only:
                 with suppress(Unsound, Error, duckdb.Error):
                     status = progress.status(self.spare.con, record.layout, record.layout.log)
-                    if status.entries > max(_LONG_LOG, _LONG_LOG_FRACTION * status.size):
+                    watched = record.name.key in self.shared.watches
+                    if not watched and status.entries > max(_LONG_LOG, _LONG_LOG_FRACTION * status.size):
+                        before = time.monotonic()
                         self.refresh(record)
-        self._tidied = time.monotonic()
+                        useful += time.monotonic() - before
+        now = time.monotonic()
+        self._next_tidy = now + _TIDY_PAUSE * (now - start - useful)
 
     def write_back(self) -> None:
         """Store what reads have counted and put off storing."""

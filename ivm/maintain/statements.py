@@ -132,6 +132,8 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
 
 
 def _at(session: Session, name: Name) -> Record | None:
+    if refusal := session.directory.refusals.get(name.database):
+        raise Error(refusal)
     record = session.directory.get(name)
     if record is None or session.surveyor.survey(record).health is Health.GONE:
         record = session.reload().get(name)

@@ -9,8 +9,8 @@ import duckdb
 import pyarrow as pa
 
 from ivm.maintain import reading, trace
-from ivm.maintain.apply import stage_changes
-from ivm.maintain.follow import pending_changes
+from ivm.maintain.apply import ChangeError, stage_changes
+from ivm.maintain.follow import by_key, pending_changes
 from ivm.maintain.session import Session
 from ivm.storage.catalog import Record
 from ivm.storage.connection import all_or_nothing, snapshot
@@ -39,17 +39,22 @@ def apply(session: Session, changes: pa.Table, form: Format, traced: Record | No
 
 
 def follow(session: Session, changelog: str, order_by: str, form: Format) -> int:
-    def take() -> pa.Table:
-        return pending_changes(
-            session.con, changelog, order_by, form.table, form.op_column, form.relation_column
-        )
+    taken: list[pa.Table] = []
 
-    for pause in _RETRIES if not session.in_transaction() else ():
-        try:
-            return _write(session, take, form, None, whole=True)
-        except (FollowConflict, duckdb.TransactionException):
-            time.sleep(pause)
-    return _write(session, take, form, None, whole=True)
+    def take() -> pa.Table:
+        names = (form.table, form.op_column, form.relation_column)
+        taken[:] = [pending_changes(session.con, changelog, order_by, *names)]
+        return taken[0]
+
+    try:
+        for pause in _RETRIES if not session.in_transaction() else ():
+            try:
+                return int(_write(session, take, form, None, whole=True))
+            except (FollowConflict, duckdb.TransactionException):
+                time.sleep(pause)
+        return int(_write(session, take, form, None, whole=True))
+    except ChangeError as error:
+        raise by_key(error, taken[0], changelog, order_by) from None
 
 
 def _write(

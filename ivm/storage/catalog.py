@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
 
+from ivm.errors import Error
 from ivm.planner.plan import Column, Source
 from ivm.quoting import literal, quote
 from ivm.statements.tokens import tokenize
@@ -90,19 +91,22 @@ class Record:
         return self.layout.log if self.has_triggers else f"({self.layout.difference()})"
 
 
-def load_all(con: DuckDBPyConnection) -> list[Record]:
-    """The views of all attached databases."""
+def load_all(con: DuckDBPyConnection) -> tuple[list[Record], dict[str, str]]:
+    """The views of all attached databases, and the reason for each database that cannot be read."""
     rows = con.execute(
         f"SELECT database_name, list(table_name) FROM system.main.duckdb_tables() "
         f"WHERE schema_name = {literal(SCHEMA)} AND table_name IN ('format', 'views') GROUP BY 1 ORDER BY 1"
     ).fetchall()
-    records = []
+    records, refusals = [], {}
     for database, tables in rows:
-        if "format" in tables:
-            check_format(con, database)
-        if len(tables) == 2:
-            records += _load(con, database)
-    return records
+        try:
+            if "format" in tables:
+                check_format(con, database)
+        except Error as error:
+            refusals[database] = str(error)
+        else:
+            records += _load(con, database) if len(tables) == 2 else []
+    return records, refusals
 
 
 def add(con: DuckDBPyConnection, record: Record) -> None:
@@ -182,7 +186,7 @@ def _overview_is_ours(con: DuckDBPyConnection, database: str) -> bool:
 def _overview(records: list[Record]) -> str:
     parts = []
     for record in records:
-        layout = replace(record.layout, database=None)
+        layout = record.layout.as_stored()
         pending = f"(SELECT count(*) FROM {layout.log} WHERE weight <> 0)"
         if not record.has_triggers:
             # Only a scan of the tables could tell, and one that is missing would break the whole list.

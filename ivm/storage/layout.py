@@ -1,11 +1,11 @@
 """The tables that one view keeps in schema `_ivm`, and the queries over them. See docs/storage.md."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ivm.planner.plan import Source
-from ivm.quoting import quote
+from ivm.quoting import fold, quote
 from ivm.storage.algebra import Inputs
 from ivm.storage.format import SCHEMA
 
@@ -19,8 +19,12 @@ _PLAIN_TYPE = re.compile(
 class Layout:
     id: str
     sources: tuple[Source, ...]
-    #: None in SQL that is stored, which has to survive a renamed file.
-    database: str | None
+    database: str
+    is_stored: bool = False
+
+    def as_stored(self) -> "Layout":
+        """For SQL that is stored. It leaves out the database's name, so as to survive a renamed file."""
+        return replace(self, is_stored=True)
 
     @property
     def log(self) -> str:
@@ -146,7 +150,10 @@ class Layout:
         )
 
     def _qualified(self, schema: str, name: str) -> str:
-        return quote(schema, name) if self.database is None else quote(self.database, schema, name)
+        if not self.is_stored:
+            return quote(self.database, schema, name)
+        # A stored view cannot name a schema that is called like its database. It has to be in that schema.
+        return quote(name) if fold(schema) == fold(self.database) else quote(schema, name)
 
 
 def _hash(index: int, columns: list[str]) -> str:

@@ -6,10 +6,9 @@ compares checksums, and if they differ the view is computed from the tables.
 
 import hashlib
 import re
-from dataclasses import replace
 
 from ivm.planner.plan import Plan
-from ivm.quoting import literal
+from ivm.quoting import fold, literal
 from ivm.storage import algebra
 from ivm.storage.catalog import Need, Record
 from ivm.storage.health import CATALOGS
@@ -21,7 +20,7 @@ _WAY_OUT = "open the database with ivm, which repairs the view"
 
 
 def stored_sql(record: Record, plan: Plan) -> str:
-    layout = replace(record.layout, database=None)
+    layout = record.layout.as_stored()
     guard = f"_ivm_guard AS MATERIALIZED ({_guard(record, layout)})"
     doubt = "EXISTS (SELECT 1 FROM _ivm_guard WHERE doubt)"
     if not record.has_triggers:
@@ -57,7 +56,8 @@ def _guard(record: Record, layout: Layout) -> str:
         lost = f"""(SELECT count(*) FROM system.main.duckdb_triggers()
             WHERE starts_with(trigger_name, {literal(layout.trigger_prefix)}))
             <> {len(EVENTS) * len(record.sources)} * copies"""
-    shadows = [literal(source.name) for source in record.sources if source.schema == "main"]
+    hidable = ("main", fold(layout.database))
+    shadows = [literal(source.name) for source in record.sources if fold(source.schema) in hidable]
     shadowed = f"temporary AND lower(name) IN ({', '.join(f'lower({name})' for name in shadows) or 'NULL'})"
 
     pinned = [need for need in sorted(record.needs) if need.kind != "table" or record.sees_every_column]

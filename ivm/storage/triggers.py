@@ -8,7 +8,6 @@ of the last refresh that saw a doubtful entry. An INSERT has none.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from duckdb import DuckDBPyConnection
 
@@ -47,7 +46,7 @@ def create(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
             f"{entries(index, '_ivm_old', -1, '0')} UNION ALL {entries(index, '_ivm_new', 1, '0')}",
         ),
     }
-    log = replace(layout, database=None).log
+    log = layout.as_stored().log
     columns = ", ".join(["source", "weight", "mark", *layout.slots[index]])
     for event, (tables, body) in bodies.items():
         con.execute(
@@ -60,7 +59,7 @@ def exist(con: DuckDBPyConnection, layout: Layout, index: int) -> bool:
     """Whether one source is being captured."""
     (count,) = row(
         con,
-        f"SELECT count(*) FROM system.main.duckdb_triggers() WHERE database_name = {literal(layout.database or '')} "
+        f"SELECT count(*) FROM system.main.duckdb_triggers() WHERE database_name = {literal(layout.database)} "
         f"AND starts_with(trigger_name, {literal(f'{layout.trigger_prefix}{index}_')})",
     )
     return bool(count == len(EVENTS))
@@ -76,7 +75,7 @@ def drop_remaining(con: DuckDBPyConnection, layout: Layout) -> None:
     """Drop whichever of a view's triggers still exist."""
     rows = con.execute(
         f"SELECT database_name, schema_name, table_name, trigger_name FROM system.main.duckdb_triggers() "
-        f"WHERE database_name = {literal(layout.database or '')} "
+        f"WHERE database_name = {literal(layout.database)} "
         f"AND starts_with(trigger_name, {literal(layout.trigger_prefix)})"
     ).fetchall()
     for *table, trigger in rows:

@@ -84,6 +84,16 @@ def test_a_renamed_file_works(closed):
         assert db.view("qualified").pending_changes == 0
 
 
+def test_a_schema_may_be_called_like_its_file(path):
+    with ivm.connect(path) as db:
+        db.execute(f"CREATE SCHEMA rings; USE rings.rings; {TABLES}").create_view("cycles", CYCLES)
+        fill(db)
+        assert_exact(db)
+    with ivm.connect(path.rename(path.with_name("other.duckdb"))) as db:
+        fill(db.execute("USE rings"), seed=1)
+        assert_exact(db)
+
+
 def test_a_read_only_file_reads_and_says_why_it_does_not_refresh(closed):
     before = closed.read_bytes()
     with ivm.connect(closed, read_only=True) as db:
@@ -165,6 +175,11 @@ def test_a_newer_format_is_refused_and_left_untouched(closed):
     before = closed.read_bytes()
     with pytest.raises(ivm.Error, match=r"format 2.*upgrade"):
         ivm.connect(closed)
+    with ivm.connect() as db:
+        db.execute(f"ATTACH '{closed}' AS later")
+        with pytest.raises(ivm.Error, match=r"format 2.*upgrade"):
+            db.execute("DROP MATERIALIZED VIEW later.cycles")
+        db.execute("DETACH later")
     assert closed.read_bytes() == before
 
 
