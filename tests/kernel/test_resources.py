@@ -1,6 +1,7 @@
 """Threads, signals and memory."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -124,3 +125,26 @@ def test_ever_new_keys_take_no_more_memory(shape):
     assert max(sizes[20:]) < 1.2 * max(sizes[:20])
     counter.apply(*window * NEGATE)
     assert counter.memory < 20_000
+
+
+@pytest.mark.parametrize("method", ["apply", "absorb"])
+def test_a_large_delete_gives_memory_back(method):
+    counter, tuples = HeavyLight(Shape(), Settings()), random_tuples(Shape(), 40_000, 20_000, 3, seed=13)
+    counter.absorb(*tuples)
+    full = counter.memory
+    getattr(counter, method)(*(tuples * NEGATE)[:, 2000:])
+    assert counter.memory < full / 5
+    assert counter.count == recount(Shape(), *tuples[:, :2000])
+
+
+@pytest.mark.parametrize(("keys", "skew"), [(5000, 4), (120, 1)], ids=["skewed", "dense"])
+def test_no_change_does_much_more_work_than_the_bound(keys, skew):
+    counter, tuples = HeavyLight(Shape(), Settings()), random_tuples(Shape(), 20_000, keys, skew, seed=14)
+    for stretch in np.split(np.hstack([tuples, tuples * NEGATE]), 200, axis=1):
+        bound = int(re.search(r"= ([\d,]+) steps", counter.describe()["bound"])[1].replace(",", ""))
+        work = [counter.work]
+        for change in stretch.T.tolist():
+            counter.update(*change)
+            work.append(counter.work)
+        assert np.diff(work).max() <= 4 * bound
+    assert min(counter.statistics()[change] for change in ("promotions", "demotions")) > 20
