@@ -1,8 +1,8 @@
 """SQL to an immutable plan. It sees the database only through a `Catalog`.
 
 The passes: `syntax` parses; `names` finds the tables and inlines views; `stability` refuses what changes
-without a write; `flatten` makes one join of it; then `ring`, `delta` or `recompute` plans it, whichever is the
-first that can; and `prune` finds the columns to capture.
+without a write; `flatten` makes one join of it; then `ring`, `delta` or `recompute` plans it, whichever is
+the first that can; and `prune` finds the columns to capture.
 """
 
 from ivm.planner.pipeline import ALGORITHMS, plan_view

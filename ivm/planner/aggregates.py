@@ -97,6 +97,8 @@ def _aggregate(node: exp.Expr) -> Aggregate | None:
         argument = argument.this
     if name == "count" and isinstance(argument, exp.Literal):
         argument = None
+    if name in ("count_if", "countif"):
+        name, argument = "sum", exp.cast(argument.copy(), "BOOLEAN") if argument else None
     filters = conjuncts(node.expression.this) if isinstance(node, exp.Filter) else []
     return Aggregate(name, argument, tuple(filters))
 

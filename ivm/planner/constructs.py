@@ -92,7 +92,7 @@ def is_one_row(query: exp.Expr, calls: Calls) -> bool:
     called = {call_name(node) for node in own}
     if called & (calls.opaque | {"unnest", "unlist"}):
         return False
-    return bool(called & calls.aggregates) or not query.args.get("from_")
+    return bool(called & calls.aggregates) or not (query.args.get("from_") or query.args.get("where"))
 
 
 def _unordered(argument: exp.Expr) -> exp.Expr:

@@ -196,7 +196,7 @@ def _classes(joins: list[tuple[Key, Key]], filters: dict[int, list[Sql]]) -> lis
 
 
 def _order(count: int, spans: list[set[int]]) -> tuple[int, ...]:
-    """Each two neighbours must have a key of their own. One that more relations share is part of each layer's."""
+    """Each two neighbours need a key of their own. One that more share is part of each layer's key."""
     pairs = {frozenset(span) for span in spans if len(span) == 2}
     for rest in permutations(range(1, count)):
         order = (0, *rest)

@@ -1,7 +1,7 @@
 """A syntax tree to one block: a flat inner join with its conditions, groups and outputs.
 
-A subquery that only joins, filters and projects melts into the block that reads it. One with UNION or DISTINCT
-becomes an input of that block.
+A subquery that only joins, filters and projects melts into the block that reads it. One with UNION or
+DISTINCT becomes an input of that block.
 """
 
 from dataclasses import dataclass, field

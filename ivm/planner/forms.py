@@ -1,7 +1,7 @@
 """A normal form for a relation with keys, which shows what the query itself says about its data.
 
-Two relations with the same form have the same rows whatever the tables hold. So a relation that has the form of
-its own transpose, such as `SELECT a, b FROM e UNION SELECT b, a FROM e`, is symmetric.
+Two relations with the same form have the same rows whatever the tables hold. So a relation that has the form
+of its own transpose, such as `SELECT a, b FROM e UNION SELECT b, a FROM e`, is symmetric.
 """
 
 import re

@@ -153,6 +153,7 @@ class _Resolver:
         )
         rest = {key: node.args.get(key) for key in ("joins", "pivots", "sample")}
         subquery = exp.Subquery(this=query, alias=alias, **rest)
+        subquery.meta["schema"] = view.schemas[0]
         subquery.meta["path"] = None if node.alias else view.path
         node.replace(subquery)
 

@@ -20,7 +20,7 @@ from ivm.planner.ring import plan_ring
 from ivm.planner.stability import Calls, check_stability
 from ivm.planner.syntax import MAX_DEPTH, parse_query
 from ivm.planner.values import SMALL_INTEGERS, Types
-from ivm.quoting import quote
+from ivm.quoting import fold, quote
 
 _PAPER_ALGORITHMS = ("assadi_shah", "warm_up", "hhh", "wedges")
 ALGORITHMS = ("auto", "heavy_light", *_PAPER_ALGORITHMS, "delta", "recompute")
@@ -129,6 +129,10 @@ def _sources(tables: list[Table], needed: dict[int, set[str]], catalog: Catalog)
     sources = []
     for index, table in enumerate(tables):
         columns = [column for column in table.columns if column.name in needed.get(index, ())]
+        if clash := [column.name for column in columns if fold(column.name).startswith("_ivm_")]:
+            raise Refusal(
+                f"the column {quote(clash[0])} has a name of the kind that ivm uses itself; rename it"
+            )
         if any(column.type not in SMALL_INTEGERS for column in columns):
             listed = ", ".join(quote(column.name) for column in columns)
             binding = catalog.bind(f"SELECT {listed} FROM {quote(*table.entry.path)}")

@@ -61,12 +61,12 @@ class RingQuery:
 
 @dataclass(frozen=True)
 class JoinQuery:
-    """The state has keys g0..gj and measures m0..mk: sums over the join's rows, of which m0 is their count."""
+    """The state has keys g0..gj and measures m0..mk: sums over the join's rows. m0 counts them."""
 
     #: Its outputs are the keys, and then the integers to sum.
     join: Select
     keys: int
-    #: Whether the keys only split up the one row of a query without GROUP BY. The row of NULL keys then stays.
+    #: Whether the query has no GROUP BY. Any keys then only split its one row, and the row of NULLs stays.
     single: bool
 
 

@@ -103,7 +103,7 @@ def _compare_corners(
         if found := find_fraction(wanted, admitted(tests, possible), forms, transposed):
             return candidate, *found
     raise NotARing(
-        "it orders opposite corners, and the query has no symmetry that makes this an exact fraction of all cycles"
+        "it orders opposite corners, and no symmetry of the query makes that an exact fraction of all cycles"
     )
 
 
@@ -133,9 +133,7 @@ def _encode(keys: tuple[Key, ...], integer_keys: bool) -> Sql:
 
 def _describe(block: Block, layout: Layout, ring: Ring) -> str:
     names = [name for name, _ in block.inputs.values()]
-    text = (
-        f"{'triangle' if ring.length == 3 else '4-cycle'} {' – '.join(names[role] for role in layout.order)}"
-    )
+    text = ("triangle " if ring.length == 3 else "4-cycle ") + " – ".join(names[at] for at in layout.order)
     if ring.flips:
         text += ", all one relation"
     if any(ring.distinct):

@@ -12,9 +12,9 @@ from ivm.planner.refusals import Refusal
 from ivm.planner.syntax import call_name, words
 from ivm.quoting import fold, quote
 
-SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean"})
+SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean", "count_if", "countif"})
 
-# Listing DuckDB's functions takes longer than all the rest of planning, and most queries need no more than these.
+# Listing DuckDB's functions takes longer than the rest of planning, and most queries need only these.
 _KNOWN = SUMMABLE | {"cast", "lower", "error", "__between"}
 _ZONED = frozenset({"TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ_NS"})
 _WITH_OFFSET = re.compile(r".*:\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)|-?infinity", re.IGNORECASE)
@@ -65,7 +65,7 @@ def _check_call(call: exp.Anonymous, calls: Calls, names: Names, catalog: Catalo
     dot = call.parent if isinstance(call.parent, exp.Dot) and call.arg_key == "expression" else None
     qualifier = [fold(part.name) for part in dot.this.find_all(exp.Identifier)] if dot else []
     named = [f for f in found if qualifier and set(qualifier) <= {fold(f.database), fold(f.schema)}]
-    function = (named or found)[0]
+    function = (named or [f for f in found if f.schema == _view_schema(call)] or found)[0]
     if _follow(function, calls, names, catalog):
         (calls.aggregates if function.kind == "aggregate" else calls.opaque).add(name)
     if function.database != "system" and (named or not dot):
@@ -73,6 +73,14 @@ def _check_call(call: exp.Anonymous, calls: Calls, names: Names, catalog: Catalo
         whole.replace(qualified := exp.Dot(this=exp.to_identifier(function.schema, quoted=True)))
         qualified.set("expression", call)
         qualified.meta["qualified"] = True
+
+
+def _view_schema(call: exp.Expr) -> str | None:
+    """The schema of the plain view that a call came from, where DuckDB looks first."""
+    subquery = call.find_ancestor(exp.Subquery)
+    while subquery and "schema" not in subquery.meta:
+        subquery = subquery.find_ancestor(exp.Subquery)
+    return subquery.meta["schema"] if subquery else None
 
 
 def _follow(function: Function, calls: Calls, names: Names, catalog: Catalog) -> bool:
@@ -88,7 +96,8 @@ def _follow(function: Function, calls: Calls, names: Names, catalog: Catalog) ->
             calls.macros[quote(function.schema, function.name)] = function
         for word, is_call in (word for body in function.bodies for word in words(body)):
             beyond_row |= word in ("over", "unnest", "unlist")
-            for inner in catalog.functions(word)[:1] if is_call else ():
+            # Any function of the name may be the one that is meant.
+            for inner in catalog.functions(word) if is_call else ():
                 if inner not in seen:
                     seen.add(inner)
                     pending.append(inner)
@@ -169,6 +178,6 @@ def _volatile(name: str) -> Refusal:
 
 def _zone(construct: str) -> Refusal:
     return Refusal(
-        f"{construct} depends on the TimeZone setting of whoever reads; convert with AT TIME ZONE 'UTC' first, "
+        f"{construct} depends on the TimeZone setting of the reader; convert with AT TIME ZONE 'UTC' first, "
         "and write constants with an offset, as in '2025-01-01 00:00:00+00'"
     )

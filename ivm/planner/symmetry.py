@@ -1,8 +1,9 @@
 """Comparisons between opposite corners, as an exact fraction of what a counter can count.
 
-Sort the cycles by how their four corners rank, ties allowed: there are 75 rankings. A rotation or reflection that
-maps the ring's relations onto each other maps the cycles of one ranking one to one onto those of another. If the
-query admits the same share of every such orbit of rankings, its count is that share of the whole.
+Sort the cycles by how their four corners rank, ties allowed: there are 75 rankings. A rotation or reflection
+that maps the ring's relations onto each other maps the cycles of one ranking one to one onto those of
+another. If the query admits the same share of every such orbit of rankings, its count is that share of the
+whole.
 """
 
 import operator

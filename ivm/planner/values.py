@@ -39,7 +39,7 @@ class Types:
             self._known.update(zip(new, self._bind(named(new), "*"), strict=True))
 
     def comparisons(self, pairs: Sequence[tuple[Sql, Sql]]) -> tuple[Bound, ...]:
-        """Each pair under `=`. Its operands are bound as columns, so any call in the result is DuckDB's own."""
+        """Each pair under `=`. The operands are bound as columns, so any call in it is DuckDB's own."""
         if not pairs:
             return ()
         operands = named([operand for pair in pairs for operand in pair])

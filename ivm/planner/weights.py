@@ -87,7 +87,7 @@ class Weights:
         local = self._layout.localise(text)
         if local and bound <= _INT64:
             return [_Term(1, scale(kind), (_Factor(*local, kind),))]
-        terms = self._combine(node) if type(node) in _ARITHMETIC else None
+        terms = self._combine(node) if type(node) in _ARITHMETIC and kind != "BOOLEAN" else None
         if terms is None or any(term.scale > scale(kind) for term in terms):
             reason = (
                 f"is {kind}, and a weight has 64 bits" if local else "is no product of one-relation factors"

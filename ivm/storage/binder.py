@@ -87,7 +87,8 @@ class Binder:
             return entry
         [definition] = row(
             self._con,
-            f"SELECT min(sql) FROM system.main.duckdb_views() WHERE database_name = {literal(entry.database)} "
+            "SELECT min(sql) FROM system.main.duckdb_views() "
+            f"WHERE database_name = {literal(entry.database)} "
             f"AND schema_name = {literal(entry.schemas[-1])} AND view_name = {literal(entry.name)}",
         )
         return replace(entry, definition=definition)

@@ -8,6 +8,7 @@ from tests.shapes.harness import plan
 
 SCHEMA = """
     CREATE TABLE e(s INT, d INT, ts TIMESTAMPTZ, day DATE, span INTERVAL);
+    CREATE TABLE odd(_ivm_weight INT);
     CREATE TEMP TABLE scratch(s INT); CREATE SEQUENCE ids;
     ATTACH ':memory:' AS far; CREATE TABLE far.t(s INT);
     CREATE SCHEMA outer_; CREATE SCHEMA memory.outer_.inner_; CREATE TABLE memory.outer_.inner_.t(s INT);
@@ -32,7 +33,7 @@ def refusal(con, select, algorithm):
     """The message. The transaction that was open must still be usable."""
     con.execute("BEGIN")
     try:
-        with pytest.raises(ivm.UnsupportedQuery, match='^cannot maintain "v": ') as caught:
+        with pytest.raises(ivm.UnsupportedQuery, match=r'^cannot maintain "v": ') as caught:
             plan(con, select, algorithm)
         con.execute("SELECT 1")
     finally:
@@ -107,6 +108,7 @@ def test_only_recompute_keeps(con, select, construct):
         ("SELECT count(strftime(ts, '%H')) FROM e", "TimeZone"),
         ("SELECT count(*) FROM e USING SAMPLE 5", "SAMPLE"),
         ("SELECT count(*) FROM e TABLESAMPLE 10%", "SAMPLE"),
+        ("SELECT sum(_ivm_weight) FROM odd", "rename it"),
         ("SELECT sum(rowid) FROM e", "rowid"),
         ("SELECT sum(in_python(s)) FROM e", "in_python()"),
         ("SELECT sum(degree(d)) FROM e", "degree()"),

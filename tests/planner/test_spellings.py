@@ -1,4 +1,4 @@
-"""One query in many spellings, and DuckDB's rules for names. Each is checked against DuckDB, under changes."""
+"""One query in many spellings, and DuckDB's rules for names. Each is checked against DuckDB."""
 
 import random
 
@@ -17,6 +17,8 @@ SCHEMA = """
     CREATE VIEW other.over_a(x, y) AS FROM A;
     CREATE VIEW over_view AS SELECT y AS L2, x AS L1 FROM other.over_a;
     CREATE MACRO twice(x) AS 2 * x; CREATE MACRO other.more(x, step := 1) AS twice(x) + step;
+    CREATE MACRO scaled(x) AS x; CREATE MACRO other.scaled(x) AS 3 * x;
+    CREATE VIEW other.tripled AS SELECT scaled(L1) AS x FROM A;
 """
 RING = "FROM A JOIN B USING (L2) JOIN C USING (L3) JOIN D USING (L4, L1)"
 REST = "JOIN B USING (L2) JOIN C USING (L3) JOIN D USING (L4, L1)"
@@ -27,12 +29,15 @@ ON_THE_KERNEL = [
     "FROM A NATURAL JOIN B NATURAL JOIN C NATURAL JOIN D SELECT n: count()",
     "SELECT count(*) FROM (A NATURAL JOIN B) NATURAL JOIN (D NATURAL JOIN C)",
     "SELECT count(*) FROM d, c, a NATURAL JOIN b WHERE a.l1 = d.l1 AND (c.l3 = b.l3 AND d.l4 = c.l4)",
-    "SELECT count(*) FROM memory.main.A JOIN memory.B ON main.A.L2 = memory.main.B.L2 NATURAL JOIN C NATURAL JOIN D",
-    "SELECT count(*) FROM main.A, other.A, B WHERE main.A.L2 = other.A.L1 AND other.A.L2 = B.L2 AND L3 = main.A.L1",
+    "SELECT count(*) FROM memory.main.A JOIN memory.B ON main.A.L2 = memory.main.B.L2 "
+    "NATURAL JOIN C NATURAL JOIN D",
+    "SELECT count(*) FROM main.A, other.A, B "
+    "WHERE main.A.L2 = other.A.L1 AND other.A.L2 = B.L2 AND L3 = main.A.L1",
     f"SELECT count(*) FROM {ODD} t(L1, L2) {REST}",
-    f'SELECT sum("from") AS "a ""b""" FROM {ODD} JOIN B ON "größe ""x"".{{0}}#" = L2 JOIN C ON C.L3 = B.L3 AND L4 = "from"',
+    f'SELECT sum("from") AS "a ""b""" FROM {ODD} JOIN B ON "größe ""x"".{{0}}#" = L2 '
+    'JOIN C ON C.L3 = B.L3 AND L4 = "from"',
     f"SELECT count(*) FROM over_view {REST}",
-    f"SELECT count(*) FROM other.over_a v(L1) JOIN B ON y = L2 JOIN C USING (L3) JOIN D USING (L4, L1)",
+    "SELECT count(*) FROM other.over_a v(L1) JOIN B ON y = L2 JOIN C USING (L3) JOIN D USING (L4, L1)",
     f"SELECT count(*) FROM (SELECT * RENAME (L4 AS L2) FROM D) AS D0 {REST}",
     f"WITH A AS (SELECT L2 AS L1, L1 AS L2 FROM A), unused AS (FROM nowhere) SELECT count(*) {RING}",
     f"WITH cycles AS (SELECT * {RING}) SELECT count(*), count(*) FROM cycles WHERE L1 != L3 AND NOT L2 = L4",
@@ -40,15 +45,19 @@ ON_THE_KERNEL = [
     f"SELECT count(*) AS n, n + 1, NULL {RING} HAVING n > 3",
     f"SELECT sum(other.more(L1, step := 2)), twice(count(*)) {RING} WHERE L2.twice() < 5",
     f"SELECT count(*) {RING} WHERE list_contains(list_transform([1, 2], lambda L1: L1 - 1), L3)",
+    f"SELECT count_if(L1 > 0), count_if(nullif(L1, L1) > 0) {RING}",
     f"SELECT count(*) {RING} WHERE L1 NOT IN (L3, L2)",
     """WITH w AS (SELECT L1 AS x, L2 AS via, L3 AS y FROM A JOIN B USING (L2))
        SELECT count(*) FROM w w1 JOIN w w2 USING (x, y) WHERE w1.via < w2.via""",
     f"SELECT count(*) FROM (VALUES (0, 1), (1, 1), (2, 0)) v(L1, L2) {REST}",
-    f"SELECT count(*) FROM (SELECT {{'a': L1}} AS s, L2 FROM A) t {REST.replace('L4, L1', 'L4')} WHERE s.a = L1",
+    f"SELECT count(*) FROM (SELECT {{'a': L1}} AS s, L2 FROM A) t "
+    f"{REST.replace('L4, L1', 'L4')} WHERE s.a = L1",
 ]
 BY_DELTA = [
     "SELECT count(*) FROM A",
     "SELECT count(*) FROM A, B",
+    "SELECT sum(x), sum(twice(x)) FROM other.tripled",
+    f"SELECT sum((L1 * L3)::BOOLEAN) {RING}",
     "SELECT count(*) FROM A JOIN B USING (L2) JOIN other.A o USING (L2)",
     "SELECT count(*) FROM A, C NATURAL JOIN D WHERE A.L1 = 1",
     "SELECT count(*) FROM A JOIN B ON A.L2 IS NOT DISTINCT FROM B.L2 NATURAL JOIN C NATURAL JOIN D",
@@ -60,7 +69,8 @@ BY_DELTA = [
     "SELECT L1 FROM A GROUP BY 1",
     "SELECT 7, round(avg(L1), 1), count(NULL), sum(1) FROM A GROUP BY 1",
     "SELECT count(*) FROM A GROUP BY ()",
-    "SELECT L1_1, sum(one * L2) FROM (SELECT L1, L2 AS L1, L2::TINYINT AS L2, 200 AS one FROM A) GROUP BY ALL",
+    "SELECT L1_1, sum(one * L2) "
+    "FROM (SELECT L1, L2 AS L1, L2::TINYINT AS L2, 200 AS one FROM A) GROUP BY ALL",
     "SELECT k, n FROM (SELECT L1, count(*) FROM A GROUP BY L1) t(k, n) WHERE n > 1",
     "SELECT count(*) FROM (SELECT DISTINCT L1 FROM A UNION ALL SELECT L3 FROM B)",
     "SELECT sum(x) FROM (VALUES (1), (2)) t(x)",
@@ -77,6 +87,7 @@ BY_RECOMPUTE = [
     "PIVOT A ON L1 IN (0, 1) USING count(*)",
     "SELECT sum(x) FROM A, unnest([L1, L2]) t(x)",
     "SELECT count(*) FROM A, LATERAL (SELECT L3 FROM B WHERE B.L2 = A.L2)",
+    "WITH A AS (SELECT L1 + 1 AS L1 FROM A) SELECT max(L1) FROM A",
     "SELECT 42",
 ]
 

@@ -1,4 +1,4 @@
-"""DuckDB's syntax comes back from the tree with its meaning unchanged. `parse_query` raises if it does not."""
+"""DuckDB's syntax comes back from the tree with its meaning unchanged, or `parse_query` raises."""
 
 import duckdb
 import pytest

@@ -101,6 +101,37 @@ def random_case(seed):
     return rng.choice([_ring, _ring, _ring, _symmetric_ring, _join, _join, _rerun])(rng)
 
 
+def random_order(rng):
+    """A count of 4-cycles with any comparisons of its corners, over relations that are symmetric or nearly."""
+    relations = [
+        "r0",
+        "both_ways",
+        "(FROM both_ways WHERE s <> d)",
+        "(FROM both_ways WHERE s > 0)",
+        "(SELECT DISTINCT s, d FROM both_ways WHERE d <> s)",
+        "(SELECT s, d FROM r0 WHERE w > 0 UNION SELECT d, s FROM r0)",
+        "(SELECT s, d FROM r0 WHERE s < d UNION ALL SELECT d, s FROM r0 WHERE s < d)",
+        "(SELECT s, d FROM r0 WHERE s < d UNION ALL SELECT d, s FROM r0 WHERE d < s)",
+        "(SELECT s, d FROM r0 UNION SELECT d, s FROM r1)",
+        "(WITH u AS (SELECT DISTINCT least(s, d) s, greatest(d, s) d FROM r0 WHERE s <> d) "
+        "FROM u UNION ALL SELECT d, s FROM u)",
+    ]
+    names, conditions, corners = _cycle(rng, 4)
+    usual, other = rng.sample(relations, 2)
+    for first, second, chance in (
+        (0, 2, 0.9),
+        (1, 3, 0.7),
+        (0, 1, 0.3),
+        (1, 2, 0.1),
+        (2, 3, 0.1),
+        (0, 3, 0.2),
+    ):
+        if rng.random() < chance:
+            conditions.append(_compare(rng, corners, first, rng.choice(["<"] * 5 + ["<>", "<="]), second))
+    ctes, body = _spell(rng, {name: usual if rng.random() < 0.9 else other for name in names}, conditions)
+    return f"{ctes}SELECT count(*) {body}"
+
+
 def _relation(rng):
     return rng.choice(_RELATIONS if rng.random() < 0.5 else ["{0}"]).format(*rng.sample(TABLES, 2))
 

@@ -1,4 +1,4 @@
-"""Keeps a view by its generated SQL alone, on hand-made logs, and compares it with DuckDB running the SELECT."""
+"""Keeps a view by its generated SQL alone, on hand-made logs, and compares it with DuckDB's answer."""
 
 import math
 from collections import Counter, defaultdict
@@ -104,7 +104,8 @@ class Kept:
         return self.read(f"({algebra.current_sql(self.plan, self.inputs, 'state')})")
 
     def refresh(self):
-        for statement in algebra.refresh_sql(self.plan, self.inputs, "state"):
+        changed = self._rows(algebra.changed_sql(self.inputs))[0] if self.logs else None
+        for statement in algebra.refresh_sql(self.plan, self.inputs._replace(changed=changed), "state"):
             self.con.execute(statement)
         for log in self.logs:
             self.con.execute(f"DELETE FROM {log}")

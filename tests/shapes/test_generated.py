@@ -7,8 +7,9 @@ import duckdb
 import pytest
 
 import ivm
-from tests.shapes.generator import SCHEMA, TABLES, random_case, random_condition, random_rows
-from tests.shapes.harness import Kept, answer, assert_same, plan
+from ivm.storage import algebra
+from tests.shapes.generator import SCHEMA, TABLES, random_case, random_condition, random_order, random_rows
+from tests.shapes.harness import Kept, answer, assert_same, count_cycles, plan
 
 LONG = os.environ.get("IVM_LONG_TESTS") == "1"
 
@@ -54,6 +55,25 @@ def test_every_reader_sees_the_view(seed):
             assert_same(answer(db.duckdb, "FROM v"), expected)
             assert_same((*expected[:2], db.execute("FROM v").fetchall()), expected)
             assert_same(answer(db.duckdb, "FROM v"), expected)
+
+
+def test_a_fraction_is_taken_only_where_it_is_exact():
+    con = duckdb.connect(config={"threads": 1}).execute(SCHEMA)
+    for seed, table in enumerate(TABLES):
+        con.execute(
+            f"INSERT INTO {table} (s, d, w) SELECT hash(i, {seed}) % 6, hash({seed}, -i) % 6, i % 3 "
+            "FROM range(1, 18) t(i)"
+        )
+    divisors = set()
+    for seed in range(3000 if LONG else 60):
+        select = random_order(random.Random(seed))
+        found = plan(con, select)
+        if found.ring:
+            inputs = algebra.Inputs(tuple(source.name for source in found.sources), ())
+            edges = con.execute(algebra.edges_sql(found, inputs)).fetchall()
+            assert [count_cycles(found.ring, edges)] == con.execute(select).fetchall(), select
+        divisors.add(found.ring and found.ring.divisor)
+    assert {None, 1, 2, 4} <= divisors
 
 
 def test_each_shape_gets_its_algorithm():

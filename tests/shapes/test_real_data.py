@@ -25,7 +25,8 @@ Q5 = """
     FROM customer, orders, lineitem, supplier, nation, region
     WHERE c_custkey = o_custkey AND l_orderkey = o_orderkey AND l_suppkey = s_suppkey
       AND c_nationkey = s_nationkey AND s_nationkey = n_nationkey AND n_regionkey = r_regionkey
-      AND r_name = 'ASIA' AND o_orderdate >= DATE '1994-01-01' AND o_orderdate < DATE '1994-01-01' + INTERVAL 1 YEAR
+      AND r_name = 'ASIA' AND o_orderdate >= DATE '1994-01-01'
+      AND o_orderdate < DATE '1994-01-01' + INTERVAL 1 YEAR
     GROUP BY n_name ORDER BY revenue DESC"""
 Q5_CHANGES = [
     "UPDATE lineitem SET l_discount = 0.5 WHERE l_orderkey % 97 = 0",
@@ -34,8 +35,10 @@ Q5_CHANGES = [
     "INSERT INTO supplier FROM supplier WHERE s_suppkey % 3 = 0",
     "UPDATE nation SET n_regionkey = 2, n_name = 'ATLANTIS' WHERE n_nationkey < 3",
     "UPDATE region SET r_name = if(r_regionkey = 3, 'ASIA', 'ELSEWHERE')",
-    """INSERT INTO lineitem FROM lineitem WHERE l_orderkey % 89 = 0; DELETE FROM supplier WHERE s_suppkey % 7 = 0;
-       UPDATE orders SET o_orderdate = '1994-06-01' WHERE o_orderkey % 101 = 0; DELETE FROM nation WHERE n_nationkey = 6;
+    """INSERT INTO lineitem FROM lineitem WHERE l_orderkey % 89 = 0;
+       DELETE FROM supplier WHERE s_suppkey % 7 = 0;
+       UPDATE orders SET o_orderdate = '1994-06-01' WHERE o_orderkey % 101 = 0;
+       DELETE FROM nation WHERE n_nationkey = 6;
        DELETE FROM customer WHERE c_custkey % 23 = 0; INSERT INTO region VALUES (2, 'ASIA', '')""",
 ]
 

@@ -6,6 +6,7 @@ from decimal import Decimal
 import duckdb
 import pytest
 
+import ivm
 from ivm.storage import algebra
 from tests.shapes.harness import Kept
 
@@ -59,6 +60,32 @@ def test_sums_keep_every_digit_and_are_null_over_nothing(con, kind, value, algor
     assert view.check()[0][0] is not None
     view.delete("e", "s = 3")
     assert view.check()[0][0] is None
+
+
+def test_weights_may_add_up_past_64_bits():
+    with ivm.connect() as db:
+        db.execute(
+            "CREATE TABLE e(s INT, d INT, x BIGINT); INSERT INTO e VALUES (1, 2, 1), (2, 3, 1), (3, 1, 1)"
+        )
+        select = f"SELECT sum(a.x) {TRIANGLE}"
+        db.create_view("v", select)
+        for change in (
+            f"INSERT INTO e SELECT 1, 2, {2**62} FROM range(5)",
+            f"INSERT INTO e VALUES (2, 3, {-(2**63)})",
+            "DELETE FROM e WHERE x < 0",
+            "DELETE FROM e WHERE x > 1",
+        ):
+            db.execute(change)
+            expected = db.execute(select).fetchall()
+            assert db.duckdb.execute("FROM v").fetchall() == expected
+            assert db.execute("FROM v").fetchall() == expected
+
+
+def test_a_filter_shields_a_key_from_rows_that_it_cannot_cast(con):
+    con.execute("CREATE TABLE e(s TEXT, d INT); INSERT INTO e VALUES ('1', 1), ('one', 1)")
+    view = Kept(con, f"WITH e AS NOT MATERIALIZED (FROM e WHERE s ~ '^[0-9]+$') SELECT count(*) {TRIANGLE}")
+    view.insert("e", "VALUES ('01', 1), ('two', 1)")
+    assert view.check() == [(8,)]
 
 
 def test_float_sums_do_not_drift(con):
@@ -136,13 +163,14 @@ def test_output_carries_a_column_through(con, select):
     assert carried == [(*empty[0], 0), (*full[0], 1)]
 
 
+@pytest.mark.parametrize("limit", ["", "LIMIT 3 OFFSET 1"])
 @pytest.mark.parametrize("algorithm", ["auto", "recompute"])
-def test_order_and_limit_apply_to_the_current_rows(con, algorithm):
+def test_order_and_limit_apply_to_the_current_rows(con, algorithm, limit):
     con.execute("CREATE TABLE e(s INT, d INT); INSERT INTO e SELECT i % 7, i FROM range(30) t(i)")
-    view = Kept(con, "SELECT s AS d FROM e GROUP BY s ORDER BY sum(e.d) DESC, d LIMIT 3 OFFSET 1", algorithm)
+    view = Kept(con, f"SELECT s AS d FROM e GROUP BY s ORDER BY sum(e.d) DESC, d {limit}", algorithm)
     view.check(ordered=True)
     view.delete("e", "d > 20 AND s < 2")
-    assert len(view.check(ordered=True)) == 3
+    assert len(view.check(ordered=True)) == (3 if limit else 7)
 
 
 def test_recompute_does_not_rerun_without_changes(con):

@@ -1,16 +1,25 @@
 """The SQL that a plan stands for. It names base tables only through `Inputs`.
 
-A view's *state* is what is stored of it: measures m0..mk by keys g0..gj, or the rows of a query that is rerun.
-Where a function takes a `state`, that is an item of FROM.
+A view's *state* is what is stored of it: measures m0..mk by keys g0..gj, or the rows of a query that is
+rerun. Where a function takes a `state`, that is an item of FROM.
 """
 
 from ivm.planner.plan import JoinQuery, Plan, RingQuery
 from ivm.quoting import quote
 from ivm.storage.algebra import edges, joins, reruns, rings
 from ivm.storage.algebra.changes import Changes
-from ivm.storage.algebra.inputs import Inputs
+from ivm.storage.algebra.inputs import Inputs, any_row
 
-__all__ = ["Inputs", "current_sql", "edge_changes_sql", "edges_sql", "output_sql", "refresh_sql", "state_sql"]
+__all__ = [
+    "Inputs",
+    "changed_sql",
+    "current_sql",
+    "edge_changes_sql",
+    "edges_sql",
+    "output_sql",
+    "refresh_sql",
+    "state_sql",
+]
 
 
 def state_sql(plan: Plan, inputs: Inputs) -> str:
@@ -32,6 +41,11 @@ def current_sql(plan: Plan, inputs: Inputs, state: str) -> str:
     if isinstance(query, JoinQuery):
         return joins.current(plan, query, inputs, state)
     return reruns.current(plan, query, inputs, state)
+
+
+def changed_sql(inputs: Inputs) -> str:
+    """One row, for `Inputs.changed`. There must be at least one source."""
+    return f"SELECT {', '.join(any_row([changes]) for changes in inputs.changes)}"
 
 
 def refresh_sql(plan: Plan, inputs: Inputs, state: str) -> list[str]:
@@ -72,6 +86,8 @@ def edge_changes_sql(plan: Plan, inputs: Inputs, ordered: bool = False) -> str:
     If `ordered`, the changes have `_ivm_seq`, the rows are those before them, and the result ends in `seq`.
     """
     assert isinstance(plan.query, RingQuery)
-    changes = Changes(plan.sources, inputs, edges.may_fail(plan.query), ordered)
+    changes = Changes(
+        plan.sources, inputs, "ordered" if ordered else "units" if edges.may_fail(plan.query) else "raw"
+    )
     sql = changes.statement(edges.edge_changes(plan.query, changes))
-    return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq" if ordered else sql
+    return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq ASC" if ordered else sql

@@ -8,7 +8,7 @@ Changes are rows with a signed weight. With X' = X − ΔX for the state before:
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ivm.planner.plan import Source
 from ivm.planner.relations import (
@@ -28,26 +28,34 @@ from ivm.planner.relations import (
 from ivm.quoting import quote
 from ivm.storage.algebra.inputs import SEQ, WEIGHT, Inputs, any_row, gated, small
 
+#: Up to this many relations in their earlier state, DuckDB's join order starts from the changes.
+_UNGATED = 2
+
+#: How a table's changes are read. `raw`: as logged. `netted`: each row once. `units`: netted, and then
+#: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`, and with
+#: the tables as they were before them.
+Form = Literal["raw", "netted", "units", "ordered"]
+
 
 class Term(NamedTuple):
     """One join of the sum that is a `Select`'s change."""
 
     tables: list[str]
     weight: str
+    conditions: tuple[str, ...]
 
 
 class Changes:
     """Writes the changes of relations for one statement, and collects the CTEs that they share.
 
-    With `net`, a row that came and went is dropped before any expression sees it, and so cannot make one fail.
-    With `ordered`, changes also carry `_ivm_seq`, and the tables are as they were before them.
+    Netting drops a row that came and went before any expression sees it, so it cannot make one fail.
     """
 
-    def __init__(self, sources: Sequence[Source], inputs: Inputs, net: bool, ordered: bool = False) -> None:
+    def __init__(self, sources: Sequence[Source], inputs: Inputs, form: Form) -> None:
         self._sources = sources
         self._inputs = inputs
-        self._net = net and not ordered
-        self.ordered = ordered
+        self._form = form
+        self.ordered = form == "ordered"
         self._known: dict[Relation, str] = {}
         self._ctes: list[str] = []
 
@@ -67,9 +75,9 @@ class Changes:
         return self._known[relation]
 
     def terms(self, select: Select) -> list[Term]:
-        changing = [at for at, relation in enumerate(select.inputs) if _has_tables(relation)]
+        changing = [at for at, relation in enumerate(select.inputs) if self._may_change(relation)]
         if not changing:
-            return [Term([self._rows(relation) for relation in select.inputs], "0")]
+            return [Term([self._rows(relation) for relation in select.inputs], "0", ("false",))]
         terms = []
         for changed in changing:
             delta = self.of(select.inputs[changed])
@@ -77,18 +85,27 @@ class Changes:
             tables[changed] = delta
             earlier = [at for at in changing if at < changed]
             for at in earlier:
-                tables[at] = self._before(select.inputs[at], tables[at])
-            terms.append(Term(tables, " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))))
+                # DuckDB has no statistics on these, and may join two of them before it looks at the changes.
+                rows = self._rows(select.inputs[at], delta, always=len(earlier) > _UNGATED)
+                tables[at] = self._before(select.inputs[at], rows)
+            weight = " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))
+            terms.append(Term(tables, weight, select.conditions))
         return terms
 
     def seq(self, term: Term) -> str:
         """The position of a change. Only relations without a join have their changes in order."""
         return "0" if term.weight == "0" else f"{alias(0)}.{SEQ}"
 
-    def _rows(self, relation: Relation, unless_empty: str | None = None) -> str:
+    def _may_change(self, relation: Relation) -> bool:
+        changed = self._inputs.changed
+        return any(
+            isinstance(part, Scan) and (not changed or changed[part.source]) for part in walk(relation)
+        )
+
+    def _rows(self, relation: Relation, unless_empty: str | None = None, always: bool = False) -> str:
         """DuckDB finishes a DISTINCT even when what it joins with is empty, unless its input is gated."""
         tables = self._inputs.rows
-        if unless_empty and any(isinstance(part, Distinct) for part in walk(relation)):
+        if unless_empty and (always or any(isinstance(part, Distinct) for part in walk(relation))):
             tables = tuple(gated(table, any_row([unless_empty])) for table in tables)
         return rows_sql(relation, tables)
 
@@ -109,17 +126,18 @@ class Changes:
             case Scan():
                 return self._scan(relation)
             case UnionAll():
-                return f"({' UNION ALL '.join(f'SELECT * FROM {self.of(b)} AS _ivm_u' for b in relation.inputs)})"
+                branches = [f"SELECT * FROM {self.of(branch)} AS _ivm_u" for branch in relation.inputs]
+                return f"({' UNION ALL '.join(branches)})"
             case Select():
                 return self._select(relation)
-            case Distinct() if _has_tables(relation):
+            case Distinct() if self._may_change(relation):
                 return self.share(small(self._distinct(relation)))
         seq = f", 0 AS {SEQ}" if self.ordered else ""
         return f"(SELECT *, 0 AS {WEIGHT}{seq} FROM {self._rows(relation)} AS _ivm_r WHERE false)"
 
     def _scan(self, scan: Scan) -> str:
         changes = self._inputs.changes[scan.source]
-        if not self._net:
+        if self._form in ("raw", "ordered"):
             return changes
         columns = self._columns(scan)
         # 'a' and 'A' must not cancel out just because a collation calls them equal.
@@ -129,40 +147,39 @@ class Changes:
             f"SELECT {', '.join([*columns, f'sum({WEIGHT}) AS {WEIGHT}'])} FROM {changes} AS _ivm_r "
             f"GROUP BY {', '.join(keys) or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
         )
-        return self.share(small(netted))
+        if self._form == "netted":
+            return self.share(small(netted))
+        unit = f"unnest(list_resize([sign({WEIGHT})], CAST(abs({WEIGHT}) AS UBIGINT), sign({WEIGHT})))"
+        return self.share(f"SELECT {', '.join([*columns, f'{unit} AS {WEIGHT}'])} FROM ({netted})")
 
     def _select(self, select: Select) -> str:
         selects = []
         for term in self.terms(select):
             items = [*named(select.outputs), f"{term.weight} AS {WEIGHT}"]
             items += [f"{self.seq(term)} AS {SEQ}"] if self.ordered else []
-            conditions = ("false",) if term.weight == "0" else select.conditions
-            selects.append(select_sql(items, term.tables, conditions))
+            selects.append(select_sql(items, term.tables, term.conditions))
         return f"({selects[0]})" if len(selects) == 1 else self.share(" UNION ALL ".join(selects))
 
     def _distinct(self, distinct: Distinct) -> str:
         names = self._columns(distinct)
         columns = ", ".join(names)
-        delta = self.share(f"SELECT * FROM {self.of(distinct.input)} AS _ivm_r")
+        delta = self.share(small(f"SELECT * FROM {self.of(distinct.input)} AS _ivm_r"))
         same = " AND ".join(f"_ivm_r.{name} IS NOT DISTINCT FROM _ivm_d.{name}" for name in names)
         touched = f"{self._rows(distinct.input, delta)} AS _ivm_r SEMI JOIN {delta} AS _ivm_d ON {same}"
         if self.ordered:
             counts = (
-                f"SELECT *, sum({WEIGHT}) OVER (PARTITION BY {columns} ORDER BY {SEQ} NULLS FIRST "
+                f"SELECT *, sum({WEIGHT}) OVER (PARTITION BY {columns} ORDER BY {SEQ} ASC NULLS FIRST "
                 f"ROWS UNBOUNDED PRECEDING) AS n, {WEIGHT} AS d "
                 f"FROM (SELECT * FROM {delta} UNION ALL SELECT *, 1, NULL FROM {touched})"
             )
         else:
             counts = (
                 f"SELECT {columns}, sum(kept) AS n, sum({WEIGHT}) AS d "
-                f"FROM (SELECT *, 0 AS kept FROM {delta} UNION ALL SELECT *, 0, 1 FROM {touched}) GROUP BY ALL"
+                f"FROM (SELECT *, 0 AS kept FROM {delta} UNION ALL SELECT *, 0, 1 FROM {touched}) "
+                "GROUP BY ALL"
             )
         seq, real = (f", {SEQ}", f" AND {SEQ} IS NOT NULL") if self.ordered else ("", "")
         return (
             f"SELECT {columns}, CASE WHEN n > 0 THEN 1 ELSE -1 END AS {WEIGHT}{seq} "
             f"FROM ({counts}) WHERE (n > 0) <> (n > d){real}"
         )
-
-
-def _has_tables(relation: Relation) -> bool:
-    return any(isinstance(part, Scan) for part in walk(relation))

@@ -15,13 +15,14 @@ def edges(query: RingQuery, tables: tuple[str, ...]) -> str:
     )
 
 
-def edge_changes(query: RingQuery, changes: Changes) -> str:
+def edge_changes(query: RingQuery, changes: Changes, weight_type: str = "BIGINT") -> str:
     selects = []
     for at, side in enumerate(query.sides):
         [term] = changes.terms(side)
         seq = [f"CAST({changes.seq(term)} AS BIGINT) AS seq"] if changes.ordered else []
-        conditions = ("false",) if term.weight == "0" else side.conditions
-        selects.append(select_sql(_items(at, side, term.weight) + seq, term.tables, conditions))
+        selects.append(
+            select_sql(_items(at, side, term.weight, weight_type) + seq, term.tables, term.conditions)
+        )
     return " UNION ALL ".join(selects)
 
 
@@ -62,12 +63,12 @@ def totals(ring: Ring, product: str) -> str:
     return each(ring, f"coalesce(sum({product}), 0){divided} AS m#")
 
 
-def _items(relation: int, side: Select, weight: str | None) -> list[str]:
+def _items(relation: int, side: Select, weight: str | None, weight_type: str = "BIGINT") -> list[str]:
     src, dst, *weights = side.outputs
     values = [(weight if own == "1" else f"({own}) * {weight}") if weight else own for own in weights]
     return [
         f"{relation} AS relation",
         f"{src} AS src",
         f"{dst} AS dst",
-        *(f"CAST({value} AS BIGINT) AS w{at}" for at, value in enumerate(values)),
+        *(f"CAST({value} AS {weight_type}) AS w{at}" for at, value in enumerate(values)),
     ]

@@ -13,6 +13,8 @@ class Inputs(NamedTuple):
     rows: tuple[str, ...]
     #: The changes, not netted, each with a signed `_ivm_weight`.
     changes: tuple[str, ...]
+    #: Whether each source has any changes, if known. DuckDB takes long to plan a join, even of nothing.
+    changed: tuple[bool, ...] | None = None
 
 
 def any_row(tables: list[str] | tuple[str, ...]) -> str:
@@ -22,11 +24,11 @@ def any_row(tables: list[str] | tuple[str, ...]) -> str:
 
 
 def gated(table: str, condition: str) -> str:
-    """A table that is not even scanned unless the condition holds. DuckDB stops early only right at the scan."""
+    """A table that is not scanned unless the condition holds. Above an aggregate it would come too late."""
     return f"(SELECT * FROM {table} AS _ivm_gate WHERE {condition})"
 
 
 def small(select: str) -> str:
-    """The same rows, which DuckDB now expects to be few: so a join starts from them, and builds its hash table
-    on them. Left alone, it sizes a log by all the rows that ever passed through it."""
+    """The same rows, which DuckDB now expects to be few: so a join starts from them, and builds its hash
+    table on them. Left alone, it sizes a log by all the rows that ever passed through it."""
     return f"SELECT unnest(list(_ivm_small), max_depth := 2) FROM ({select}) AS _ivm_small"

@@ -16,14 +16,14 @@ def state(query: JoinQuery, inputs: Inputs) -> str:
 
 
 def current(plan: Plan, query: JoinQuery, inputs: Inputs, stored: str) -> str:
-    changes = Changes(plan.sources, inputs, net=True)
+    changes = Changes(plan.sources, inputs, "netted")
     keys, measures = _names(query)
     rows = f"SELECT {', '.join(keys + measures)} FROM {stored} AS _ivm_s UNION ALL {_terms(query, changes)}"
     return changes.statement(_summed(query, rows, drop_empty=True))
 
 
 def refresh(plan: Plan, query: JoinQuery, inputs: Inputs, stored: str) -> str:
-    changes = Changes(plan.sources, inputs, net=True)
+    changes = Changes(plan.sources, inputs, "netted")
     delta = changes.statement(_summed(query, _terms(query, changes), drop_empty=True))
     keys, measures = _names(query)
     if not keys:
@@ -59,9 +59,7 @@ def _items(query: JoinQuery, weight: str | None) -> list[str]:
 
 def _terms(query: JoinQuery, changes: Changes) -> str:
     terms = changes.terms(query.join)
-    return " UNION ALL ".join(
-        select_sql(_items(query, t.weight), t.tables, query.join.conditions) for t in terms
-    )
+    return " UNION ALL ".join(select_sql(_items(query, t.weight), t.tables, t.conditions) for t in terms)
 
 
 def _summed(query: JoinQuery, rows: str, drop_empty: bool) -> str:

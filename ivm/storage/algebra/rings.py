@@ -22,7 +22,7 @@ def state(query: RingQuery, inputs: Inputs) -> str:
     following = f"(relation + 1) % {ring.length}"
     ends = f"SELECT relation AS layer, src AS key FROM _ivm_e UNION ALL SELECT {following}, dst FROM _ivm_e"
     vertices = (
-        "SELECT layer, key, row_number() OVER (ORDER BY count(*)) AS rank, "
+        "SELECT layer, key, row_number() OVER (ORDER BY count(*) ASC) AS rank, "
         f"dense_rank() OVER (ORDER BY key) AS name FROM ({ends}) GROUP BY layer, key"
     )
     ranked = (
@@ -43,8 +43,8 @@ def delta(plan: Plan, query: RingQuery, inputs: Inputs) -> str:
     One join serves all the terms of the delta rule, which keeps a stored view quick to bind. A relation that
     comes before the changed one is read with its own changes undone.
     """
-    ring, changes = query.ring, Changes(plan.sources, inputs, net=may_fail(query))
-    changed = changes.share(small(all_relations(ring, netted(ring, edge_changes(query, changes)))))
+    ring, changes = query.ring, Changes(plan.sources, inputs, "netted" if may_fail(query) else "raw")
+    changed = changes.share(small(all_relations(ring, netted(ring, edge_changes(query, changes, "HUGEINT")))))
     if any(isinstance(part, Distinct) for side in query.sides for part in walk(side)):
         tables = tuple(gated(rows, any_row([changed])) for rows in inputs.rows)
         present = f"SELECT * FROM {changes.share(edges(query, tables))}"
@@ -96,7 +96,7 @@ def _triangles(ring: Ring) -> str:
 
 
 def _squares(ring: Ring) -> str:
-    """With F and B the weights of the wedges between two vertices, forwards and backwards, the count is Σ F·B.
+    """With F and B the forward and backward wedges between two vertices, by weight, the count is Σ F·B.
     Where the two middles must differ, Σ f·b over each single middle key comes off it."""
     even, odd = ring.distinct
     forward = (
