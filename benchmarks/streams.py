@@ -14,7 +14,7 @@ IVM = [sys.executable, "-m", "ivm"]
 FETCH = "import duckdb, sys; duckdb.read_csv(sys.argv[1], sep=sys.argv[2]).fetchall()"
 CHANGES, MESSAGES, ANSWERS = "as-733-changes.csv.gz", "CollegeMsg.txt.gz", "sx-mathoverflow.txt.gz"
 WEEK = ["--time", "3", "--window", "7d", "--trace"]
-CASES = [(CHANGES, ",", ["--trace"]), (ANSWERS, " ", []), (MESSAGES, " ", WEEK), (ANSWERS, " ", WEEK)]
+CASES = [(CHANGES, ",", ["--trace"]), (ANSWERS, " ", []), (MESSAGES, " ", WEEK)]
 
 # Each key is used twice and never again, so whatever is not forgotten shows.
 ENDLESS = "import sys; sys.stdout.writelines(f'k{i} k{i + 1} {i}\\n' for i in range(int(sys.argv[1])))"
@@ -27,10 +27,8 @@ def run(bench):
             print(f"skipping {name}: it is absent", file=sys.stderr)
             continue
         commands = [*IVM, "count", path, *options], [sys.executable, "-c", FETCH, path, separator]
-        # In turns, so that a busy machine slows both alike.
-        ours, theirs = zip(
-            *([process(each) for each in commands] for _ in range(1 if bench.quick else 5)), strict=True
-        )
+        turns = range(1 if bench.quick else 5)  # so that a busy machine slows both alike
+        ours, theirs = zip(*([process(each) for each in commands] for _ in turns), strict=True)
         if name == CHANGES:
             check_days(ours[0][2].split(), bench.data / "as-733-counts.csv")
         best, fetch = min(ours)[0], min(theirs)[0]
@@ -39,7 +37,7 @@ def run(bench):
     peaks = [f"{windowed_peak(size) / 2**20:.0f} MiB for {size:,} rows" for size in sizes]
     return (
         table(["`ivm count`", "time", "only fetching the rows", "ratio"], rows)
-        + f"\n\nPeak memory with a window of 1,000 rows over a pipe of ever new text keys: {', '.join(peaks)}."
+        + f"\n\nPeak memory of a 1,000-row window over a pipe of ever new text keys: {', '.join(peaks)}."
     )
 
 

@@ -25,6 +25,7 @@ class Format(StrEnum):
     JSON = "json"
 
 
+_FLAG = " "  # or Typer shows <bool>, as if a flag took a value
 _FILE = "Only if the file is misread"
 _FORMATS = (
     "CSV, TSV, an edge list (SNAP, KONECT, Matrix Market), JSON Lines, Debezium events, Parquet, Arrow or "
@@ -37,6 +38,7 @@ Header = Annotated[
     bool | None,
     Option(
         "--header/--no-header",
+        metavar=_FLAG,
         help="Whether the first row names the columns.",
         rich_help_panel=_FILE,
         show_default=False,
@@ -60,7 +62,9 @@ TimeFormat = Annotated[
 OpColumn = Annotated[
     str | None, Option(metavar="COL", help="The column that says insert or delete, if it is not called op.")
 ]
-SkipAbsent = Annotated[bool, Option("--skip-absent", help="Skip and count deletes of what is not there.")]
+SkipAbsent = Annotated[
+    bool, Option("--skip-absent", metavar=_FLAG, help="Skip and count deletes of what is not there.")
+]
 Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="The Dask scheduler for sharded views, such as tcp://host:8786."),
@@ -82,7 +86,10 @@ def _version(asked: bool) -> None:
 @app.callback(epilog="Try it: printf '1 2\\n2 3\\n3 4\\n4 1\\n' | ivm count -")
 def root(
     version: Annotated[
-        bool, Option("--version", help="Show the version and exit.", callback=_version, is_eager=True)
+        bool,
+        Option(
+            "--version", metavar=_FLAG, help="Show the version and exit.", callback=_version, is_eager=True
+        ),
     ] = False,
 ) -> None:
     """Keep the count of a cyclic join exact as rows come and go, in a DuckDB view or from a file."""
@@ -99,7 +106,7 @@ def count(
     window: Annotated[
         str | None, Option(metavar="LENGTH", help="Expire edges this old, such as 7d or 90m. Needs --time.")
     ] = None,
-    trace: Annotated[bool, Option("--trace", help="Print the count after every row.")] = False,
+    trace: Annotated[bool, Option("--trace", metavar=_FLAG, help="Print the count after every row.")] = False,
     plot: Annotated[
         str | None, Option(metavar="OUT", help="Draw the count over time to a .png or .svg file.")
     ] = None,
@@ -180,13 +187,15 @@ def apply(
         str | None, Option(metavar="VIEW", help="Print this view's value after every change.")
     ] = None,
     follow: Annotated[
-        bool, Option("--follow", help="As --resume, then keep applying lines as they are appended.")
+        bool,
+        Option("--follow", metavar=_FLAG, help="As --resume, then keep applying lines as they are appended."),
     ] = False,
     resume: Annotated[
-        bool, Option("--resume", help="Apply only the lines that are new, and remember how far.")
+        bool,
+        Option("--resume", metavar=_FLAG, help="Apply only the lines that are new, and remember how far."),
     ] = False,
     from_start: Annotated[
-        bool, Option("--from-start", help="Forget how far the file was applied before.")
+        bool, Option("--from-start", metavar=_FLAG, help="Forget how far the file was applied before.")
     ] = False,
     skip_absent: SkipAbsent = False,
     columns: TableColumns = None,
@@ -223,16 +232,20 @@ def apply(
 
 @app.command(epilog="Example: ivm sql rings.duckdb -c 'SELECT * FROM cycles'")
 def sql(
-    db: Annotated[str, Argument(metavar="[DB]", help="A DuckDB file, created if needed.")] = ":memory:",
+    db: Annotated[str, Argument(metavar="DB", help="A DuckDB file, created if needed.")] = ":memory:",
     command: Annotated[
         list[str] | None, Option("-c", "--command", metavar="SQL", help="SQL to run, after any files.")
     ] = None,
     file: Annotated[list[str] | None, Option("-f", "--file", metavar="FILE", help="A script to run.")] = None,
-    format: Annotated[Format, Option(help="How to print results.", case_sensitive=False)] = Format.TABLE,
+    format: Annotated[
+        Format, Option(metavar="NAME", help="table, csv or json: how to print results.", case_sensitive=False)
+    ] = Format.TABLE,
     timer: Annotated[
-        bool, Option("--timer", help="Say how long each statement took, as the shell does.")
+        bool, Option("--timer", metavar=_FLAG, help="Say how long each statement took, as the shell does.")
     ] = False,
-    read_only: Annotated[bool, Option("--read-only", help="Open the database for reading only.")] = False,
+    read_only: Annotated[
+        bool, Option("--read-only", metavar=_FLAG, help="Open the database for reading only.")
+    ] = False,
     scheduler: Scheduler = None,
 ) -> None:
     """Run SQL, or open a shell when none is given.
@@ -248,9 +261,13 @@ def sql(
 def status(
     db: Database,
     verify: Annotated[
-        bool, Option("--verify", help="Recount each view from its tables; exit 1 if one differs.")
+        bool,
+        Option("--verify", metavar=_FLAG, help="Recount each view from its tables; exit 1 if one differs."),
     ] = False,
-    format: Annotated[Format, Option(help="How to print the list.", case_sensitive=False)] = Format.TABLE,
+    format: Annotated[
+        Format,
+        Option(metavar="NAME", help="table, csv or json: how to print the list.", case_sensitive=False),
+    ] = Format.TABLE,
     scheduler: Scheduler = None,
 ) -> None:
     """List the materialized views, each with its value, algorithm and pending changes."""

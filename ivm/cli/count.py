@@ -14,6 +14,7 @@ from ivm.sources.batch import Batch, Ints, Options
 from ivm.sources.edges import EdgeReader, Edges, Selection
 from ivm.sources.inputs import Input
 from ivm.sources.reader import read
+from ivm.sources.times import SECOND, TICK_LIMIT
 from ivm.sources.window import Steps, Window
 
 #: Where a batch deletes an absent edge, the pieces in which the fault is sought.
@@ -47,8 +48,8 @@ def count(
                     if trace and len(counts):
                         sys.stdout.write("\n".join(map(str, counts.tolist())) + "\n")
                         sys.stdout.flush()
-                    if drawing is not None and edges.times:
-                        drawing.add(np.array(edges.times, dtype=float) / 1e9, counts)
+                    if drawing is not None and edges.times is not None:
+                        drawing.add(edges.times.astype(np.float64) * (reader.times.tick / SECOND), counts)
                     elif drawing is not None:
                         drawing.add(np.arange(rows + 1.0, rows + len(counts) + 1), counts)
                     rows += len(edges.batch)
@@ -86,8 +87,7 @@ class Tally:
         self._counter = counter
         self._reader = reader
         self._directed = directed
-        window = reader.selection.window
-        self._window = Window(window.nanoseconds, directed=directed) if window else None
+        self._window: Window | None = None
         self._each = each
         self._skip_absent = skip_absent
         self._loaded = 0
@@ -109,7 +109,9 @@ class Tally:
             if sum(len(part) for part, _ in self._waiting) >= min(max(self._loaded, 1 << 20), 1 << 24):
                 self.flush()
         # The counter ignores loops, and so does not notice the delete of one that is absent.
-        self._reader.keys.settle(u, v, weight if self._directed or self._window else weight * (u != v))
+        self._reader.keys.settle(
+            u, v, weight if self._directed or self._window is not None else weight * (u != v)
+        )
         return np.concatenate(([before], counts))[ends] if self._each else ends[:0]
 
     def flush(self) -> None:
@@ -123,17 +125,20 @@ class Tally:
         if self._late:
             note(
                 f"{self._first_late}: the row is out of order and already outside the window; "
-                f"left out {counted(self._late, 'such row')}"
+                f"left out {counted(self._late, 'such row')}, which a trace of the sorted file would have"
             )
         if self._skipped:
             note(f"skipped {counted(self._skipped, 'delete')} of absent edges")
 
     def _steps(self, edges: Edges) -> Steps:
-        if self._window is None or edges.times is None:
+        if (window := self._reader.selection.window) is None or edges.times is None:
             kept = edges.weight != 0
             return Steps(edges.u[kept], edges.v[kept], edges.weight[kept], np.cumsum(kept))
+        if self._window is None:
+            length = -(-window.nanoseconds // self._reader.times.tick)
+            self._window = Window(min(length, TICK_LIMIT - 1), directed=self._directed)
         steps, late = self._window.advance(edges.u, edges.v, edges.weight, edges.times)
-        if late:
+        if len(late):
             self._first_late = self._first_late or edges.batch.locate(late[0])
             self._late += len(late)
         return steps

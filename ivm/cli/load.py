@@ -17,6 +17,7 @@ from ivm.sources import roles
 from ivm.sources.batch import Batch, Options, gathered, shown
 from ivm.sources.changes import Fitting, Request, columns_of
 from ivm.sources.inputs import Input
+from ivm.sources.names import plain
 from ivm.sources.new_table import Rows
 from ivm.sources.reader import read
 from ivm.statements.commands import parse_name
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from ivm.database import Database
 
 _INSERT = "ivm insert"
+_TOTALS = {"total", "totals", "grandtotal", "sum"}
 
 
 def load(
@@ -73,6 +75,8 @@ def _append(
         changes = fitting.fit(replace(batch, table=inserts, extras=(*batch.extras, _INSERT)), db.duckdb)
         rows += apply_changes(db, changes, table)
         progress.advance(len(batch))
+    if rows:
+        _tell_of_totals(batch, options)
     return f"loaded {counted(rows, 'row')} into {table}"
 
 
@@ -94,6 +98,7 @@ def _create(
     for batch in _selected(_at_least_one(head, batches), columns):
         rows.add(batch)
         progress.advance(len(batch))
+    _tell_of_totals(batch, options)
     name, types = _create_table(db, table, rows)
     rows.insert_into(name, types)
     rows.drop()
@@ -161,6 +166,17 @@ def _edge_named(batch: Batch, *, stated: bool) -> list[str]:
     except InputError:
         is_edge = False
     return ["src", "dst", *names[2:]] if is_edge else names
+
+
+def _tell_of_totals(batch: Batch, options: Options) -> None:
+    if (
+        len(batch) > 1
+        and roles.is_text(batch.table.column(0).type)
+        and plain(str(batch.table.column(0)[-1])) in _TOTALS
+    ):
+        options.note(
+            f"{batch.locate(len(batch) - 1)} looks like a row of totals, and is loaded like the others"
+        )
 
 
 def _described(table: str, types: dict[str, str]) -> str:

@@ -5,6 +5,7 @@ import sys
 
 from ivm.errors import Error
 
+_INTERRUPTS = ("Query interrupted", "INTERRUPT Error")
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -47,6 +48,8 @@ def explain(error: BaseException) -> str | None:
 
 def is_interrupt(error: BaseException | None) -> bool:
     """DuckDB reports Ctrl-C as an error of its own."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None
+    if error is None:
+        return False
+    if isinstance(error, KeyboardInterrupt) or str(error).startswith(_INTERRUPTS):
+        return True
+    return is_interrupt(error.__cause__ or error.__context__)

@@ -90,7 +90,9 @@ class Delimited:
     def _record_end(self, block: Block, offsets: Ints, row: int) -> int | None:
         """The row after a record whose first line leaves a quote open; None if it is not in this block."""
         start, end = offsets[row], row + 1
-        while self._dialect.fields(text := block.data[start : offsets[end]].decode()) is None:
+        for _ in range(len(self._columns) + 1):  # each turn closes a field
+            if self._dialect.fields(text := block.data[start : offsets[end]].decode()) is not None:
+                return end
             if not re.fullmatch(self._dialect.unfinished, text):
                 raise line_error(self._source, block.line + row, _STRAY_QUOTE)
             inside = _INSIDE_QUOTES.match(block.data, offsets[end])
@@ -102,7 +104,7 @@ class Delimited:
             if inside.end() == len(block.data):
                 return None
             end = int(np.searchsorted(offsets, inside.end(), side="right"))
-        return end
+        raise line_error(self._source, block.line + row, f"there are more than {len(self._columns)} fields")
 
     def _is_comment(self, record: str) -> bool:
         layout = self._layout

@@ -20,7 +20,7 @@ _FIRST_ID = 10**18
 #: Keeps the second side of a bipartite file apart from the first.
 _OTHER_SIDE = 1 << 62
 _INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
-_RESPELLED = re.compile(r"-?\d+\.0+|\d(\.\d+)?[eE]\+\d+")
+_RESPELLED = re.compile(r"-?\d+\.0+|\d(\.\d+)?[eE]\+\d+|[０-９]+")
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Edges(NamedTuple):
     v: Ints
     #: 1, -1, or 0 for a row that lacks an end: as in SQL, NULL joins nothing.
     weight: Ints
-    #: In nanoseconds, if a time column was selected.
-    times: list[int] | None
+    #: In ticks, if a time column was selected.
+    times: Ints | None
 
 
 class EdgeReader:
@@ -70,7 +70,7 @@ class EdgeReader:
         if selection.table is not None:
             batch = self._selected(batch, roles.column(batch, "relation") if relation is None else relation)
             if not len(batch):
-                return Edges(batch, batch.places, batch.places, batch.places, None if time is None else [])
+                return Edges(batch, batch.places, batch.places, batch.places, None)
         elif relation is not None:
             self._watch_relations(batch, relation)
         self._ends = self._ends or self._find_ends(batch, op, time, relation)
@@ -87,7 +87,7 @@ class EdgeReader:
             weight[incomplete] = 0
             self._incomplete += len(incomplete)
             self._first_incomplete = self._first_incomplete or batch.locate(incomplete[0])
-        times = None if time is None else self.times.nanoseconds(batch, time, selection.window)
+        times = None if time is None else self.times.ticks(batch, time, selection.window)
         return Edges(batch, u, v + _OTHER_SIDE if batch.bipartite else v, weight, times)
 
     def shown(self, batch: Batch, row: int) -> str:

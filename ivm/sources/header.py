@@ -33,7 +33,7 @@ class Header(NamedTuple):
 
 def find_header(rows: Sequence[Row], source: str, unit: str, options: Options) -> Header:
     """`rows` are not blank, and there is at least one. Rows above the table are reported, never just lost."""
-    top = _recognised(rows, options)
+    top = recognised(rows, options)
     named = top is not None
     if top is None:
         top = _top(rows)
@@ -49,6 +49,12 @@ def find_header(rows: Sequence[Row], source: str, unit: str, options: Options) -
         raise InputError(
             f"{source}, {unit} {place}: {len(cells):,} columns pass the limit of {COLUMN_LIMIT:,}"
         )
+    if not named and options.header_in_doubt is None:
+        for row in rows[:top]:
+            if len(row.cells) == len(cells) or any(map(is_figure, row.filled)):
+                raise InputError(
+                    f"{source}, {unit} {row.place} could be a title or a faulty row; mend or remove it"
+                )
     if top:
         above = f"{unit} {rows[0].place}" if top == 1 else f"{unit}s {rows[0].place} to {rows[top - 1].place}"
         options.note(f"{source}: skipped {above} as a title: {shown(' '.join(rows[0].filled))}")
@@ -70,7 +76,7 @@ def is_settled(rows: Sequence[Row], options: Options) -> bool:
     if not rows:
         return False
     last = rows[-1]
-    if _recognised(rows, options) is not None:
+    if recognised(rows, options) is not None:
         return len(rows) > 1 or any(len(cell) > 1 for cell in last.cells)
     if len(last.filled) > 1 and (options.header is not None or all(map(is_figure, last.filled))):
         return True
@@ -78,7 +84,7 @@ def is_settled(rows: Sequence[Row], options: Options) -> bool:
     return alike >= (2 if len(last.filled) > 1 and not last.cells[0].endswith(":") else _TITLE_ROWS)
 
 
-def _recognised(rows: Sequence[Row], options: Options) -> int | None:
+def recognised(rows: Sequence[Row], options: Options) -> int | None:
     """The first row that holds the names that are sought, or the usual ones."""
     if options.header is False:
         return None
@@ -122,7 +128,7 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool | None:
         column = [other.cells[position] for other in below if position < len(other.cells)]
         if cell and 2 * sum(map(is_figure, column)) > sum(map(bool, column)):
             return True
-    if any(plain(cell) in BESIDE_EDGE | {"id", "name"} for cell in row.cells):
+    if any(len(cell) > 1 and plain(cell) in BESIDE_EDGE | {"id", "name"} for cell in row.cells):
         return True
     return False if any(cell.lower() in OPS and len(cell) > 1 for cell in row.cells) else None
 

@@ -1,6 +1,7 @@
 """JSON Lines to batches of text columns. A number stays as it was written, so no id loses a digit."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ class JsonLines:
                 found = self._rows(_decode(line))
             except json.JSONDecodeError as error:
                 cause = f"not JSON at character {error.pos + 1} ({error.msg.removesuffix(' at')})"
-                hint = "each line must be one whole object, as `jq -c` writes them"
+                command = "jq -c '.[]'" if line.strip() == "[" else "jq -c"
+                hint = f"each line must be one whole object, as `{command}` writes them"
                 raise line_error(self._source, number, f"{cause}; {hint}") from None
             except RecursionError:
                 raise line_error(self._source, number, "the JSON is nested too deeply") from None
@@ -110,7 +112,9 @@ def _written(value: Any) -> str:
 
 
 def is_json(head: Block) -> bool:
-    line = head.data.lstrip().partition(b"\n")[0].strip()
+    """JSON has no comments, but a file that begins with some is still better refused as JSON."""
+    found = re.search(rb"^(?![ \t]*(#|//|$)).*", head.data, re.MULTILINE)
+    line = found[0].strip() if found else b""
     if line in (b"null", b"[") or (
         line.startswith(b"{") and line[1:].lstrip()[:1] in (b'"', b"'", b"}", b"")
     ):

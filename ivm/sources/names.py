@@ -21,12 +21,16 @@ EDGE_NAMES = [
         ("node1", "node2"),
         ("id1", "id2"),
         ("u", "v"),
+        ("s", "t"),
     ]
     for suffix in ("", "id", "node", "nodeid")
 ]
 
 #: Columns that go with an edge and are neither of its ends.
-BESIDE_EDGE = frozenset({"op", "relation", "seq", "weight", "time", "timestamp", "ts", "date", "day"})
+BESIDE_EDGE = frozenset(
+    {"op", "relation", "seq", "time", "timestamp", "ts", "t", "date", "day"}
+    | {"weight", "w", "sign", "rating", "amount", "label", "note", "notes", "comment", "remarks"}
+)
 
 OPS = {"insert": 1, "i": 1, "+": 1, "1": 1, "+1": 1, "delete": -1, "d": -1, "-": -1, "-1": -1}
 

@@ -27,6 +27,7 @@ _SPELLINGS = {
     "TIMESTAMP": f"{_ISO_DATE}({_CLOCK})?",
     "TIMESTAMPTZ": rf"{_ISO_DATE}{_CLOCK}(Z|[-+]\d\d(:?\d\d)?)",
 }
+_FIGURE = r"[-+]?\d[-\d.,: \x{a0}]*"
 _NUMBERS = ["BIGINT", "HUGEINT"]
 _OTHER_DATE = (
     r"(?i)([a-z]{3,9},? )?(\d{4}[-/.]\d\d?[-/.]\d\d?"
@@ -94,7 +95,21 @@ class Rows:
         stated = self._options.time_format
         if stated and "%" in stated:
             looks_dated |= self._all(column, f"try_strptime({column}, {literal(stated)}) IS NOT NULL")
-        return self._respell(name) if looks_dated else "VARCHAR"
+        if looks_dated:
+            return self._respell(name)
+        self._tell_why_text(name)
+        return "VARCHAR"
+
+    def _tell_why_text(self, name: str) -> None:
+        """A row of totals or units, or a decimal comma, spoils a column that is mostly figures."""
+        column = quote(name)
+        typed = literal("|".join(_SPELLINGS[type] for type in ("BIGINT", "DOUBLE", "TIMESTAMP")))
+        [(is_mostly_figures, odd)] = self._con.execute(
+            f"SELECT 2 * count_if(regexp_full_match({column}, {literal(_FIGURE)})) > count({column}), "
+            f"arg_min({column}, rowid) FILTER (NOT regexp_full_match({column}, {typed})) FROM {self._table}"
+        ).fetchall()
+        if is_mostly_figures and odd is not None:
+            self._options.note(f"{self._source}: column {shown(name)} stays text, as it holds {shown(odd)}")
 
     def _respell(self, name: str) -> str:
         """Rewrite a column of dates as DuckDB reads them, and return its type."""

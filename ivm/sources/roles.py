@@ -46,15 +46,15 @@ def ends(batch: Batch, taken: Sequence[int | None]) -> tuple[int, int]:
     if found := edge_names(names):
         return found
     free = [index for index, name in enumerate(names) if index not in taken and name not in batch.extras]
-    if len(free) > 2 and batch.named:
-        free = [index for index in free if plain(names[index]) not in BESIDE_EDGE]
     if len(free) < 2:
         raise InputError(
             f"{beginning(batch)}: an edge needs two columns; {listing(batch)}; "
             "check the header and --delimiter"
         )
+    if len(free) > 2 and batch.named:
+        free = [index for index in free if plain(names[index]) not in BESIDE_EDGE]
     # With "src" and no "dst", the other column is more likely something else than the missing end.
-    misfits = BESIDE_EDGE | (_HALVES if len(names) > 2 else set())
+    misfits = BESIDE_EDGE | _HALVES if len(names) > 2 else {"op", "weight"}
     if len(free) == 2 and not any(plain(names[index]) in misfits for index in free):
         return free[0], free[1]
     if not batch.named and len(free) <= _EDGE_LIST_WIDTH:

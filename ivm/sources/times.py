@@ -6,17 +6,22 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ivm.errors import InputError
-from ivm.sources.batch import Batch, shown
+from ivm.sources.batch import Batch, Ints, shown
 from ivm.sources.roles import as_text, distinct
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
+#: Times stay below this many ticks, so that the sum of two fits int64.
+TICK_LIMIT = 1 << 62
 
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
+_SAMPLE_ROWS = 1000
 _SERIAL_OF_EPOCH = 25_569
 #: For each kind of number: the nanoseconds in its unit, and its value at the start of 1970.
 _COUNTS = {
@@ -88,31 +93,54 @@ class Times:
         self._is_first = True
         #: False once the times are seen to be numbers of some unknown unit, which are kept as if seconds.
         self.is_calendar = True
+        self._is_coarse = False
 
-    def nanoseconds(self, batch: Batch, index: int, window: Duration | None) -> list[int]:
-        """Each row's time since 1970."""
-        words, codes = distinct(_written(batch, index))
-        if words and self._is_first:
+    @property
+    def tick(self) -> int:
+        """The nanoseconds in a unit of `ticks`. It is fixed once there has been a time."""
+        return SECOND if self._is_coarse else 1 if self._count == _COUNTS["ns"] else 1000
+
+    def ticks(self, batch: Batch, index: int, window: Duration | None) -> Ints:
+        """Each row's time since 1970, in units of `tick`. The batch is not empty."""
+        column = _written(batch, index)
+        if self._is_first:
             self._is_first = False
-            self._settle_numbers(words, batch, window)
+            self._settle_numbers(column[:_SAMPLE_ROWS].to_pylist(), batch, window)
+        if self._count is None and window is not None and not window.has_unit:
+            raise batch.error(
+                0, f"the time {shown(column[0])} is no number, so --window needs a unit, as in 7d"
+            )
+        if not column.null_count and (ticks := self._by_arrow(column)) is not None:
+            return ticks
+        words, codes = distinct(column)
         self._settle_order(words)
-        unit, origin = self._count or (0, 0)
         values = []
         for code, word in enumerate(words):
             try:
                 if word is None:
                     raise ValueError("the time is missing")
-                if unit and word.isascii() and word.isdigit() and len(word) < 30:
-                    values.append((int(word) - origin) * unit)
-                elif unit:
-                    values.append(self._counted(word))
-                elif window is not None and not window.has_unit:
-                    raise ValueError(f"the time {shown(word)} is a date, so --window needs a unit, as in 7d")
-                else:
-                    values.append(_since_epoch(self._moment(word)))
+                nanoseconds = self._counted(word) if self._count else _since_epoch(self._moment(word))
+                if abs(nanoseconds) // self.tick >= TICK_LIMIT:
+                    raise ValueError(f"the time {shown(word)} is too large for the unit of the first one")
             except ValueError as error:
                 raise batch.error(int((codes == code).argmax()), str(error)) from None
-        return [values[code] for code in codes.tolist()]
+            values.append(nanoseconds // self.tick)
+        return np.array(values, dtype=np.int64)[codes]
+
+    def _by_arrow(self, column: pa.Array) -> Ints | None:
+        """Whole numbers and ISO dates, which are the usual case. None for anything else."""
+        if self._count is not None and pc.all(pc.ascii_is_decimal(column)).as_py():
+            scale, origin = self._count[0] // self.tick, self._count[1]
+            with suppress(pa.ArrowInvalid):
+                numbers: Ints = column.cast(pa.int64()).to_numpy()
+                if numbers.max() < TICK_LIMIT // scale:
+                    return (numbers - origin) * scale
+        elif self._count is None and self._pattern is None:
+            for zone in (None, "UTC"):
+                with suppress(pa.ArrowInvalid):
+                    column[:1].cast(pa.timestamp("us", zone))  # a failure costs as much for every row
+                    return np.asarray(column.cast(pa.timestamp("us", zone)).cast(pa.int64()))
+        return None
 
     def iso(self, batch: Batch, index: int, *, strict: bool = False) -> pa.Array:
         """The column as DuckDB reads dates. Unless `strict`, what does not look like one is left to it."""
@@ -148,10 +176,10 @@ class Times:
         """A Unix time's unit shows in its size: 10^11 seconds are 3,000 years, and 10^11 ms are three."""
         if not _NUMBER.fullmatch(words[0] or "") or self._pattern is not None:
             return
-        numbers = [word for word in words[:1000] if word and _NUMBER.fullmatch(word)]
+        numbers = [word for word in words if word and _NUMBER.fullmatch(word)]
         size = abs(Decimal(numbers[0]))
         if window is not None and not window.has_unit:
-            self._count, self.is_calendar = _COUNTS["s"], False
+            self._count, self.is_calendar, self._is_coarse = _COUNTS["s"], False, size >= 10**11
         elif self._count is not None:
             return
         elif all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", word) for word in numbers):

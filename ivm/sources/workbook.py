@@ -13,7 +13,7 @@ import pyarrow as pa
 from ivm.errors import InputError
 from ivm.sources.batch import BATCH_ROWS, Batch, Options, shown
 from ivm.sources.delimited import check_fields
-from ivm.sources.header import SAMPLE_ROWS, Row, find_header
+from ivm.sources.header import SAMPLE_ROWS, Row, find_header, recognised
 from ivm.sources.names import numbered
 
 #: A spreadsheet keeps 15 digits of a number, and writes zeros for the others.
@@ -81,9 +81,12 @@ def _sheet(book: Any, source: str, options: Options) -> Any:
         sheet.reset_dimensions()  # some writers state them wrongly
     if options.sheet is None:
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
-        found = [sheet for sheet in visible if any(any(map(_text, row)) for row in sheet.values)] or visible[
-            :1
-        ]
+        ranks = [_likeness(sheet, options) for sheet in visible]
+        found = [sheet for sheet, rank in zip(visible, ranks, strict=True) if rank == max(ranks)]
+        if not any(ranks):
+            return found[0]
+        if len(found) == 1 < sum(map(bool, ranks)):
+            options.note(f"{source}: reading sheet {shown(found[0].title)}; --sheet names another")
     else:
         found = [sheet for sheet in book.worksheets if sheet.title.lower() == options.sheet.lower()]
     if len(found) == 1:
@@ -91,6 +94,15 @@ def _sheet(book: Any, source: str, options: Options) -> Any:
     titles = ", ".join(shown(sheet.title) for sheet in found or book.worksheets)
     cause = "several sheets hold data" if found else f"there is no sheet {shown(options.sheet)}"
     raise InputError(f"{source}: {cause}; name one of {titles} with --sheet")
+
+
+def _likeness(sheet: Any, options: Options) -> int:
+    """0 for an empty sheet, 1 for notes in one column, 2 for a table, 3 for one with the columns sought."""
+    rows = [[_text(value) for value in row] for row in islice(sheet.values, SAMPLE_ROWS)]
+    filled = [row for place, cells in enumerate(rows) if (row := Row(place, cells)).filled]
+    if not any(len(row.filled) > 1 for row in filled):
+        return int(bool(filled))
+    return 2 if recognised(filled, options) is None else 3
 
 
 def _text(value: object) -> str:

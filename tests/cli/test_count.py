@@ -83,7 +83,7 @@ def test_memory_follows_the_window(ivm, monkeypatch):
     monkeypatch.setattr(inputs, "CHUNK_BYTES", 4000)
     text = "src,dst,t\n" + "".join(f"k{i},k{i + 1},{i}\n" for i in range(5000))
     ivm("count", ivm.file(text), "--time", "t", "--window", "10")
-    assert (len(tallies[0]._reader.keys), len(tallies[0]._window._expiry)) == (11, 10)
+    assert (len(tallies[0]._reader.keys), len(tallies[0]._window)) == (11, 10)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,8 @@ def test_memory_follows_the_window(ivm, monkeypatch):
         ),
         ("ann,bob\nbob,cy\ncy,di\ndi,ann\n", [], 1),
         ("who,whom\nann,bob\nbob,cy\ncy,di\ndi,ann\n", [], 1),
+        ("v,w\n1,2\n2,3\n3,4\n4,1\n", [], 1),
+        ("s,t,w\n1,2,9\n2,3,9\n3,4,9\n4,1,9\n", [], 1),
         ("seq,a,b,weight\n1,1,2,9\n2,2,3,9\n3,3,4,9\n4,4,1,9\n", [], 1),
         (
             "x,Buyer Id,item\n0,1,1\n0,1,2\n0,2,1\n0,2,2\n",

@@ -81,6 +81,12 @@ def test_load_creates_the_table(ivm, small_batches, text, options, columns, last
     assert (schema(), query("FROM t")[-1]) == (columns, last)
 
 
+def test_load_tells_why_a_column_is_text(ivm):
+    notes = ivm("load", "db", "t", ivm.file("n;price\n1;2,5\n2;3\nTotal;5,5\n")).err
+    assert "column 'price' stays text, as it holds '2,5'" in notes
+    assert "f, line 4 looks like a row of totals" in notes
+
+
 def test_load_keeps_the_types_of_parquet(ivm):
     pq.write_table(pa.table({"a": ["7"], "b": pa.array([1], pa.int16())}), "f")
     ivm("load", "db", "my table", "f")

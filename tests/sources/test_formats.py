@@ -102,6 +102,10 @@ def test_workbooks(tmp_path):
     two = workbook(a=[[1, 2]], b=[[3, 4]])
     assert "name one of 'a', 'b' with --sheet" in refusal(tmp_path, two)
     assert read_back(tmp_path, two, sheet="B").rows == [("3", "4")]
+    assert read_back(tmp_path, workbook(about=[["Read me"]], b=[[3, 4]])).rows == [("3", "4")]
+    assert read_back(tmp_path, workbook(nodes=[["id", "name"]], e=[["from", "to"], [3, 4]])).rows == [
+        ("3", "4")
+    ]
     assert "no sheet 'c'" in refusal(tmp_path, two, sheet="c")
     assert "truncated" in refusal(tmp_path, two[:-100])
     assert (
@@ -128,6 +132,8 @@ def test_json_lines_keep_every_digit(tmp_path):
         ('{"src": 1}\n{"src": \n', "f, line 2: not JSON"),
         ('{"src": 1}\n7\n', "f, line 2: expected a JSON object"),
         ('[{"src": 1}]', "jq -c '.[]'"),
+        ('[\n{"src": 1}\n]', "jq -c '.[]'"),
+        ('// note\n{"src": 1}', "f, line 1: not JSON"),
         ('{"src": 1, "SRC": 2}', "two keys are called 'src'"),
         ('{"src": 1}\n{"src": "\\ud800"}', "f, line 2: a string holds half"),
         ('{"a":' * 100_000, "nested too deeply"),

@@ -114,6 +114,11 @@ def test_a_first_row_in_doubt(tmp_path):
     assert read_back(tmp_path, text, header_in_doubt=None, expected=["Ann", "Bob"]).names == ["ann", "bob"]
 
 
+def test_no_possible_change_is_skipped_as_a_title(tmp_path):
+    for first in ("ann,", "x,5,y"):
+        assert "line 1 could be a title" in refusal(tmp_path, f"{first}\nbob,1\ncy,2\n", header_in_doubt=None)
+
+
 def test_what_is_assumed_is_told(tmp_path):
     assert "skipped line 1 as a title" in read_back(tmp_path, SAVED["title"]).notes[0]
     assert "line 2 is not UTF-8" in read_back(tmp_path, SAVED["cp1252"]).notes[0]

@@ -13,7 +13,8 @@ MIDNIGHT = int(datetime(2024, 1, 31, tzinfo=UTC).timestamp())
 
 def seconds(values, format=None, window="7d"):
     batch = Batch(pa.table({"t": values}), np.arange(1, len(values) + 1), "f")
-    return [value / SECOND for value in Times(format).nanoseconds(batch, 0, duration(window))]
+    times = Times(format)
+    return [value * times.tick / SECOND for value in times.ticks(batch, 0, duration(window)).tolist()]
 
 
 @pytest.mark.parametrize(
@@ -54,6 +55,7 @@ def test_a_format_settles_the_rest():
         (["45322"], "--time-format s, excel"),
         (["31/01/2024", "01/31/2024"], "line 2: '01/31/2024' is not a date"),
         (["2024-01-31", "2024-02-30"], "line 2: '2024-02-30' is not a date"),
+        ([str(MIDNIGHT), str(MIDNIGHT * 10**6)], "line 2: the time .* is too large"),
         (["2024-01-31", None], "line 2: the time is missing"),
         ([str(MIDNIGHT), "soon"], "line 2: the time 'soon' is not a number"),
     ],
@@ -61,6 +63,11 @@ def test_a_format_settles_the_rest():
 def test_refusals(values, message):
     with pytest.raises(InputError, match=message):
         seconds(values)
+
+
+def test_a_bare_window_takes_numbers_as_they_are():
+    assert seconds([str(10**18 + 1)], window="5") == [float(10**18)]
+    assert seconds(["-1.5", "2"], window="5") == [-1.5, 2]
 
 
 def test_durations():
