@@ -5,7 +5,7 @@ from benchmarks.harness import agree, best_of, duration, ratio, table
 from benchmarks.workloads import NAMES
 
 #: Seconds after which a query is stopped.
-LIMIT = 10
+LIMIT = 4
 
 
 def run(bench):
