@@ -56,13 +56,17 @@ class View:
     def value(self) -> Any:
         """The current value of a view with one row and one column. A count is an exact int, however large."""
         session = self._session
-        found = reading.measure_quickly(session, self._name)
+        query, found = None, reading.measure_quickly(session, self._name)
         if found is None and (record := reading.sound(session, self._record())) is not None:
             found = reading.measure(session, record)
-        if found is not None and found[0].plan.plain_count:
-            return found[1][0]
-        query = found[0].output(found[1]) if found else f"FROM {quote(*self._record().name)} LIMIT 2"
-        rows = session.con.execute(query).fetchall()
+            query = None if found else reading.stand_in(session, record)
+        if found is not None:
+            maintainer, measures = found
+            if maintainer.plan.plain_count:
+                return measures[0]
+            query = maintainer.output(measures)
+        source = f"({query})" if query else quote(*self._record().name)
+        rows = session.con.execute(f"FROM {source} LIMIT 2").fetchall()
         if len(rows) != 1 or len(rows[0]) != 1:
             raise InputError(
                 f"{self._name.shown} is not one row and one column, so it has no value; read it with SQL"

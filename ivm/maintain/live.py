@@ -16,6 +16,7 @@ import pyarrow as pa
 from ivm.counting.edges import may_wrap
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
+from ivm.errors import CountOverflow
 from ivm.storage.peek import Edge
 
 _KEY_COLUMNS = 3
@@ -121,7 +122,13 @@ def _array(values: Any, type_: pa.DataType) -> pa.Array:
 
 
 def _negated(edge: Edge) -> Edge:
-    return (*edge[:_KEY_COLUMNS], *(-weight for weight in edge[_KEY_COLUMNS:]))
+    return (*edge[:_KEY_COLUMNS], *_opposites(np.array(edge[_KEY_COLUMNS:], dtype=np.int64)).tolist())
+
+
+def _opposites(weights: Ints) -> Ints:
+    if (weights == np.iinfo(np.int64).min).any():
+        raise CountOverflow("a weight of -2^63 cannot be taken back in 64 bits")
+    return -weights
 
 
 def _both(first: pa.Table, second: pa.Table) -> pa.Table:
@@ -137,7 +144,7 @@ def _difference(new: pa.Table, old: pa.Table) -> pa.Table:
     if old.num_rows <= new.num_rows and new.slice(0, old.num_rows).equals(old):
         return new.slice(old.num_rows)
     weights = new.column_names[_KEY_COLUMNS:]
-    negated = [_array(-integers(column), pa.int64()) for column in old.columns[_KEY_COLUMNS:]]
+    negated = [_array(_opposites(integers(column)), pa.int64()) for column in old.columns[_KEY_COLUMNS:]]
     both = _both(pa.table([*old.columns[:_KEY_COLUMNS], *negated], old.column_names), new)
     if any(may_wrap(integers(both[name])) for name in weights):
         return both

@@ -15,7 +15,7 @@ from ivm.maintain.subscriptions import Rows, Watch
 from ivm.planner.plan import Plan
 from ivm.storage import algebra, progress
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Scope, transaction
+from ivm.storage.connection import Scope, row, transaction
 from ivm.storage.health import Surveyor
 from ivm.storage.progress import Status
 
@@ -87,6 +87,10 @@ class Maintainer:
         """A query for a ring view's row."""
         return algebra.output_sql(self.plan, f"({constants(measures)})")
 
+    def stored_output(self) -> str:
+        """A query for the view's rows as of the last refresh."""
+        return algebra.output_sql(self.plan, self.record.layout.state)
+
     def refresh(self, con: DuckDBPyConnection, surveyor: Surveyor, watch: Watch | None) -> Measures | None:
         """Bring the stored state up to date, on a connection of ours. Returns a ring view's measures."""
         with self.locked():
@@ -151,6 +155,10 @@ class Maintainer:
                 f"INSERT INTO {layout.state} SELECT * FROM ({algebra.state_sql(self.plan, inputs)})",
             ]
         else:
+            if (
+                len(self.plan.sources) > 1
+            ):  # planning the terms of unchanged tables would take most of the time
+                inputs = inputs._replace(changed=row(con, algebra.changed_sql(inputs)))
             statements = algebra.refresh_sql(self.plan, inputs, layout.state)
         for statement in statements:
             con.execute(statement)
@@ -158,7 +166,7 @@ class Maintainer:
     def _rows(self, con: DuckDBPyConnection, measures: Measures | None) -> Rows:
         if measures is not None and self.plan.plain_count:
             return [measures[:1]]
-        return con.execute(algebra.output_sql(self.plan, self.record.layout.state)).fetchall()
+        return con.execute(self.stored_output()).fetchall()
 
     def _look(self, con: DuckDBPyConnection) -> tuple[Status, str, bool]:
         status = self.status(con)

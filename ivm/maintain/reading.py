@@ -48,9 +48,8 @@ def prepare(session: Session, sql: str, lazy: bool) -> str:
     if views and not alone and not session.in_transaction():
         views = {}
     for record in {record.key: record for record in views.values()}.values():
-        if found := measure(session, record):
-            query = f"({found[0].output(found[1])})"
-            replacements |= {table: query for table in views if views[table].key == record.key}
+        if query := stand_in(session, record):
+            replacements |= {table: f"({query})" for table in views if views[table].key == record.key}
     _refresh(session, [table.path[-1] for table in reads.tables if table not in views])
     return replace_tables(sql, replacements)
 
@@ -73,20 +72,35 @@ def measure_quickly(session: Session, path: Path) -> tuple[Maintainer, Measures]
     return None
 
 
-def measure(session: Session, record: Record) -> tuple[Maintainer, Measures] | None:
-    """The measures of a ring view, just seen to be sound, as the user's connection sees it now.
+def stand_in(session: Session, record: Record) -> str | None:
+    """A query that is cheaper than the stored view, which was just seen to be sound.
 
-    Any other view is refreshed, if that can be done.
+    Outside a transaction, it gives the view as of some moment after this call began.
     """
     maintainer = session.maintainer(record)
-    if maintainer is None or maintainer.ring is None:
+    if maintainer is not None and maintainer.ring is not None:
+        found = measure(session, record)
+        return None if found is None else maintainer.output(found[1])
+    if maintainer is None or not session.can_write(record):
         _refresh_one(session, record)
-        return None
-    try:
-        measures = _measures(session, record, maintainer)
-    except (Busy, Unsound):
-        return None
-    return None if measures is None else (maintainer, measures)
+    elif session.in_transaction():
+        if record.has_triggers and not maintainer.status(session.con).entries:
+            return maintainer.stored_output()
+    else:
+        with suppress(Busy, Unsound, duckdb.TransactionException):
+            session.refresh(record)
+            return maintainer.stored_output()
+    return None
+
+
+def measure(session: Session, record: Record) -> tuple[Maintainer, Measures] | None:
+    """The measures of a ring view, just seen to be sound, as the user's connection sees it now."""
+    maintainer = session.maintainer(record)
+    if maintainer is not None and maintainer.ring is not None:
+        with suppress(Busy, Unsound):
+            if (measures := _measures(session, record, maintainer)) is not None:
+                return maintainer, measures
+    return None
 
 
 def sound(session: Session, record: Record) -> Record | None:

@@ -20,7 +20,7 @@ def verify(session: Session, record: Record) -> bool:
     """A ring view is recounted by a new counter's bulk load, and any other by its own SELECT."""
     con = session.con
     if (current := reading.sound(session, record)) is not None:
-        reading.measure(session, record := current)
+        reading.stand_in(session, record := current)
         session.write_back()
     maintainer = session.maintainer(record)
     with snapshot(con):

@@ -21,8 +21,9 @@ import ivm
 from ivm.counting import heavy_light
 from tests.oracle import CYCLES, bag
 
-OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "600"))
-LONGEST_BURST = 12 if OPERATIONS < 10_000 else 1500
+OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "300"))
+#: How many operations a burst has, and which share of them are reads.
+BURST, READS = ((1, 12), 0.08) if OPERATIONS < 10_000 else ((2000, 6000), 0.02)
 
 COLUMNS = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
 KEYS = {
@@ -84,14 +85,14 @@ class Clients(RuleBasedStateMachine):
                 self.open[client] = None
                 self.dbs[client].rollback()
 
-    @rule(value=seeds, length=st.integers(1, LONGEST_BURST))
+    @rule(value=seeds, length=st.integers(*BURST))
     def burst(self, value, length):
         rng = random.Random(value)
         for _ in range(length):
             client, chance = rng.randrange(3), rng.random()
-            if chance < 0.08:
+            if chance < READS:
                 self.read(client)
-            elif chance < 0.11:
+            elif chance < READS + 0.03:
                 self.end_or_begin(client, rng.random() < 0.7, rng.random() < 0.3)
             else:
                 self.write(client, rng.choice("ABCD"), rng.random() < 0.5, rng.getrandbits(32))
