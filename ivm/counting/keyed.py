@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ivm.counting import keys
+from ivm.counting.columns import as_numpy
 from ivm.counting.edges import Rows, additions_first, is_symmetric, replicate
 from ivm.counting.protocol import Counter, Ints, Settings, Shape
 from ivm.counting.registry import make_counter
@@ -204,8 +205,7 @@ class KeyedCounter:
 
 def integers(column: pa.ChunkedArray) -> Ints:
     """An integer column without NULLs, copied only if it is in pieces or narrower than int64."""
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    return np.asarray(array.to_numpy(), dtype=np.int64)
+    return np.asarray(as_numpy(column), dtype=np.int64)
 
 
 def narrow(counts: list[int]) -> Ints:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from ivm.counting.columns import as_numpy
 from ivm.counting.edges import may_wrap
 from ivm.counting.protocol import Ints
 
@@ -21,7 +22,7 @@ def encode(left: pa.ChunkedArray, right: pa.ChunkedArray) -> tuple[list[bytes], 
         left, right = left.cast(pa.large_binary()), right.cast(pa.large_binary())
     # The chunks of an encoded column share one dictionary.
     chunks = pa.chunked_array(left.chunks + right.chunks).dictionary_encode().chunks
-    codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks], dtype=np.int64)
+    codes = np.concatenate([as_numpy(chunk.indices) for chunk in chunks], dtype=np.int64)
     return chunks[-1].dictionary.to_pylist(), codes[: len(left)], codes[len(left) :]
 
 

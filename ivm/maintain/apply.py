@@ -12,6 +12,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
+from ivm.counting.columns import as_arrow
 from ivm.maintain.changes import checks, history, writes
 from ivm.maintain.changes.arrow import Loan, lend, readable, to_arrow
 from ivm.maintain.changes.errors import ChangeError
@@ -38,7 +39,8 @@ def stage_changes(
     routing = route(con, changes, table, op_column, relation_column)
     used = sorted({position for route in routing.routes for position in route.sources.values()})
     own = {"weight": routing.weight, "route": routing.route, "seq": np.arange(len(changes))}
-    with lend(con, pa.table(own | {f"c{i}": readable(changes.column(i)) for i in used})) as loan:
+    columns = {name: as_arrow(values) for name, values in own.items()}
+    with lend(con, pa.table(columns | {f"c{i}": readable(changes.column(i)) for i in used})) as loan:
         yield Staged(con, loan, routing, skip_absent)
 
 
@@ -116,4 +118,4 @@ class Staged:
         return len(rows)
 
     def _weighted(self, weight: NDArray[np.int8]) -> pa.Table:
-        return self._loan.rows.set_column(0, "weight", pa.array(weight))
+        return self._loan.rows.set_column(0, "weight", as_arrow(weight))

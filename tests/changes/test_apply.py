@@ -70,6 +70,13 @@ def one_by_one(con, change, skip_absent):
         return False
 
 
+def in_one_transaction(con, changes, skip_absent):
+    con.begin()
+    accepted = all(one_by_one(con, change, skip_absent) for change in changes)
+    con.rollback()
+    return accepted
+
+
 @pytest.mark.parametrize("schema", SCHEMAS)
 @pytest.mark.parametrize("seed", range(12 if LONG else 3))
 def test_a_batch_equals_its_changes_in_order(schema, seed):
@@ -109,6 +116,10 @@ def test_a_batch_equals_its_changes_in_order(schema, seed):
                         assert refused.value.row == len(good) + undoing
                     else:
                         assert schema in ("indexes", "partial key", "foreign key")
+            if schema == "foreign key" and not in_one_transaction(con, good, skip_absent):
+                # DuckDB cannot delete a stored row and the row that it refers to in one transaction.
+                assert all(one_by_one(con, change, skip_absent) for change in good)
+                continue
             con.begin()
             with stage_changes(con, table_of(good), skip_absent=skip_absent) as staged:
                 if seed % 3 == 2:

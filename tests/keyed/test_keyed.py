@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -85,3 +87,15 @@ def test_dead_keys_of_signed_weights_ask_for_a_reload():
     counter.absorb(loops(0, 69_000, 3))
     with pytest.raises(Reload):
         counter.absorb(loops(0, 1, 1))
+
+
+def test_counting_does_not_import_pandas():
+    code = """if True:
+        import sys, duckdb
+        from ivm.counting.keyed import KeyedCounter, RingSpec, Settings
+        for key in ("7::BIGINT", "'k'::BLOB"):
+            counter = KeyedCounter(RingSpec("auto", Settings(), 3, (False, False), (False,), None))
+            counter.load(duckdb.sql(f"SELECT i, {key}, {key}, 2 FROM range(3) t(i)").to_arrow_reader(2))
+            assert counter.counts == (8,)
+        sys.exit("pandas" in sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -107,6 +107,6 @@ def lend(con: DuckDBPyConnection, rows: pa.Table) -> Iterator[Loan]:
     try:
         yield loan
     finally:
-        loan.rows = rows.schema.empty_table()
+        loan.rows = pa.Table.from_batches([], rows.schema)
         with suppress(duckdb.Error):  # in an aborted transaction, the rollback drops the view
             con.unregister(loan.name)

@@ -8,6 +8,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
+from ivm.counting.columns import as_numpy
 from ivm.errors import InputError
 from ivm.maintain.changes.errors import ChangeError, shown
 from ivm.maintain.changes.tables import Table, Tables
@@ -148,7 +149,7 @@ def _words(column: pa.ChunkedArray, role: str) -> tuple[list[str | None], NDArra
         words = chunks[-1].dictionary.cast(pa.large_string()).to_pylist()
     except pa.ArrowException:
         raise InputError(f"the {role} column of the changes holds {column.type}; give it as text") from None
-    return words, np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
+    return words, np.concatenate([as_numpy(chunk.indices) for chunk in chunks])
 
 
 def _refuse_clash(table: Table, words: list[str]) -> None:

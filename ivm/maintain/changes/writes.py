@@ -3,6 +3,7 @@
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from ivm.counting.columns import as_arrow
 from ivm.counting.protocol import Ints
 from ivm.maintain.changes.arrow import lend
 from ivm.maintain.changes.target import Target
@@ -23,7 +24,7 @@ def insert(con: DuckDBPyConnection, target: Target) -> None:
 
 def delete(con: DuckDBPyConnection, target: Target, rowids: Ints) -> None:
     if len(rowids) > _FEW_ROWS:
-        with lend(con, pa.table({"id": rowids})) as loan:
+        with lend(con, pa.table({"id": as_arrow(rowids)})) as loan:
             _delete(con, target, f"IN (SELECT id FROM {loan.sql})")
     elif len(rowids):
         _delete(con, target, f"IN ({', '.join(map(str, rowids.tolist()))})")
