@@ -1,7 +1,7 @@
 """The largest work of any one update against m, for every algorithm and for a plain scan.
 
-Steps are counted, not timed. Those inside matrix products are reported apart. A full run takes about a
-quarter of an hour and 4 GB.
+Steps are counted, not timed. Those inside matrix products are reported apart. A full run takes about
+20 minutes.
 """
 
 import sys
@@ -35,8 +35,8 @@ STYLES = {
 #: An exponent is fitted over this range of m at the top of its line: constant terms flatten the bottom.
 FITTED_RANGE = 100
 
-#: The scan and wedges have no phases, chunks or classes, and are too slow for a whole stream. They take
-#: this many changes from its middle, which can only understate their largest work.
+#: The scan and wedges have no phases, chunks or classes, and are too slow for a whole stream on a loaded
+#: graph. They take this many changes from its middle, which can only understate their largest work.
 WINDOW = 400
 
 
@@ -58,7 +58,7 @@ class Scan:
         changes = np.transpose(columns).tolist()
         for relation, left, right, weight in changes:
             self._relations[relation].store(left, right, weight)
-        self.count = recount(changes)
+        self.count = recount(changes) if changes else 0
 
     def update(self, relation, left, right, weight):
         a, b, c = (self._relations[(relation + step) % 4] for step in (1, 2, 3))
@@ -111,7 +111,7 @@ def largest_work(algorithm, family, m):
     first, changes = build(family, m)
     if algorithm == "warm_up":
         first, changes = with_a_and_c_fixed(first, changes)
-    elif algorithm in ("scan", "wedges"):
+    elif algorithm in ("scan", "wedges") and first:
         start = (len(changes) - WINDOW) // 2 if len(changes) > WINDOW else 0
         first, changes = first + changes[:start], changes[start : start + WINDOW]
     counter = make_counter(algorithm)
