@@ -42,10 +42,10 @@ def main() -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
-    from ivm.cli.app import app
+    from ivm.cli.app import entry
 
     try:
-        status = app(list(arguments) or ["--help"], prog_name="ivm", standalone_mode=False)
+        status = entry.main(list(arguments) or ["--help"], prog_name="ivm", standalone_mode=False)
         sys.stdout.flush()
     except BrokenPipeError:
         return _BROKEN_PIPE

@@ -290,3 +290,6 @@ def _options(
     from ivm.sources.batch import Options
 
     return Options(header, delimiter, encoding, sheet, time_format, note=note)
+
+
+entry = typer.main.get_command(app)

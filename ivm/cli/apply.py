@@ -14,7 +14,7 @@ import duckdb
 import pyarrow as pa
 
 from ivm.cli.messages import counted, note, say
-from ivm.cli.opening import RETRY_SECONDS, cluster_at, open_database, transaction
+from ivm.cli.opening import RETRY_SECONDS, cluster_at, is_wanted, open_database, transaction
 from ivm.cli.progress import Progress
 from ivm.cli.results import print_trace
 from ivm.errors import Error, InputError
@@ -30,11 +30,10 @@ from ivm.storage.positions import Position, Positions
 if TYPE_CHECKING:
     from ivm.database import Database
 
-#: A stream lets go of the database when nothing has come for this long, and after this long in any case.
+#: A stream lets go of the database when nothing has come for this long, or when another command asks.
 _IDLE_SECONDS = 0.5
-_TURN_SECONDS = 3.0
-#: Letting go loses the counters. Turns grow so that building them again takes at most this share of the time.
-_REOPENING_SHARE = 0.2
+#: How long it then stands back at most, so that two streams take turns.
+_YIELD_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,7 @@ class Lease:
         self._cluster = cluster
         self._db: Database | None = None
         self._patient = False
-        self._opened = self._used = 0.0
-        self._turn: float | None = None
+        self._used = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -99,19 +97,19 @@ class Lease:
     def hold(self) -> "Database":
         if self._db is None:
             self._db = open_database(self._path, self._cluster, patient=self._patient)
-            self._patient, self._turn = True, None
-            self._opened = self._used = time.monotonic()
+            self._patient, self._used = True, time.monotonic()
         return self._db
 
     def after_batch(self) -> None:
         self._used = time.monotonic()
-        self._turn = self._turn or max(_TURN_SECONDS, (self._used - self._opened) / _REOPENING_SHARE)
-        if self._used - self._opened > self._turn:
+        if is_wanted(self._path):
             self._release(refresh=True)
-            time.sleep(3 * RETRY_SECONDS)
+            deadline = time.monotonic() + _YIELD_SECONDS
+            while is_wanted(self._path) and time.monotonic() < deadline:
+                time.sleep(RETRY_SECONDS)
 
     def release_if_idle(self) -> None:
-        if time.monotonic() - self._used > _IDLE_SECONDS:
+        if self._db is not None and (time.monotonic() - self._used > _IDLE_SECONDS or is_wanted(self._path)):
             self._release(refresh=True)
 
     def _release(self, *, refresh: bool) -> None:

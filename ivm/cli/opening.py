@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 WAIT_SECONDS = 10.0
 RETRY_SECONDS = 0.05
 _QUIET_SECONDS = 2.0
+_REQUEST_SECONDS = 2.0
 _SCHEDULER_SECONDS = 10
 
 _HELD = re.compile(r"Could not set lock|already open in|being used by another process")
@@ -33,24 +34,42 @@ def open_database(
     if not create and not Path(path).exists():
         raise InputError(f"there is no database {path}; create it with `ivm load` or `ivm sql`")
     _refuse_other_files(path)
-    started, told = time.monotonic(), False
-    while True:
-        try:
-            # Nothing is downloaded unless the user says INSTALL.
-            config = {"autoinstall_known_extensions": "false"}
-            return ivm.connect(path, read_only=read_only, config=config, cluster=cluster)
-        except duckdb.IOException as error:
-            if not _HELD.search(str(error)):
-                raise
-            holder, waited = _holder(str(error)), time.monotonic() - started
-        if waited > WAIT_SECONDS and not patient:
-            raise Error(
-                f"{path} is held by {holder}, and DuckDB lets one process hold a file; end it, or try later"
-            )
-        if waited > _QUIET_SECONDS and not told:
-            told = True
-            note(f"waiting for {path}, which is held by {holder}")
-        time.sleep(RETRY_SECONDS)
+    started, request = time.monotonic(), _request(path)
+    asked = told = False
+    try:
+        while True:
+            try:
+                # Nothing is downloaded unless the user says INSTALL.
+                config = {"autoinstall_known_extensions": "false"}
+                return ivm.connect(path, read_only=read_only, config=config, cluster=cluster)
+            except duckdb.IOException as error:
+                if not _HELD.search(str(error)):
+                    raise
+                holder, waited = _holder(str(error)), time.monotonic() - started
+            if waited > WAIT_SECONDS and not patient:
+                raise Error(
+                    f"{path} is held by {holder}, and DuckDB lets one process hold a file; "
+                    "end it, or try later"
+                )
+            if waited > _QUIET_SECONDS and not told:
+                told = True
+                note(f"waiting for {path}, which is held by {holder}")
+            with suppress(OSError):  # in a folder that we cannot write, we only wait
+                request.touch()
+                asked = True
+            time.sleep(RETRY_SECONDS)
+    finally:
+        if asked:
+            with suppress(OSError):
+                request.unlink()
+
+
+def is_wanted(path: str) -> bool:
+    """Whether a command is waiting for this database. One that was killed stops renewing its request."""
+    try:
+        return abs(time.time() - _request(path).stat().st_mtime) < _REQUEST_SECONDS
+    except OSError:
+        return False
 
 
 @contextmanager
@@ -84,6 +103,10 @@ def cluster_at(address: str | None) -> Iterator[Any]:
         ) from None
     with client:
         yield client
+
+
+def _request(path: str) -> Path:
+    return Path(f"{Path(path).resolve()}.wanted")
 
 
 def _refuse_other_files(path: str) -> None:

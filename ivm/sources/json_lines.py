@@ -50,6 +50,8 @@ class JsonLines:
                 raise line_error(self._source, number, str(error)) from None
             rows += found
             lines += [number] * len(found)
+        if rows and not self._names:
+            raise line_error(self._source, lines[0], "the value is empty, so it names no column")
         columns = {
             name: self._column([row.get(name) for row in rows], lines) for name in self._names.values()
         }

@@ -114,7 +114,7 @@ class Rows:
     def _respell(self, name: str) -> str:
         """Rewrite a column of dates as DuckDB reads them, and return its type."""
         column = quote(name)
-        words: pa.Table = self._con.execute(
+        words = self._con.sql(
             f"SELECT DISTINCT {column} AS word FROM {self._table} WHERE {column} IS NOT NULL ORDER BY 1"
         ).to_arrow_table()
         batch = Batch(words, np.zeros(len(words), dtype=np.int64), "")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from ivm.cli import opening
+from ivm.cli import apply, opening
 from ivm.sources import inputs
 from tests.cli.test_database import SETUP, SQUARE, query
 from tests.oracle import RINGS
@@ -96,6 +96,19 @@ def test_a_pipe_commits_as_it_arrives(ivm):
     _, error = process.communicate("-,2,2\n", timeout=60)
     assert error.startswith("error: standard input, line 3: ")
     assert error.endswith("the changes up to line 2 are committed\n")
+
+
+def test_a_busy_stream_lets_go_when_asked(ivm):
+    query("CREATE TABLE e(src INT, dst INT)")
+    with apply.Lease("db", None) as lease:
+        lease.hold()
+        reader = ivm.start("sql", "db", "-c", "SELECT count(*) AS n FROM e", "--format", "csv")
+        while reader.poll() is None:
+            lease.hold()
+            lease.after_batch()
+            time.sleep(0.02)
+    assert reader.stdout.read() == "n\n0\n"
+    assert not Path("db.wanted").exists()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")

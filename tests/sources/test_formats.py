@@ -133,6 +133,7 @@ def test_json_lines_keep_every_digit(tmp_path):
         ('{"src": 1}\n7\n', "f, line 2: expected a JSON object"),
         ('[{"src": 1}]', "jq -c '.[]'"),
         ('[\n{"src": 1}\n]', "jq -c '.[]'"),
+        ("{}", "f, line 1: the value is empty"),
         ('// note\n{"src": 1}', "f, line 1: not JSON"),
         ('{"src": 1, "SRC": 2}', "two keys are called 'src'"),
         ('{"src": 1}\n{"src": "\\ud800"}', "f, line 2: a string holds half"),
