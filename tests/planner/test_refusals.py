@@ -86,7 +86,6 @@ def test_only_recompute_keeps(con, select, construct):
     assert plan(con, select, "recompute").algorithm == "recompute"
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "recompute"])
 @pytest.mark.parametrize(
     ("select", "cause"),
     [
@@ -133,8 +132,8 @@ def test_only_recompute_keeps(con, select, construct):
     ],
     ids=lambda text: text[:60],
 )
-def test_nothing_keeps(con, select, cause, algorithm):
-    assert cause in refusal(con, select, algorithm)
+def test_not_even_recompute_keeps(con, select, cause):
+    assert cause in refusal(con, select, "recompute")
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 from ivm.planner import Column, Dependency, Source
 from ivm.storage import algebra
-from tests.shapes.harness import Kept, plan
+from tests.shapes.harness import Kept, answer, assert_same, plan
 
 SCHEMA = """
     CREATE TABLE A(L1 INT, L2 INT); CREATE TABLE B(L2 INT, L3 BIGINT);
@@ -109,7 +109,9 @@ def test_spelling(con, select, algorithm):
     rng = random.Random(0)
     for table in view.tables:
         view.insert(table, "VALUES " + ", ".join(str((rng.randrange(3), rng.randrange(3))) for _ in range(9)))
-    assert view.check() not in ([], [(0,)])
+    expected = answer(con, select)
+    assert expected[2] not in ([], [(0,)])
+    assert_same(view.read_pending(), expected)
 
 
 def test_only_the_columns_that_are_read_are_captured(con):

@@ -102,7 +102,7 @@ def random_case(seed):
 
 
 def random_order(rng):
-    """A count of 4-cycles with any comparisons of its corners, over relations that are symmetric or nearly."""
+    """4-cycles with any comparisons of their corners, over symmetric relations or nearly so."""
     relations = [
         "r0",
         "both_ways",

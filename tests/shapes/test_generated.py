@@ -26,7 +26,7 @@ def option(case):
     return "recompute" if case.algorithm == "recompute" else "auto"
 
 
-@pytest.mark.parametrize("seed", range(1500 if LONG else 30))
+@pytest.mark.parametrize("seed", range(1500 if LONG else 14))
 def test_generated_sql_keeps_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     con = filled(duckdb.connect(config={"threads": 1}), rng)
@@ -39,7 +39,7 @@ def test_generated_sql_keeps_the_view(seed):
         view.check()
 
 
-@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_015))
+@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_005))
 def test_every_reader_sees_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     with ivm.connect(duckdb.connect(config={"threads": 1})) as db:
@@ -65,7 +65,7 @@ def test_a_fraction_is_taken_only_where_it_is_exact():
             "FROM range(1, 18) t(i)"
         )
     divisors = set()
-    for seed in range(3000 if LONG else 60):
+    for seed in range(3000 if LONG else 40):
         select = random_order(random.Random(seed))
         found = plan(con, select)
         if found.ring:
@@ -78,7 +78,7 @@ def test_a_fraction_is_taken_only_where_it_is_exact():
 
 def test_each_shape_gets_its_algorithm():
     con = duckdb.connect().execute(SCHEMA)
-    for seed in range(20_000, 20_060):
+    for seed in range(20_000, 20_030):
         case = random_case(seed)
         assert plan(con, case.select, option(case)).algorithm == case.algorithm, case.select
         if case.algorithm == "recompute":

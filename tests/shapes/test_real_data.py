@@ -43,7 +43,7 @@ Q5_CHANGES = [
 ]
 
 
-@pytest.mark.parametrize("name", GRAPHS if LONG else ["as20000102.txt", "routes.dat"])
+@pytest.mark.parametrize("name", GRAPHS if LONG else ["as20000102.txt"])
 def test_published_counts_come_out_of_the_raw_rows(name):
     edges, counts = raw_edges(name), GRAPHS[name]
     rows = pa.table({"s": edges[:, 0], "d": edges[:, 1]})

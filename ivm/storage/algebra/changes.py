@@ -32,8 +32,8 @@ from ivm.storage.algebra.inputs import SEQ, WEIGHT, Inputs, any_row, gated, smal
 _UNGATED = 2
 
 #: How a table's changes are read. `raw`: as logged. `netted`: each row once. `units`: netted, and then
-#: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`, and with
-#: the tables as they were before them.
+#: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`,
+#: and with the tables as they were before them.
 Form = Literal["raw", "netted", "units", "ordered"]
 
 
