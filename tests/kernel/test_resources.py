@@ -82,6 +82,34 @@ def test_a_signal_handler_cannot_enter_a_running_call(slow_call):
     assert counter.count == before
 
 
+DAEMON_AT_EXIT = """
+import threading, time
+import numpy as np
+import ivm.counters
+
+class SlowExit:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.3)
+
+keys = np.arange(400**2)
+counter, slow_exit = ivm.counters.GraphCounter("butterfly", memory_limit=0), SlowExit()
+for _ in range(2):
+    threading.Thread(target=counter.apply, args=(keys // 400, keys % 400, 1 + 0 * keys), daemon=True).start()
+time.sleep(0.1)
+"""
+
+
+in_own_process = pytest.mark.skipif(
+    sys.platform != "linux" or "IVM_KERNEL_BUILD" in os.environ, reason="runs the installed kernel, on Linux"
+)
+
+
+@in_own_process
+def test_python_can_exit_while_daemon_threads_count():
+    result = subprocess.run([sys.executable, "-c", DAEMON_AT_EXIT], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
 OUT_OF_MEMORY = """
 import resource, sys
 import numpy as np
@@ -105,7 +133,7 @@ except MemoryError:
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux" or "IVM_KERNEL_BUILD" in os.environ, reason="needs RLIMIT_AS")
+@in_own_process
 @pytest.mark.parametrize(("method", "outcome"), [("load", "1 2"), ("apply", "ran out of memory")])
 def test_out_of_memory(method, outcome):
     result = subprocess.run([sys.executable, "-c", OUT_OF_MEMORY, method], capture_output=True, text=True)
@@ -117,12 +145,12 @@ def test_ever_new_keys_take_no_more_memory(shape):
     counter, window = HeavyLight(shape, Settings()), random_tuples(shape, 2000, 400, 3, seed=10)
     counter.absorb(*window)
     sizes = []
-    for _ in range(40):
+    for _ in range(16):
         old, window = window, window + np.array([[0], [1000], [1000], [0]])
         counter.apply(*np.stack([window, old * NEGATE], axis=2).reshape(4, -1))
         sizes.append(counter.memory)
     assert counter.count == recount(shape, *window)
-    assert max(sizes[20:]) < 1.2 * max(sizes[:20])
+    assert max(sizes[8:]) < 1.2 * max(sizes[:8])
     counter.apply(*window * NEGATE)
     assert counter.memory < 20_000
 

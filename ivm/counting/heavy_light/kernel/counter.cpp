@@ -1,5 +1,7 @@
 #include "counter.hpp"
 
+#include "threshold.hpp"
+
 namespace ivm {
 
 Counter::Counter(const Options& options, Host host)
@@ -87,21 +89,20 @@ void Counter::run(const Batch& batch, size_t& done, size_t end, int64_t* counts)
 // Goes tuple by tuple while that looks cheaper than a recount, judging by the work that the tuples really take.
 void Counter::absorb_tuples(const Batch& batch) {
     constexpr size_t STRIDE = 256;
-    constexpr double NANOSECONDS_PER_STEP = 2;
 
     // With the inserts first, a weight falls below zero only if its sum does.
     Changes ordered;
+    ordered.reserve(batch.size);
     for (bool inserts : {true, false})
         for (size_t i = 0; i < batch.size; ++i)
-            if ((batch.weight[i] > 0) == inserts)
-                ordered.add(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
+            if ((batch.weight[i] > 0) == inserts) ordered.add(batch, i);
     const Batch all = ordered.batch();
     size_t done = 0;
     try {
         for (uint64_t start = statistics_.work; done < all.size;) {
             run(all, done, std::min(done + STRIDE, all.size), nullptr);
             size_t rest = all.size - done;
-            double pace = NANOSECONDS_PER_STEP * double(statistics_.work - start) / double(done);
+            double pace = cost_of_work(done, statistics_.work - start) / double(done);
             if (options_.recount == Choice::by_cost && engine_->recount_cost(rest) < pace * double(rest))
                 return rebuild(all.slice(done, all.size), 0, false);
         }
@@ -117,7 +118,7 @@ void Counter::rebuild(const Batch& batch, int width, bool cover) {
     if (engine_) {
         Changes tuples;
         const Batch owed = backlog_.batch();
-        for (size_t i = 0; i < owed.size; ++i) tuples.add(owed.relation[i], owed.left[i], owed.right[i], owed.weight[i]);
+        for (size_t i = 0; i < owed.size; ++i) tuples.add(owed, i);
         engine_->dump(tuples);
         backlog_ = std::move(tuples);
         engine_.reset();
@@ -150,8 +151,7 @@ void Counter::owe_undo(const Batch& batch) {
     broken_ = true;
     for (bool deletes : {true, false})
         for (size_t i = 0; i < batch.size; ++i)
-            if ((batch.weight[i] < 0) == deletes)
-                backlog_.add(batch.relation[i], batch.left[i], batch.right[i], -Int128(batch.weight[i]));
+            if ((batch.weight[i] < 0) == deletes) backlog_.add(batch, i, -1);
     broken_ = false;
 }
 
@@ -166,7 +166,7 @@ void Counter::catch_up() {
         run(batch, done, batch.size, nullptr);
     } catch (...) {
         bool broken = std::exchange(broken_, true);
-        for (size_t i = done; i < batch.size; ++i) backlog_.add(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
+        for (size_t i = done; i < batch.size; ++i) backlog_.add(batch, i);
         broken_ = broken;
         ready_ = false;
         throw;

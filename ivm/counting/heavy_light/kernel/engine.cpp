@@ -13,16 +13,19 @@ public:
     using Sum = Width::Sum;
 
     HeavyLight(const Options& options, bool cover, const Host& host, Statistics& statistics)
-        : options_(options), host_(host), statistics_(statistics), cover_(cover),
+        : options_(options),
+          host_(host),
+          statistics_(statistics),
+          cover_(cover),
           graph_(Ring(options.length, cover ? Form::bipartite : options.form), options.memory_limit),
-          paths_(graph_, statistics), classes_(graph_, paths_, options, statistics),
+          paths_(graph_, statistics),
+          classes_(graph_, paths_, options, statistics),
           total_(graph_, classes_, spare_, options) {}
 
     void load(std::span<const Batch> batches) override {
-        constexpr size_t ROWS_WORTH_THREADS = 20'000;
         size_t rows = 0;
         for (const Batch& batch : batches) rows += batch.size;
-        Crew crew(rows < ROWS_WORTH_THREADS && !options_.threshold ? 1 : options_.threads, host_);
+        Crew crew(threads_for(rows), host_);
         Loader<Width> loader(graph_, spare_, options_, crew);
         loader.gather(batches);
         for (int relation = 0; relation < ring_.relations; ++relation)
@@ -79,6 +82,7 @@ public:
     }
 
     void dump(Changes& tuples) const override {
+        tuples.reserve(tuples.size() + graph_.tuples + spare_.size());
         for (int relation = 0; relation < ring_.relations; ++relation) {
             Side side = ring_.forward(relation);
             for (Id u = 1; u < graph_.layers[ring_.layer(side)].end(); ++u) {
@@ -97,7 +101,8 @@ public:
         constexpr size_t SPARE_NODE = 64;
         Census census;
         census.tuples = tuples();
-        census.memory = sizeof(*this) + graph_.memory() + spare_.size() * SPARE_NODE + spare_.bucket_count() * sizeof(void*);
+        census.memory =
+            sizeof(*this) + graph_.memory() + spare_.size() * SPARE_NODE + spare_.bucket_count() * sizeof(void*);
         census.table_memory = graph_.table_memory_for(graph_.slots);
         census.threshold = classes_.promote_at();
         census.slots = graph_.slots;
@@ -115,17 +120,23 @@ public:
         uint32_t largest = 0;
         for (int layer = 0; layer < ring_.layers; ++layer)
             for (Id id = 1; id < graph_.layers[layer].end(); ++id)
-                if (const auto& vertex = graph_.vertex(layer, id); !vertex.heavy()) largest = std::max(largest, vertex.degree);
+                if (const auto& vertex = graph_.vertex(layer, id); !vertex.heavy())
+                    largest = std::max(largest, vertex.degree);
         return largest;
     }
 
     double change_cost() const override { return classes_.estimate().change_cost * (cover_ ? 2 : 1); }
     double recount_cost(size_t changes) const override {
-        constexpr double SETUP = 20'000, ROW = 100;
-        return SETUP + ROW * double(graph_.tuples + changes * (cover_ ? 2 : 1)) + classes_.estimate().count_cost;
+        const size_t rows = graph_.tuples + changes * (cover_ ? 2 : 1);
+        return ivm::recount_cost(classes_.estimate(), rows, threads_for(rows));
     }
 
 private:
+    unsigned threads_for(size_t rows) const {
+        constexpr size_t WORTH_THREADS = 20'000;
+        return rows < WORTH_THREADS && !options_.threshold ? 1 : options_.threads;
+    }
+
     Side side_of(int64_t relation) const {
         if (relation < 0 || relation >= ring_.relations) throw NoSuchRelation{relation};
         return ring_.forward(int(relation));

@@ -66,24 +66,33 @@ struct Batch {
 // A batch that owns its columns.
 class Changes {
 public:
-    size_t size() const { return weight_.size(); }
-    size_t memory() const { return 4 * weight_.memory(); }
-    Batch batch() const { return {relation_.data(), left_.data(), right_.data(), weight_.data(), size()}; }
+    size_t size() const { return size_; }
+    Batch batch() const { return {relation_.data(), left_.data(), right_.data(), weight_.data(), size_}; }
+
+    void reserve(size_t size) {
+        if (size <= weight_.size()) return;
+        for (auto* column : {&relation_, &left_, &right_, &weight_}) column->resize(size);
+    }
 
     // A weight beyond int64 takes several rows.
     void add(int64_t relation, Key left, Key right, Int128 weight) {
         while (weight) {
             int64_t part = int64_t(std::clamp<Int128>(weight, INT64_MIN, INT64_MAX));
-            relation_.push_back(relation);
-            left_.push_back(left);
-            right_.push_back(right);
-            weight_.push_back(part);
+            if (size_ == weight_.size()) reserve(2 * size_ + 1);
+            relation_[size_] = relation;
+            left_[size_] = left;
+            right_[size_] = right;
+            weight_[size_++] = part;
             weight -= part;
         }
+    }
+    void add(const Batch& batch, size_t row, int sign = 1) {
+        add(batch.relation[row], batch.left[row], batch.right[row], Int128(batch.weight[row]) * sign);
     }
 
 private:
     Buffer<int64_t> relation_, left_, right_, weight_;
+    size_t size_ = 0;
 };
 
 // An engine that throws one of these has changed nothing.

@@ -185,7 +185,7 @@ public:
     const Ring ring;
     Arena arena;  // holds what was loaded, until it outgrows its place
     std::array<Dictionary<Vertex>, MAX_LAYERS> layers;
-    std::array<Buffer<List<Weight>>, MAX_SIDES> lists;               // by id; a heavy vertex lists only heavy ones
+    std::array<Buffer<List<Weight>>, MAX_SIDES> lists;              // by id; a heavy vertex lists only heavy ones
     std::array<std::vector<NeighbourSet<Weight>>, MAX_SIDES> sets;  // by slot: its light neighbours
     std::array<Buffer<Id>, MAX_LAYERS> seated;                      // by slot
     Buffer<Weight> marks, slot_marks;                               // all zero between changes

@@ -46,6 +46,10 @@ public:
         for (const auto& layer : graph_.layers) ids = std::max<size_t>(ids, layer.end());
         graph_.marks = Buffer<Weight>::growing(ids, graph_.arena);
         crew_.run(ring_.sides, [&](size_t side, unsigned) { group(Side(side)); });
+        crew_.run(ring_.relations, [&](size_t relation, unsigned) {
+            const Side side = ring_.forward(int(relation));
+            if (merge_repeats(side) && ring_.mate(side) != side) merge_repeats(ring_.mate(side));
+        });
         rows_ = {};
         rows_arena_.reset();
         for (const auto& [keys, weight] : spare_)
@@ -63,7 +67,7 @@ public:
 
     std::array<Adjacency<Weight>, MAX_SIDES> adjacency;
     std::array<Buffer<uint16_t>, MAX_LAYERS> seats;  // each vertex's, packed so that they stay in the cache
-    std::array<double, MAX_SIDES> squares{};  // the sum of the squared weights that each side lists
+    std::array<double, MAX_SIDES> squares{};         // the sum of the squared weights that a forward side lists
 
 private:
     struct Rows {
@@ -155,15 +159,16 @@ private:
                 }
                 out[next[owners[i]]++] = {Id(others[i]), weights[i]};
             });
-        merge_repeats(side);
     }
 
-    void merge_repeats(Side side) {
+    // Returns whether any entry changed.
+    bool merge_repeats(Side side) {
         auto& [starts, entries] = adjacency[side];
         const Id owners = graph_.layers[ring_.layer(side)].end();
         Buffer<uint32_t> place(graph_.layers[ring_.target(side)].end());  // 1 + its index among the owner's
         size_t kept = 0;
         double sum = 0;
+        bool changed = false;
         for (Id owner = 0; owner < owners; ++owner) {
             crew_.check(owner);
             size_t start = kept, end = kept;
@@ -179,15 +184,21 @@ private:
             for (size_t i = start; i < end; ++i) {
                 auto entry = entries[i];
                 place[entry.id] = 0;
-                if (entry.weight != 1 && !(entry.weight = admit(side, owner, entry))) continue;
+                if (entry.weight != 1) {
+                    const Weight held = admit(side, owner, entry);
+                    changed |= held != std::exchange(entry.weight, held);
+                    if (!held) continue;
+                }
                 sum += double(entry.weight) * double(entry.weight);
                 entries[kept++] = entry;
             }
             starts[owner] = start;
         }
         starts[owners] = kept;
+        changed |= kept < entries.size();
         entries.resize(kept);
         squares[side] = sum < 0x1p52 ? sum : sum * (1 + 0x1p-16);
+        return changed;
     }
 
     // The weight that the graph holds for a tuple of this total.
@@ -232,7 +243,7 @@ private:
         const int layer = ring_.layer(side), target = ring_.target(side);
         const Id owners = graph_.layers[layer].end();
         const uint16_t *owner_seats = seats[layer].data(), *target_seats = seats[target].data();
-        const Adjacency<Weight> &own = adjacency[side], &facing = adjacency[ring_.mate(side)];
+        const Adjacency<Weight>&own = adjacency[side], &facing = adjacency[ring_.mate(side)];
 
         Buffer<uint16_t> heavy(owners);
         for (Id id : graph_.seated[target])
@@ -264,7 +275,14 @@ private:
         }
         for (Id slot = 0; slot < graph_.seated[target].size(); ++slot) {
             crew_.check();
-            for (auto [id, weight] : facing[graph_.seated[target][slot]]) *next[id]++ = {slot, weight};
+            const Entries<Weight> ends = facing[graph_.seated[target][slot]];
+            for (size_t i = 0; i < ends.size(); ++i) {
+                if (i + 2 * AHEAD < ends.size()) {
+                    fetch(&next[ends[i + 2 * AHEAD].id]);
+                    fetch(next[ends[i + AHEAD].id]);
+                }
+                *next[ends[i].id]++ = {slot, ends[i].weight};
+            }
         }
     }
 

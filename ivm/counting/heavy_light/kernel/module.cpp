@@ -42,8 +42,38 @@ nb::object to_python(const Big& value) {
     return (to_python(value >> 32 >> 32) << nb::int_(64)) + nb::int_(value.lowest_limb());
 }
 
+// Python ends a daemon thread that asks for the GIL while the interpreter exits, by unwinding its stack. Through
+// a destructor that would abort the process, so such a thread sleeps here until the process is gone.
+void take_gil(PyThreadState* thread) noexcept {
+    try {
+        PyEval_RestoreThread(thread);
+    } catch (...) {
+        for (;;) std::this_thread::sleep_for(1h);
+    }
+}
+
+// Lets go of the GIL for as long as it lives.
+struct Released {
+    PyThreadState* const thread = PyEval_SaveThread();
+
+    ~Released() { take_gil(thread); }
+};
+
+// Holds the GIL for as long as it lives, if the thread had let go of it.
+class Acquired {
+public:
+    explicit Acquired(PyThreadState* released) : released_(released) {
+        if (released_) take_gil(released_);
+    }
+    ~Acquired() {
+        if (released_) PyEval_SaveThread();
+    }
+
+private:
+    PyThreadState* released_;
+};
+
 void multiply(float* left, float* right, float* product, size_t rows, size_t inner, size_t columns) {
-    nb::gil_scoped_acquire gil;
     auto view = [](float* data, size_t height, size_t width) {
         return nb::ndarray<nb::numpy, float>(data, {height, width}).cast(nb::rv_policy::reference);
     };
@@ -76,7 +106,12 @@ std::optional<int64_t> to_relation(nb::handle value) {
 
 class Kernel {
 public:
-    explicit Kernel(const Options& options) : counter_(options, {[this] { poll(); }, multiply}) {}
+    explicit Kernel(const Options& options)
+        : counter_(options, {[this] { poll(); },
+                             [this](auto... matrices) {
+                                 Acquired gil(released_);
+                                 multiply(matrices...);
+                             }}) {}
 
     int relations() const { return counter_.options().relations(); }
 
@@ -89,23 +124,29 @@ public:
         } catch (const Absent& absent) {
             std::string tuple = "(" + std::to_string(absent.left) + ", " + std::to_string(absent.right) + ")";
             bool layered = counter_.options().form == Form::layered;
-            raise("InputError", "cannot delete " + (layered ? tuple + " from relation " + char('A' + absent.relation) : "edge " + tuple) +
-                                    ": it is absent, or has fewer copies than are deleted; delete only what was inserted");
+            raise("InputError",
+                  "cannot delete " +
+                      (layered ? tuple + " from relation " + char('A' + absent.relation) : "edge " + tuple) +
+                      ": it is absent, or has fewer copies than are deleted; delete only what was inserted");
         } catch (const NoSuchRelation& wrong) {
             raise("InputError", "there is no relation " + std::to_string(wrong.relation) + "; use a number from 0 to " +
                                     std::to_string(counter_.options().relations() - 1));
         } catch (const Overflow&) {
-            raise("CountOverflow", "cannot return the count after each change: one does not fit int64; "
-                                   "make the changes singly or load them, and read the count");
+            raise("CountOverflow",
+                  "cannot return the count after each change: one does not fit int64; "
+                  "make the changes singly or load them, and read the count");
         } catch (const Broken&) {
-            raise("Error", "this counter ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
+            raise("Error",
+                  "this counter ran out of memory in the middle of a change and has lost its tuples; make a new one "
+                  "and load it");
         }
     }
 
     template <class Action>
     void without_gil(Action action) {
         with([&](Counter& counter) {
-            nb::gil_scoped_release released;
+            Released released;
+            released_ = released.thread;
             action(counter);
         });
     }
@@ -116,16 +157,18 @@ private:
     public:
         explicit Turn(Kernel& kernel) : kernel_(kernel) {
             if (kernel.owner_ == std::this_thread::get_id())
-                raise("Error", "this counter is in the middle of a call on the same thread; use it after that call returns");
+                raise("Error",
+                      "this counter is in the middle of a call on the same thread; use it after that call returns");
             for (bool locked = kernel.mutex_.try_lock(); !locked;) {
                 check_signals();
-                nb::gil_scoped_release released;
+                Released released;
                 locked = kernel.mutex_.try_lock_for(POLL_EVERY);
             }
             kernel.owner_ = std::this_thread::get_id();
         }
         ~Turn() {
             kernel_.owner_ = {};
+            kernel_.released_ = nullptr;
             kernel_.mutex_.unlock();
         }
 
@@ -135,14 +178,15 @@ private:
 
     void poll() {
         if (Clock::now() < next_poll_) return;
-        nb::gil_scoped_acquire gil;
+        Acquired gil(released_);
         next_poll_ = Clock::now() + POLL_EVERY;
         check_signals();
     }
 
     Counter counter_;
     std::timed_mutex mutex_;
-    std::thread::id owner_;  // guarded by the GIL
+    std::thread::id owner_;              // guarded by the GIL
+    PyThreadState* released_ = nullptr;  // the owner, if it has let go of the GIL
     Clock::time_point next_poll_;
 };
 
@@ -155,13 +199,25 @@ nb::dict statistics(Counter& counter) {
     const Statistics& seen = counter.statistics();
     nb::dict all;
     for (auto [name, value] : std::initializer_list<std::pair<const char*, uint64_t>>{
-             {"heavy_heavy", seen.heavy_heavy}, {"heavy_light", seen.heavy_light}, {"light_light", seen.light_light},
-             {"promotions", seen.promotions}, {"demotions", seen.demotions}, {"evictions", seen.evictions},
-             {"changes_in_transit", seen.changes_in_transit}, {"rethresholds", seen.rethresholds},
-             {"recounts", seen.recounts}, {"products", seen.products}, {"widenings", seen.widenings},
-             {"vertices", census.vertices}, {"ids", census.ids}, {"table_memory", census.table_memory},
-             {"threshold", census.threshold}, {"slots", census.slots}, {"slot_limit", census.slot_limit},
-             {"bits", census.bits}, {"largest_light_degree", counter.engine().largest_light_degree()}})
+             {"heavy_heavy", seen.heavy_heavy},
+             {"heavy_light", seen.heavy_light},
+             {"light_light", seen.light_light},
+             {"promotions", seen.promotions},
+             {"demotions", seen.demotions},
+             {"evictions", seen.evictions},
+             {"changes_in_transit", seen.changes_in_transit},
+             {"rethresholds", seen.rethresholds},
+             {"recounts", seen.recounts},
+             {"products", seen.products},
+             {"widenings", seen.widenings},
+             {"vertices", census.vertices},
+             {"ids", census.ids},
+             {"table_memory", census.table_memory},
+             {"threshold", census.threshold},
+             {"slots", census.slots},
+             {"slot_limit", census.slot_limit},
+             {"bits", census.bits},
+             {"largest_light_degree", counter.engine().largest_light_degree()}})
         all[name] = value;
     return all;
 }
@@ -177,56 +233,67 @@ auto reading(Read read) {
 
 NB_MODULE(_kernel, module) {
     using namespace ivm;
+    nb::set_leak_warnings(false);  // a counter that a daemon thread still holds is no fault
 
     nb::class_<Kernel>(module, "Kernel")
-        .def("__init__",
-             [](Kernel* self, int length, const std::string& form, std::array<bool, 2> distinct, bool is_signed, bool simple,
-                size_t memory_limit, unsigned threads, uint32_t threshold, unsigned moves, std::optional<bool> recount,
-                std::optional<bool> product) {
-                 Form kind = form == "layered" ? Form::layered : form == "undirected" ? Form::undirected : Form::bipartite;
-                 bool triangle = length == 3 && kind != Form::bipartite && !distinct[0] && !distinct[1];
-                 if ((length != 4 && !triangle) || (kind == Form::bipartite && form != "bipartite"))
-                     raise("InputError", "cannot count a " + form + " ring of length " + std::to_string(length) +
-                                             ": only length 4 can be bipartite or have distinct corners, and other lengths than 3 and 4 have no counter");
-                 new (self) Kernel({length, kind, distinct, is_signed, simple, memory_limit, threads, threshold, moves,
-                                    to_choice(recount), to_choice(product)});
-             },
-             nb::kw_only(), "length"_a, "form"_a, "distinct"_a, "signed"_a, "simple"_a, "memory_limit"_a, "threads"_a,
-             "threshold"_a, "moves"_a, "recount"_a.none(), "product"_a.none())
-        .def("update",
-             [](Kernel& self, int64_t relation, Key left, Key right, int64_t weight) {
-                 return to_python(self.with([&](Counter& counter) { return counter.update(relation, left, right, weight); }));
-             },
-             "relation"_a, "left"_a, "right"_a, "weight"_a)
+        .def(
+            "__init__",
+            [](Kernel* self, int length, const std::string& form, std::array<bool, 2> distinct, bool is_signed,
+               bool simple, size_t memory_limit, unsigned threads, uint32_t threshold, unsigned moves,
+               std::optional<bool> recount, std::optional<bool> product) {
+                Form kind = form == "layered"      ? Form::layered
+                            : form == "undirected" ? Form::undirected
+                                                   : Form::bipartite;
+                bool triangle = length == 3 && kind != Form::bipartite && !distinct[0] && !distinct[1];
+                if ((length != 4 && !triangle) || (kind == Form::bipartite && form != "bipartite"))
+                    raise("InputError", "cannot count a " + form + " ring of length " + std::to_string(length) +
+                                            ": only length 4 can be bipartite or have distinct corners, and other "
+                                            "lengths than 3 and 4 have no counter");
+                new (self) Kernel({length, kind, distinct, is_signed, simple, memory_limit, threads, threshold, moves,
+                                   to_choice(recount), to_choice(product)});
+            },
+            nb::kw_only(), "length"_a, "form"_a, "distinct"_a, "signed"_a, "simple"_a, "memory_limit"_a, "threads"_a,
+            "threshold"_a, "moves"_a, "recount"_a.none(), "product"_a.none())
+        .def(
+            "update",
+            [](Kernel& self, int64_t relation, Key left, Key right, int64_t weight) {
+                return to_python(
+                    self.with([&](Counter& counter) { return counter.update(relation, left, right, weight); }));
+            },
+            "relation"_a, "left"_a, "right"_a, "weight"_a)
         .def("try_update",
              [](Kernel& self, nb::handle relation, nb::handle left, nb::handle right, int64_t weight) -> nb::object {
                  auto number = to_relation(relation), u = to_integer(left), v = to_integer(right);
                  if (!number || !u || !v || *number < 0 || *number >= self.relations()) return nb::none();
                  return to_python(self.with([&](Counter& counter) { return counter.update(*number, *u, *v, weight); }));
              })
-        .def("paths",
-             [](Kernel& self, int64_t relation, Key left, Key right) {
-                 return to_python(self.with([&](Counter& counter) { return counter.paths(relation, left, right); }));
-             },
-             "relation"_a, "left"_a, "right"_a)
-        .def("absorb",
-             [](Kernel& self, Column relation, Column left, Column right, Column weight) {
-                 Batch batch = to_batch(relation, left, right, weight);
-                 self.without_gil([&](Counter& counter) { counter.absorb(batch); });
-             },
-             "relation"_a, "left"_a, "right"_a, "weight"_a)
-        .def("apply_into",
-             [](Kernel& self, Column relation, Column left, Column right, Column weight, Counts counts) {
-                 Batch batch = to_batch(relation, left, right, weight);
-                 if (counts.size() != batch.size) throw nb::value_error("`counts` must have one entry for each change");
-                 self.without_gil([&](Counter& counter) { counter.apply(batch, counts.data()); });
-             },
-             "relation"_a, "left"_a, "right"_a, "weight"_a, "counts"_a.noconvert())
+        .def(
+            "paths",
+            [](Kernel& self, int64_t relation, Key left, Key right) {
+                return to_python(self.with([&](Counter& counter) { return counter.paths(relation, left, right); }));
+            },
+            "relation"_a, "left"_a, "right"_a)
+        .def(
+            "absorb",
+            [](Kernel& self, Column relation, Column left, Column right, Column weight) {
+                Batch batch = to_batch(relation, left, right, weight);
+                self.without_gil([&](Counter& counter) { counter.absorb(batch); });
+            },
+            "relation"_a, "left"_a, "right"_a, "weight"_a)
+        .def(
+            "apply_into",
+            [](Kernel& self, Column relation, Column left, Column right, Column weight, Counts counts) {
+                Batch batch = to_batch(relation, left, right, weight);
+                if (counts.size() != batch.size) throw nb::value_error("`counts` must have one entry for each change");
+                self.without_gil([&](Counter& counter) { counter.apply(batch, counts.data()); });
+            },
+            "relation"_a, "left"_a, "right"_a, "weight"_a, "counts"_a.noconvert())
         .def_prop_ro("count", reading([](Counter& counter) { return to_python(counter.engine().count()); }))
         .def_prop_ro("tuples", reading([](Counter& counter) { return counter.engine().tuples(); }))
         .def_prop_ro("memory", reading([](Counter& counter) { return counter.engine().census().memory; }))
         .def_prop_ro("work", reading([](Counter& counter) { return counter.statistics().work; }))
-        .def_prop_ro("multiplication_work", reading([](Counter& counter) { return counter.statistics().multiplication_work; }))
+        .def_prop_ro("multiplication_work",
+                     reading([](Counter& counter) { return counter.statistics().multiplication_work; }))
         .def("heavy_vertices", reading([](Counter& counter) { return counter.engine().census().heavy; }))
         .def("statistics", reading(statistics));
 

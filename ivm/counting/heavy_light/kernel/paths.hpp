@@ -25,7 +25,9 @@ public:
         ++(a.seat ? statistics_.heavy_heavy : b.seat ? statistics_.heavy_light : statistics_.light_light);
         statistics_.work += 1 + a.list->size() + (b.seat && !a.seat ? 0 : b.list->size());
         if (ring_.length == 3) return a.seat ? triangles_hh(a, b) : b.seat ? triangles_lh(a, b, change) : meet(a, b);
-        return a.seat ? cycles_hh(a, b, before, change) : b.seat ? cycles_lh(a, b, before, change) : cycles_ll(a, b, change);
+        return a.seat   ? cycles_hh(a, b, before, change)
+               : b.seat ? cycles_lh(a, b, before, change)
+                        : cycles_ll(a, b, change);
     }
 
 private:
@@ -92,8 +94,9 @@ private:
     // Sums the tuples from a heavy vertex to each light end.
     auto set_sweep(const End& from) const {
         const NeighbourSet<Weight>* set = &graph_.sets[from.away][from.slot()];
-        return Sweep(Width{}, [set](Id id) { return set->address(id); },
-                     [set](Entries<Wedges> ends) { return set->template dot<Sum>(ends); });
+        return Sweep(
+            Width{}, [set](Id id) { return set->address(id); },
+            [set](Entries<Wedges> ends) { return set->template dot<Sum>(ends); });
     }
 
     // Σ_y W[u,y]·R(y,v) over heavy y  +  Σ_x R(u,x)·Wl[x,v] over heavy x  +  P[u,v].  O(k)

@@ -22,7 +22,7 @@ public:
 
     // Whether the products beat going wedge by wedge.
     static bool pays(const Graph<Width>& graph) {
-        constexpr double MULTIPLY_ADDS_PER_WEDGE = 30, WEDGES_PER_CELL = 3;
+        constexpr double WEDGES_PER_CELL = 3;
         const Ring& ring = graph.ring;
         double sparse = 0, dense = 0;
         for (Side side = 0; side < ring.sides; ++side) {
@@ -75,7 +75,8 @@ private:
         const size_t width = graph.seated[graph.ring.target(side)].size();
         Buffer<float> matrix(owners.size() * width);
         for (size_t row = 0; row < owners.size(); ++row)
-            for (auto [slot, weight] : graph.list(side, owners[row]).heavy()) matrix[row * width + slot] = float(weight);
+            for (auto [slot, weight] : graph.list(side, owners[row]).heavy())
+                matrix[row * width + slot] = float(weight);
         return matrix;
     }
 

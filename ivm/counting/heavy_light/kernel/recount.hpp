@@ -23,8 +23,15 @@ public:
 
     Recount(Graph<Width>& graph, const Loader<Width>& loader, const Options& options, const Host& host, Crew& crew,
             Statistics& statistics)
-        : graph_(graph), ring_(graph.ring), ways_(1 + ring_.layered), loader_(loader), options_(options), host_(host),
-          crew_(crew), statistics_(statistics), workers_(crew.threads()) {}
+        : graph_(graph),
+          ring_(graph.ring),
+          ways_(1 + ring_.layered),
+          loader_(loader),
+          options_(options),
+          host_(host),
+          crew_(crew),
+          statistics_(statistics),
+          workers_(crew.threads()) {}
 
     // The weighted number of cycles: in a symmetric form, of those with distinct vertices, each once.
     Sum run() {
@@ -40,7 +47,8 @@ public:
                 Worker& worker = workers_[index];
                 if (task < slots) return fill(worker, layer, Id(task), by_product);
                 const Id first = Id((task - slots) * CHUNK), end = Id(std::min<size_t>(first + CHUNK, ids));
-                ring_.length == 4 ? count_light_cycles(worker, layer, first, end) : count_triangles(worker, layer, first, end);
+                ring_.length == 4 ? count_light_cycles(worker, layer, first, end)
+                                  : count_triangles(worker, layer, first, end);
             });
         }
         Sum once = 0, opposite = 0, all_heavy = 0;
@@ -65,7 +73,8 @@ private:
         size_t size = 0;
 
         Value* room_for(size_t more) {
-            if (size + more + OVERRUN > items.size()) [[unlikely]] items.resize(2 * (size + more + OVERRUN));
+            if (size + more + OVERRUN > items.size()) [[unlikely]]
+                items.resize(2 * (size + more + OVERRUN));
             return items.data() + size;
         }
         std::span<const Value> all() const { return {items.data(), size}; }
@@ -77,12 +86,14 @@ private:
         uint64_t work = 0, checked = 0;
         std::array<Buffer<Wedges>, 2> heavy, light;  // by slot: wedges from the root, by the class of their middle
         Buffer<Sum> paths;                           // by slot
-        std::array<Buffer<Wedges>, 2> reach;         // by id: wedges from the root through a light vertex
+        Buffer<Wedges> reach;                        // by id and side: wedges from the root through a light vertex
         std::array<Pile<Entry<Weight>>, 2> steps;
         std::array<Pile<Entry<Wedges>>, 2> wedges;
 
         void make_room(size_t ids, size_t slots) {
-            for (int way : {0, 1}) heavy[way].resize(slots), light[way].resize(slots), reach[way].resize(ids);
+            for (int way : {0, 1}) heavy[way].resize(slots), light[way].resize(slots);
+            reach.resize(2 * ids);
+            std::ranges::fill(reach, Wedges(0));  // or each page would fault twice, once for the read
             paths.resize(slots);
         }
     };
@@ -109,7 +120,7 @@ private:
         for (size_t i = from; i < to; ++i) {
             if (i + 2 * AHEAD < steps.size()) {
                 fetch(&lists[steps[i + 2 * AHEAD].id]);
-                fetch(lists[steps[i + AHEAD].id].data());
+                lists[steps[i + AHEAD].id].ask();
             }
             spend(worker, 1 + lists[steps[i].id].size());
             visit(lists[steps[i].id], steps[i].weight);
@@ -136,7 +147,8 @@ private:
             const Side side = ring_.forward(layer) + way, onward = ring_.onward(side);
             auto& steps = worker.steps[way];
             steps.size = 0;
-            keep(steps, loader_.adjacency[side][root], [seats = loader_.seats[ring_.target(side)].data()](Id x) { return !seats[x]; });
+            keep(steps, loader_.adjacency[side][root],
+                 [seats = loader_.seats[ring_.target(side)].data()](Id x) { return !seats[x]; });
             if (ring_.length == 3) {
                 fill_links(worker, ring_.back(side), slot, onward, steps.all());
                 continue;
@@ -167,7 +179,7 @@ private:
             // An end is listed again if its wedges cancelled on the way; only its first entry gets the sum.
             for (size_t i = 0; i < worker.wedges[way].size; ++i) {
                 auto& [y, wedges] = worker.wedges[way].items[i];
-                wedges = std::exchange(worker.reach[way][y], Wedges(0));
+                wedges = std::exchange(worker.reach[size_t(y) * ways_ + way], Wedges(0));
             }
             fill_links(worker, ring_.back(side), slot, ring_.onward(ring_.onward(side)), worker.wedges[way].all());
         }
@@ -183,15 +195,21 @@ private:
     // Sums the wedges by end into `reach`, and keeps each end once. A wedge is multiplied with those that reached
     // its end before it by the other way, which counts each cycle as it closes.
     Sum merge_wedges(Worker& worker, int way) const {
-        Wedges *near = worker.reach[way].data(), *far = worker.reach[way ^ ring_.layered].data();
+        constexpr size_t AHEAD = 24;
+        const size_t ways = ways_, far = way ^ ring_.layered;
+        Wedges* const reach = worker.reach.data();
         auto& pile = worker.wedges[way];
         Entry<Wedges>* out = pile.items.data();
         Sum cycles = 0;
-        for (auto entry : pile.all()) {
-            cycles += Sum(far[entry.id]) * entry.weight;
-            *out = entry;
-            out += near[entry.id] == Wedges(0);
-            near[entry.id] += entry.weight;
+        const auto wedges = pile.all();
+        for (size_t i = 0; i < wedges.size(); ++i) {
+            if (i + AHEAD < wedges.size()) fetch(reach + wedges[i + AHEAD].id * ways);
+            const auto wedge = wedges[i];
+            Wedges* cells = reach + wedge.id * ways;
+            cycles += Sum(cells[far]) * wedge.weight;
+            *out = wedge;
+            out += cells[way] == Wedges(0);
+            cells[way] += wedge.weight;
         }
         pile.size = out - pile.items.data();
         return cycles;
@@ -211,7 +229,8 @@ private:
             pair[cells.near] = {near_all, near_light[y]};
             pair[cells.far] = {far_all, far_light[y]};
         }
-        for (Wedges* row : {near_heavy, near_light, far_heavy, far_light}) std::fill_n(row, cells.line.owned, Wedges(0));
+        for (Wedges* row : {near_heavy, near_light, far_heavy, far_light})
+            std::fill_n(row, cells.line.owned, Wedges(0));
         worker.opposite += opposite;
         worker.all_heavy += all_heavy;
         spend(worker, cells.line.owned);
@@ -258,7 +277,8 @@ private:
         crew_.run(ring_.layers, [&](size_t layer, unsigned) {
             ranks_[layer].resize(graph_.layers[layer].end());
             for (Id id = 0; id < graph_.layers[layer].end(); ++id)
-                ranks_[layer][id] = uint8_t(std::bit_width(graph_.vertex(int(layer), id).degree) / 3 * MAX_LAYERS + layer);
+                ranks_[layer][id] =
+                    uint8_t(std::bit_width(graph_.vertex(int(layer), id).degree) / 3 * MAX_LAYERS + layer);
         });
     }
     uint64_t rank(int layer, Id id) const { return uint64_t(ranks_[layer][id]) << 32 | id; }
@@ -279,14 +299,15 @@ private:
                 starts[way][i + 1] = worker.steps[way].size;
             }
         }
-        Wedges* reach = worker.reach[0].data();
+        Wedges* reach = worker.reach.data();
         Sum cycles = 0;
         for (size_t i = 0; i < end - first; ++i) {
             if (starts[ways_ - 1][i + 1] - starts[ways_ - 1][i] < size_t(3 - ways_)) continue;
             for (int way = 0; way < ways_; ++way) {
                 worker.wedges[way].size = 0;
-                each_list(worker, ring_.onward(forward + way), worker.steps[way].all(), starts[way][i], starts[way][i + 1],
-                          [&](const List<Weight>& list, Weight weight) { append(worker.wedges[way], list.light(), weight); });
+                each_list(
+                    worker, ring_.onward(forward + way), worker.steps[way].all(), starts[way][i], starts[way][i + 1],
+                    [&](const List<Weight>& list, Weight weight) { append(worker.wedges[way], list.light(), weight); });
             }
             const auto counts = below(ring_.target(ring_.onward(forward)), rank(layer, Id(first + i)));
             auto close = [&](const Entry<Wedges>& wedge) {
@@ -305,7 +326,7 @@ private:
     // An undirected triangle is met in both directions.
     void count_triangles(Worker& worker, int layer, Id first, Id end) const {
         const Side side = ring_.forward(layer), back = ring_.back(side);
-        Wedges* marks = worker.reach[0].data();
+        Wedges* marks = worker.reach.data();
         auto &steps = worker.steps[0], &marked = worker.steps[1];
         for (Id root = first; root < end; ++root) {
             steps.size = marked.size = 0;

@@ -22,7 +22,9 @@ public:
         : length(length),
           form(form),
           layered(form == Form::layered),
-          layers(layered ? length : form == Form::bipartite ? 2 : 1),
+          layers(layered                   ? length
+                 : form == Form::bipartite ? 2
+                                           : 1),
           sides(layered ? 2 * layers : layers),
           relations(layered ? length : 1) {
         for (Side side = 0; side < sides; ++side) {

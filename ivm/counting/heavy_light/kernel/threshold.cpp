@@ -5,14 +5,18 @@
 namespace ivm {
 namespace {
 
-// Nanoseconds. Only their ratios matter for the threshold.
-constexpr double BASE = 150;    // finding the tuple and editing two lists
-constexpr double CELL = 5;      // one cell of a table
-constexpr double LIST = 20;     // reaching one more list
-constexpr double PROBE = 8;     // one test in a hash set
-constexpr double SCAN = 1;      // one entry of a list against the marks
-constexpr double FILL = 0.6;    // one wedge of a recount
-constexpr double BYTE = 0.3;    // making one byte of a table
+// Nanoseconds, fitted on graphs of about a million tuples. Only their ratios matter.
+constexpr double BASE = 600;   // finding the tuple and editing two lists
+constexpr double CELL = 15;    // one cell of a table
+constexpr double LIST = 55;    // reaching one more list
+constexpr double PROBE = 22;   // one test in a hash set
+constexpr double SCAN = 2.5;   // one entry of a list against the marks
+constexpr double STEP = 17;    // one step of `work` in a change, whatever its kind
+constexpr double SETUP = 5e4;  // a recount of nothing
+constexpr double COPY = 40;    // one tuple of a recount, in the parts that use one thread
+constexpr double ROW = 180;    // and in the others
+constexpr double FILL = 2;     // one wedge of a recount
+constexpr double BYTE = 0.9;   // making one byte of a table
 // The tables must pay for themselves within this many changes for each tuple.
 constexpr double HORIZON = 0.5;
 // A threshold in use gives way only to one that is this much cheaper.
@@ -28,9 +32,10 @@ struct Moments {
 // The model: a change falls on a random tuple, and each neighbour of a vertex is a random end of a tuple.
 double change_cost(int length, Moments heavy, Moments light) {
     double ends = heavy.ends + light.ends;
-    double h = heavy.ends / ends, l = light.ends / ends;                 // the chance that an end is of the class
+    double h = heavy.ends / ends, l = light.ends / ends;  // the chance that an end is of the class
     double dh = heavy.squares / std::max(heavy.ends, 1.0), dl = light.squares / std::max(light.ends, 1.0);
-    if (length == 3) return BASE + h * h * 3 * dh * h * SCAN + 2 * h * l * dl * (h * CELL + l * PROBE) + l * l * 3 * dl * SCAN;
+    if (length == 3)
+        return BASE + h * h * 3 * dh * h * SCAN + 2 * h * l * dl * (h * CELL + l * PROBE) + l * l * 3 * dl * SCAN;
     double heavy_heavy = 2 * dh * h * CELL;
     double heavy_light = dl * h * CELL + dl * l * (LIST + dl * (h * CELL + l * PROBE));
     double light_light = dl * dl * h * h * CELL + dl * l * (1 + h) * (LIST + dl * SCAN);
@@ -55,8 +60,9 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
     const Moments all = below.back();
     const double tuples = all.ends / 2;
 
-    // Whatever the average says, no light vertex may make one change cost more than the bound allows.
+    // Whatever the average says, neither τ nor k may make one change cost more than the bound allows.
     double balanced = ring.length == 4 ? 2 * std::cbrt(tuples) : std::sqrt(tuples);
+    double most_slots = 4 * tuples / std::max(balanced, 1.0);
     int first = Histogram::bucket(uint32_t(ways * std::max(balanced, 4 * LOWEST_HEAVY)));
     Estimate best{uint32_t(Histogram::lowest(first)), BASE, 0};
     if (!tuples) return best;
@@ -67,7 +73,7 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
          Histogram::lowest(bucket) >= ways * LOWEST_HEAVY; --bucket) {
         for (int layer = 0; layer < ring.layers; ++layer) heavy[layer] += degrees.count(layer, bucket);
         double slots = double(std::ranges::max(heavy));
-        if (slots > double(slot_limit)) break;
+        if (slots > double(slot_limit) || (bucket < first && slots > most_slots)) break;
         Moments light = below[bucket];
         double change = change_cost(ring.length, {all.ends - light.ends, all.squares - light.squares}, light);
         double tables = slots * slots * pair_bytes * BYTE;
@@ -76,12 +82,19 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
         if (threshold == current) cost *= INERTIA;
         if (bucket >= first || cost < best_cost) {
             double share = 1 - light.ends / all.ends;
-            double wedges = all.squares * share * share / 2 + light.squares;
+            double products = ring.sides * slots * slots * slots / 2 / MULTIPLY_ADDS_PER_WEDGE;
+            double wedges = std::min(all.squares * share * share / 2, products) + 2 * light.squares;
             best = {threshold, change, tables + FILL * wedges};
             best_cost = cost;
         }
     }
     return best;
+}
+
+double cost_of_work(size_t changes, uint64_t work) { return BASE * double(changes) + STEP * double(work); }
+
+double recount_cost(const Estimate& estimate, size_t rows, unsigned threads) {
+    return SETUP + COPY * double(rows) + (ROW * double(rows) + estimate.count_cost) / std::pow(threads, 0.8);
 }
 
 }  // namespace ivm

@@ -39,4 +39,11 @@ struct Estimate {
 Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slot_limit, double pair_bytes,
                           uint32_t current);
 
+// Nanoseconds for changes that took this much work, and for a recount of this many rows.
+double cost_of_work(size_t changes, uint64_t work);
+double recount_cost(const Estimate& estimate, size_t rows, unsigned threads);
+
+// How many multiply-adds of a BLAS product cost as much as one wedge taken from the lists.
+constexpr double MULTIPLY_ADDS_PER_WEDGE = 30;
+
 }  // namespace ivm

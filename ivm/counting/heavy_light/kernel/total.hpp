@@ -14,9 +14,16 @@ public:
     using Sum = Width::Sum;
 
     Total(Graph<Width>& graph, const Classes<Width>& classes, const Spare& spare, const Options& options)
-        : graph_(graph), ring_(graph.ring), classes_(classes), spare_(spare), distinct_(options.distinct),
-          any_distinct_(distinct_[0] || distinct_[1]), loops_(ring_.length == 3 && !options.simple),
-          symmetry_(ring_.layered ? 1 : ring_.form == Form::bipartite ? 4 : 2 * ring_.length) {}
+        : graph_(graph),
+          ring_(graph.ring),
+          classes_(classes),
+          spare_(spare),
+          distinct_(options.distinct),
+          any_distinct_(distinct_[0] || distinct_[1]),
+          loops_(ring_.length == 3 && !options.simple),
+          symmetry_(ring_.layered                   ? 1
+                    : ring_.form == Form::bipartite ? 4
+                                                    : 2 * ring_.length) {}
 
     const Sum& value() const { return value_; }
 
@@ -70,7 +77,8 @@ private:
     void add_returns(Side side, Id u, Id v, Sum step) {
         int layer = ring_.layer(side), next = ring_.target(side);
         if (distinct_[layer % 2])
-            graph_.vertex(layer, u).returns += Wedges(step * classes_.weight(ring_.onward(side), v, opposite(layer, u)));
+            graph_.vertex(layer, u).returns +=
+                Wedges(step * classes_.weight(ring_.onward(side), v, opposite(layer, u)));
         if (!distinct_[next % 2]) return;
         if (Id x = opposite(next, v))
             graph_.vertex(next ^ 2, x).returns += Wedges(step * classes_.weight(ring_.mate(ring_.back(side)), x, u));

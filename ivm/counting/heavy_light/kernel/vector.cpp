@@ -134,10 +134,12 @@ UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
 
 const std::vector<VectorUnit>& vector_units() {
     static const std::vector<VectorUnit> units = [] {
-        std::vector<VectorUnit> found{{"portable", portable::position, portable::dot, portable::place, portable::probe}};
+        std::vector<VectorUnit> found{
+            {"portable", portable::position, portable::dot, portable::place, portable::probe}};
 #ifdef __x86_64__
         __builtin_cpu_init();
-        if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", avx2::position, avx2::dot, avx2::place, avx2::probe});
+        if (__builtin_cpu_supports("avx2"))
+            found.push_back({"avx2", avx2::position, avx2::dot, avx2::place, avx2::probe});
         // A wider probe would only read more cache lines.
         if (__builtin_cpu_supports("avx512f")) {
             found.push_back({"avx512", avx512::position, avx512::dot, avx512::place, avx2::probe});
