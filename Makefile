@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := CMakeLists.txt $(wildcard ivm/counting/heavy_light/kernel/*)
 
-.PHONY: build demo test lint clean
+.PHONY: build demo test sanitize lint clean
 
 build: .venv/.built
 
@@ -11,6 +11,14 @@ demo: build
 
 test: .venv/.test
 	$(BIN)/pytest -n 2
+
+# The kernel's tests on a second build of it. Python itself is not instrumented, so the runtime is preloaded.
+sanitize: .venv/.test
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized . \
+		-C build-dir=build/sanitize -C cmake.build-type=None -C cmake.define.IVM_SANITIZE=ON -C install.strip=false
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 IVM_KERNEL_BUILD=build/sanitized/ivm/counting/heavy_light \
+		$(BIN)/pytest -n 2 --capture=sys -p tests.kernel.other_build tests/kernel
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
