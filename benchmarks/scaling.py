@@ -1,6 +1,7 @@
 """A sharded `LayeredCounter`: timed on local workers, counted on larger grids, and projected."""
 
 import logging
+import os
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ class Timed:
 
     load: float
     change: float
+    #: This process's CPU time, which other programs disturb less.
+    change_cpu: float
     change_in_small_batch: float
     single: float
     counts: object
@@ -58,7 +61,8 @@ def run(bench):
     agree(work.name, **{name: timing.counts for name, timing in timings.items()})
     return "\n\n".join(
         [
-            f"{work.name}: {work.tuples.shape[1]:,} tuples, then {work.changes.shape[1]:,} mixed changes.",
+            f"{work.name}: {work.tuples.shape[1]:,} tuples, then {work.changes.shape[1]:,} mixed changes. "
+            f"The machine's load average was {os.getloadavg()[1]:.1f}, on {os.cpu_count()} cores.",
             "### Measured",
             measured_table(timings),
             "### Counted",
@@ -85,11 +89,11 @@ def time_counter(counter, work):
     size = work.changes.shape[1]
     load, _ = timed(counter.load, *work.tuples)
     whole, counts = timed(counter.apply, *work.changes)
-    counter.apply(*work.undo)
+    cpu = process_time(counter.apply, *work.undo)
     batches = [work.changes[:, start : start + SMALL_BATCH] for start in range(0, size // 10, SMALL_BATCH)]
     small = sum(timed(counter.apply, *batch)[0] for batch in batches) / len(batches) / SMALL_BATCH
     singles = sorted(timed(counter.insert, *row)[0] for row in work.tuples[:, :101].T.tolist())
-    return Timed(load, whole / size, small, singles[len(singles) // 2], counts)
+    return Timed(load, whole / size, cpu / size, small, singles[len(singles) // 2], counts)
 
 
 def count_grid(client, side, work, embedded):
@@ -152,15 +156,15 @@ def counted_table(counted, work):
 
 def projected_table(counted, embedded, round_trip):
     """Routing, sending and counting follow one another; a step takes as long as in the embedded counter."""
-    step, rows = embedded.change / counted[0].work, []
+    step, rows = embedded.change_cpu / counted[0].work, []
     for c in counted[1:]:
         shard, coordinator = c.work * step, c.routing + c.sent / BYTES_A_SECOND
-        fixed, saved = round_trip + c.call * c.side**2, embedded.change - shard - coordinator
+        fixed, saved = round_trip + c.call * c.side**2, embedded.change_cpu - shard - coordinator
         rows.append(
             [
                 f"{c.side}x{c.side}",
                 *map(duration, (shard, coordinator, fixed)),
-                ratio(embedded.change / (shard + coordinator)),
+                ratio(embedded.change_cpu / (shard + coordinator)),
                 f"{float(f'{fixed / saved:.2g}'):,.0f} changes" if saved > 0 else "none",
             ]
         )

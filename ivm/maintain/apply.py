@@ -38,8 +38,11 @@ def stage_changes(
     """
     routing = route(con, changes, table, op_column, relation_column)
     used = sorted({position for route in routing.routes for position in route.sources.values()})
-    own = {"weight": routing.weight, "route": routing.route, "seq": np.arange(len(changes))}
-    columns = {name: as_arrow(values) for name, values in own.items()}
+    columns = {
+        "weight": as_arrow(routing.weight),
+        "route": as_arrow(routing.route),
+        "seq": as_arrow(np.arange(len(changes))),
+    }
     with lend(con, pa.table(columns | {f"c{i}": readable(changes.column(i)) for i in used})) as loan:
         yield Staged(con, loan, routing, skip_absent)
 
