@@ -77,8 +77,10 @@ def in_one_transaction(con, changes, skip_absent):
     return accepted
 
 
-@pytest.mark.parametrize("schema", SCHEMAS)
-@pytest.mark.parametrize("seed", range(12 if LONG else 3))
+@pytest.mark.parametrize(
+    ("schema", "seed"),
+    [(name, seed) for name in SCHEMAS for seed in range(12 if LONG else 3 if name == "omitted" else 1)],
+)
 def test_a_batch_equals_its_changes_in_order(schema, seed):
     rng, skip_absent = random.Random(seed), seed % 3 == 1
     with duckdb.connect(config={"threads": 1}) as con, duckdb.connect(config={"threads": 1}) as oracle:

@@ -53,10 +53,10 @@ def record_size(con):
 @pytest.mark.parametrize("key_type", KEYS)
 def test_rows_that_come_in_any_order_are_taken_once(key_type):
     con, numbers = connect(key_type), random.Random(1).sample(range(40), 40)
-    for start in range(0, 40, 8):
-        add(con, numbers[start : start + 8], KEYS[key_type])
-        assert follow(con) == sorted(numbers[start : start + 8])
-        if start == 16:
+    for start in range(0, 40, 10):
+        add(con, numbers[start : start + 10], KEYS[key_type])
+        assert follow(con) == sorted(numbers[start : start + 10])
+        if start == 10:
             con.execute("DELETE FROM log WHERE x % 2 = 0")
     assert follow(con) == []
     assert con.execute("SELECT list(x ORDER BY x) FROM a").fetchall() == [(list(range(40)),)]

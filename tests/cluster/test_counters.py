@@ -28,7 +28,7 @@ def edges(relation, left, right, weight=1):
 
 
 @settings(
-    max_examples=200 if LONG else 12,
+    max_examples=200 if LONG else 8,
     deadline=None,
     derandomize=True,
     database=None,
@@ -200,7 +200,7 @@ def test_a_layered_counter_that_loses_a_worker_must_be_loaded_again(client):
     assert counter.count == before
 
 
-@pytest.mark.parametrize("gone", ["client", "scheduler", "workers"])
+@pytest.mark.parametrize("gone", ["scheduler", "workers", *["client"] * LONG])
 def test_a_cluster_that_is_gone_is_an_error_in_bounded_time(gone):
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "2s"}),

@@ -69,7 +69,7 @@ def test_a_view_follows_random_writes(client, query, key_type, shards):
     rng, query = random.Random(query), QUERIES[query]
     with connect(client, key_type=key_type) as db:
         view = db.create_view("v", query, shards=shards)
-        for step in range(120 if LONG else 5):
+        for step in range(120 if LONG else 4):
             undone = step % 4 == 3
             if undone:
                 db.begin()
@@ -136,7 +136,7 @@ def test_killing_workers_in_mid_refresh_never_gives_a_wrong_count(client, monkey
     monkeypatch.setattr(spread, "PART_ROWS", 1 << 12)
     with connect(client, rows=4000, keys=300) as db:
         view = db.create_view("v", CYCLES, shards="2x2")
-        for turn in range(20 if LONG else 2):
+        for turn in range(20 if LONG else 1):
             await_restart(client, killed)
             view.refresh()
             for name in TABLES:

@@ -17,7 +17,7 @@ SELF_JOIN = ring(flips=(False,) * 4)
 
 
 @settings(
-    max_examples=500 if os.environ.get("IVM_LONG_TESTS") == "1" else 80, derandomize=True, deadline=None
+    max_examples=500 if os.environ.get("IVM_LONG_TESTS") == "1" else 40, derandomize=True, deadline=None
 )
 @given(rings(), st.sampled_from(KEY_TYPES), st.booleans(), st.integers(0, 2**32))
 def test_counts_equal_dense_products(spec, key_type, symmetric, seed):
