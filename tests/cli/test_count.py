@@ -13,6 +13,7 @@ import pytest
 from ivm.cli import count as count_module
 from ivm.cli.plot import Plot
 from ivm.sources import inputs
+from tests.cli.long import LONG, long
 from tests.cli.recount import recount
 from tests.graphs import GRAPHS, data_file
 
@@ -24,12 +25,15 @@ KEYS = ["7", "007", "+7", "a", "-1", "1234567890123456789", "1234567890123456788
 def test_public_graphs(ivm, name):
     options = ["--columns", "3,5"] if name == "routes.dat" else []
     assert ivm("count", data_file(name), *options) == (f"{GRAPHS[name].cycles}\n", "")
-    assert ivm("count", data_file(name), *options, "--pattern", "triangle").numbers == [
-        GRAPHS[name].triangles
-    ]
+    if LONG:
+        assert ivm("count", data_file(name), *options, "--pattern", "triangle").numbers == [
+            GRAPHS[name].triangles
+        ]
 
 
-@pytest.mark.parametrize(("pattern", "column"), [("4-cycle", "four_cycles"), ("triangle", "triangles")])
+@pytest.mark.parametrize(
+    ("pattern", "column"), [("4-cycle", "four_cycles"), pytest.param("triangle", "triangles", marks=long)]
+)
 def test_as_733_after_each_day(ivm, pattern, column):
     trace = ivm("count", data_file("as-733-changes.csv.gz"), "--trace", "--pattern", pattern).numbers
     days = list(csv.DictReader(data_file("as-733-counts.csv").read_text().splitlines()))
@@ -54,7 +58,7 @@ def test_random_streams(ivm, monkeypatch, pattern, window):
     """With deletes of absent edges, loops, empty keys, rows out of order, and keys that come and go."""
     draw, live, clock, lines, expected = random.Random(pattern), [], -99, ["t,op,src,dst"], []
     same = (lambda edge: edge) if pattern == "butterfly" else sorted
-    for step in range(700):
+    for step in range(700 if LONG else 400):
         time, op = step // 2 - draw.choice([0, 0, 0, 3, 30]), draw.choice("+++-" if window else "+--")
         edge = draw.choices([*KEYS, ""], k=2)
         lines.append(f"{time},{op},{edge[0]},{edge[1]}")
@@ -229,6 +233,7 @@ def test_a_pipe_is_answered_line_by_line(ivm):
     assert "Traceback" not in process.stderr.read()
 
 
+@long
 def test_a_reader_that_leaves_is_no_error(ivm):
     process = ivm.start("count", ivm.file(SQUARE * 50_000), "--trace")
     process.stdout.close()

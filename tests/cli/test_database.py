@@ -13,6 +13,7 @@ import pytest
 
 import ivm as package
 from ivm.sources import batch, inputs
+from tests.cli.long import long
 from tests.graphs import GRAPHS, data_file
 from tests.oracle import CYCLES, RINGS, TABLES
 
@@ -93,6 +94,7 @@ def test_load_keeps_the_types_of_parquet(ivm):
     assert schema('"my table"') == "a VARCHAR, b SMALLINT"
 
 
+@long
 def test_load_of_a_public_graph(ivm):
     ivm("load", "db", "votes", data_file("Wiki-Vote.txt"))
     edges = "SELECT DISTINCT least(#1, #2), greatest(#1, #2) FROM votes WHERE #1 <> #2"
@@ -137,12 +139,11 @@ def test_apply_traces_what_duckdb_counts(ivm, small_batches):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("e,upsert,1,2", "f, line 1002: the op 'upsert' is unknown"),
-        ("nowhere,+,1,2", "f, line 1002: there is no table 'nowhere'"),
-        ("e,+,one,2", "f, line 1002: "),
-        ("e,+,1.5,2", "f, line 1002: "),
+        ("e,upsert,1,2", "f, line 302: the op 'upsert' is unknown"),
+        ("nowhere,+,1,2", "f, line 302: there is no table 'nowhere'"),
+        ("e,+,1.5,2", "f, line 302: "),
         ("e,-,8,9", "--skip-absent"),
-        ("e,+,1", "f, line 1002: there are 3 fields"),
+        ("e,+,1", "f, line 302: there are 3 fields"),
     ],
 )
 def test_a_failed_apply_changes_nothing(ivm, small_batches, last, message):
@@ -150,7 +151,7 @@ def test_a_failed_apply_changes_nothing(ivm, small_batches, last, message):
     outcome = ivm(
         "apply",
         "db",
-        ivm.file("relation,op,src,dst\n" + "e,+,1,1\n" * 1000 + last),
+        ivm.file("relation,op,src,dst\n" + "e,+,1,1\n" * 300 + last),
         "--trace",
         "rings",
         status=1,

@@ -12,6 +12,7 @@ import pytest
 
 from ivm.cli import apply, opening
 from ivm.sources import inputs
+from tests.cli.long import long
 from tests.cli.test_database import SETUP, SQUARE, query
 from tests.oracle import RINGS
 
@@ -51,7 +52,7 @@ def test_resume_knows_its_file(ivm):
     assert query("SELECT count(*) FROM e") == [(14,)]
 
 
-def test_a_follower_shares_the_database_and_survives_a_kill(ivm):
+def test_a_follower_shares_the_database_and_survives_a_kill(ivm, monkeypatch):
     ivm("sql", "db", "-c", SETUP)
     append("1 2\n2 3\n3 4\n4 ")
     follow = ("apply", "db", "feed", "--table", "e", "--follow", "--trace", "rings")
@@ -63,11 +64,9 @@ def test_a_follower_shares_the_database_and_survives_a_kill(ivm):
     process.kill()
     process.wait()
     append("8 8\n")
-    process = ivm.start(*follow)
-    assert process.stdout.readline() == "6\n"
-    process.send_signal(signal.SIGTERM)
-    assert process.communicate(timeout=60) == ("", "applied 1 change\n")
-    assert process.returncode == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(inputs.time, "sleep", lambda seconds: signal.raise_signal(signal.SIGTERM))
+        assert ivm(*follow) == ("6\n", "applied 1 change\n")
     assert query("SELECT count(*) FROM e") == query(RINGS) == query("FROM rings") == [(6,)]
 
 
@@ -87,6 +86,7 @@ def test_a_followed_file_may_only_grow(ivm, monkeypatch, event, message):
     assert query("SELECT count(*) FROM e") == [(5 if event == "replace" else 4,)]
 
 
+@long
 def test_a_pipe_commits_as_it_arrives(ivm):
     ivm("sql", "db", "-c", SETUP)
     process = ivm.start("apply", "db", "-", "--table", "e", "--trace", "rings")
@@ -98,6 +98,7 @@ def test_a_pipe_commits_as_it_arrives(ivm):
     assert error.endswith("the changes up to line 2 are committed\n")
 
 
+@long
 def test_a_busy_stream_lets_go_when_asked(ivm):
     query("CREATE TABLE e(src INT, dst INT)")
     with apply.Lease("db", None) as lease:
@@ -143,6 +144,7 @@ def test_the_shell(ivm, monkeypatch):
     os.close(theirs)
 
 
+@long
 def test_a_scheduler(ivm, monkeypatch):
     from tests.cluster.clusters import local_client
 

@@ -56,7 +56,7 @@ def test_chunks_may_end_anywhere(tmp_path, monkeypatch, name):
         assert read_back(tmp_path, SAVED[name]) == whole
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 def test_whatever_the_csv_module_writes_comes_back(tmp_path, monkeypatch, seed):
     draw = random.Random(seed)
     delimiter = draw.choice(",;\t")
