@@ -9,7 +9,7 @@ from ivm.counting import heavy_light
 from ivm.counting.protocol import Settings, Shape
 
 WAYS = {"tuple by tuple": False, "recount": True, "chosen": None}
-SHARES = (0.001, 0.01, 0.03, 0.1, 0.3, 0.9)
+SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.5)
 
 
 def run(bench):
