@@ -1,4 +1,4 @@
-"""One change, with the count after each: against the native scan and DuckDB's delta query, and from Python."""
+"""One change, with the count after each, against the native scan and DuckDB's delta query."""
 
 from benchmarks.contenders import NativeScan, duckdb_deltas, duckdb_tables, loaded
 from benchmarks.harness import agree, duration, geometric_mean, ratio, table, take_turns

@@ -53,7 +53,7 @@ def duckdb_tables(tuples):
 
 
 def duckdb_count(connection, query, limit):
-    """The seconds that a query takes, and its value: None if it was stopped at `limit` or ran out of memory."""
+    """A query's seconds and its value, which is None if it was stopped at `limit` or ran out of memory."""
 
     def fetch():
         try:

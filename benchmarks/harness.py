@@ -66,8 +66,8 @@ def best_of(repeats, function, *arguments, budget=2.0):
 def take_turns(contenders, passes=9, budget=2.0):
     """Plays a stream of changes forth and back, a pass for each contender in turn.
 
-    `contenders` maps a name to (function, (changes, undo)). Returns the median seconds of a pass and the result of
-    the first pass, each by name. A contender drops out once it has used `budget` seconds.
+    `contenders` maps a name to (function, (changes, undo)). Returns the median seconds of a pass and the
+    result of the first pass, each by name. A contender drops out once it has used `budget` seconds.
     """
     times, results = {name: [] for name in contenders}, {}
     for turn in range(passes):
@@ -80,7 +80,7 @@ def take_turns(contenders, passes=9, budget=2.0):
 
 
 def agree(what, **results):
-    """Stops the benchmark unless all contenders gave the same count, or array of counts. None did not finish."""
+    """Stops the benchmark unless all gave the same count, or array of counts. None means unfinished."""
     finished = {name: result for name, result in results.items() if result is not None}
     first, *others = finished.values()
     if not others or not all(np.array_equal(first, other) for other in others):

@@ -22,6 +22,7 @@ def run(bench):
         rows.append([workload.name, f"{workload.tuples.shape[1]:,}", f"{counter.count:,}"])
     return (
         f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {memory / 2**30:.0f} GiB, "
-        f"vector unit {vector_unit()}; {platform.system()}, Python {platform.python_version()}, {packages}.\n\n"
+        f"vector unit {vector_unit()}; "
+        f"{platform.system()}, Python {platform.python_version()}, {packages}.\n\n"
         + table(["workload", "tuples loaded", "count"], rows)
     )

@@ -1,4 +1,4 @@
-"""One edge of an undirected graph: against one layered change, and for triangles against DuckDB's delta query."""
+"""One undirected edge: against one layered change, and for triangles against DuckDB's delta query."""
 
 import numpy as np
 from scipy import sparse
@@ -81,7 +81,7 @@ def recount(graph):
 
 
 def triangle_deltas(graph, queries):
-    """The mean seconds that DuckDB takes to count an edge's common neighbours, and each change of the count."""
+    """DuckDB's mean seconds to count an edge's common neighbours, and each change of the count."""
     seconds, steps = 0.0, []
     with duckdb_tables(np.hstack([graph.tuples, graph.tuples[[0, 2, 1]]])) as connection:
         for _, u, v, weight in graph.changes[:, :queries].T.tolist():

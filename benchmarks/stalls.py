@@ -34,7 +34,7 @@ def run(bench):
 
 
 def measure(workload):
-    """Each change's seconds and work; and for stretches of changes, their starts and the bound at each start."""
+    """Each change's seconds and work; and where each stretch of changes starts, with its bound."""
     counter, size = LayeredCounter(), workload.tuples.shape[1]
     cuts = np.unique(np.r_[0, np.geomspace(1, size, 400).astype(int)[:-1], size])
     shuffled = workload.tuples[:, np.random.default_rng(3).permutation(size)]

@@ -22,7 +22,7 @@ class Workload:
     name: str
     #: Rows: relation, left, right.
     tuples: np.ndarray
-    #: Rows: relation, left, right, weight. About half insert an absent tuple, the others delete a present one.
+    #: Rows: relation, left, right, weight. About half insert an absent tuple; the others delete.
     changes: np.ndarray
     #: The simple graph that the tuples came from, if they did. Rows: u, v.
     edges: np.ndarray | None = None

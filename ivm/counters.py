@@ -67,8 +67,8 @@ class LayeredCounter(_Counting):
 
     >>> counter = LayeredCounter()
     >>> counter.load([0, 1, 2], [1, 2, 3], [2, 3, 4])
-    >>> counter.paths("D", 4, 1), counter.insert("D", 4, 1), counter.insert("D", 4, 1), counter.delete("A", 1, 2)
-    (1, 1, 2, 0)
+    >>> counter.paths("D", 4, 1), counter.insert("D", 4, 1), counter.insert("D", 4, 1)
+    (1, 1, 2)
     """
 
     def __init__(

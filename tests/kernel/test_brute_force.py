@@ -20,7 +20,7 @@ every_shape = pytest.mark.parametrize("shape", SHAPES, ids=name)
 
 
 def tides(oracle, rng, steps, weights=(1,), loops=True):
-    """Changes that fill the graph and drain it again, each time round other hubs. They go to the oracle too."""
+    """Changes that fill the graph and drain it, each time round other hubs. They go to the oracle too."""
     keys = list(KEYS)
     for step in range(steps):
         tide = 25 * (oracle.relations + 1)

@@ -16,7 +16,7 @@ _MOST_THREADS = 8
 class Tuning:
     """Overrides of the kernel's own choices, for tests and measurements. None of them changes a count."""
 
-    #: The degree from which a vertex is heavy; 0 picks it by cost. With 2 or 3, a dozen tuples reach every case.
+    #: The degree from which a vertex is heavy; 0 picks it by cost. At 3, a few tuples reach every case.
     threshold: int = 0
     #: How many tuples change class along with one update.
     moves: int = 2
@@ -63,10 +63,11 @@ class HeavyLight(Kernel):
         )
         limited = k >= seen["slot_limit"] * 3 // 4
         remark = "memory_limit caps k" if limited else f"within O({balanced})"
+        heavy = " + ".join(f"{n:,}" for n in self.heavy_vertices())
         return {
             "bound": f"O({formula}) = {steps:,} steps a change, with k = {k:,} and τ = {tau:,}; {remark}",
             "threshold": f"a vertex becomes heavy at degree {seen['threshold']:,}",
-            "heavy vertices": f"{' + '.join(f'{n:,}' for n in self.heavy_vertices())} of {seen['vertices']:,}",
+            "heavy vertices": f"{heavy} of {seen['vertices']:,}",
             "class changes": f"{seen['promotions']:,} to heavy, {seen['demotions']:,} to light",
             "tables": f"{seen['table_memory']:,} bytes of at most {self._memory_limit:,}",
             "arithmetic": f"{seen['bits']}-bit wedge counts; vector unit {vector_unit()}",
