@@ -21,7 +21,9 @@ SQUARE = "1 2\n2 3\n3 4\n4 1\n"
 KEYS = ["7", "007", "+7", "a", "-1", "1234567890123456789", "1234567890123456788"]
 
 
-@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[long] * (GRAPHS[name].edges > 60_000)) for name in GRAPHS]
+)
 def test_public_graphs(ivm, name):
     options = ["--columns", "3,5"] if name == "routes.dat" else []
     assert ivm("count", data_file(name), *options) == (f"{GRAPHS[name].cycles}\n", "")

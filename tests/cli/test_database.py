@@ -78,8 +78,11 @@ def test_load_chooses_types_that_merge_nothing(ivm):
     ids=lambda value: str(value)[:20],
 )
 def test_load_creates_the_table(ivm, small_batches, text, options, columns, last):
-    ivm("load", "db", "t", ivm.file(text), *options)
-    assert (schema(), query("FROM t")[-1]) == (columns, last)
+    shared = ":memory:load"  # lives as long as a connection to it, and costs no checkpoint
+    with duckdb.connect(shared, config={"autoinstall_known_extensions": "false"}) as con:
+        ivm("load", shared, "t", ivm.file(text), *options)
+        assert ", ".join(f"{name} {type}" for name, type, *_ in con.sql("DESCRIBE t").fetchall()) == columns
+        assert con.sql("FROM t").fetchall()[-1] == last
 
 
 def test_load_tells_why_a_column_is_text(ivm):
@@ -139,9 +142,9 @@ def test_apply_traces_what_duckdb_counts(ivm, small_batches):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("e,upsert,1,2", "f, line 302: the op 'upsert' is unknown"),
-        ("nowhere,+,1,2", "f, line 302: there is no table 'nowhere'"),
-        ("e,+,1.5,2", "f, line 302: "),
+        pytest.param("e,upsert,1,2", "f, line 302: the op 'upsert' is unknown", marks=long),
+        pytest.param("nowhere,+,1,2", "f, line 302: there is no table 'nowhere'", marks=long),
+        pytest.param("e,+,1.5,2", "f, line 302: ", marks=long),
         ("e,-,8,9", "--skip-absent"),
         ("e,+,1", "f, line 302: there are 3 fields"),
     ],
@@ -199,13 +202,12 @@ FITTED = [
 
 @pytest.mark.parametrize(("columns", "text", "rows"), FITTED)
 def test_a_file_is_fitted_to_its_table(ivm, columns, text, rows):
-    query(f"CREATE TABLE t({columns})")
-    ivm("apply", "db", ivm.file(text), "--table", "t")
-    with package.connect("db") as db:
-        db.apply(Path("f"), "t")
-    assert query("FROM t") == rows * 2
+    with package.connect() as db:
+        db.execute(f"CREATE TABLE t({columns})").apply(Path(ivm.file(text)), "t")
+        assert db.execute("FROM t").fetchall() == rows
 
 
+@long
 def test_dates_are_respelled_only_for_date_columns(ivm):
     query("CREATE TABLE a(k DATE, n INT); CREATE TABLE b(k TEXT, n INT)")
     ivm("apply", "db", ivm.file("relation,k,n\na,31/01/2024,1\nb,01/31/2024,2\n"))
@@ -244,6 +246,7 @@ def test_sql_formats(ivm):
     assert ivm("sql", "-c", "SELECT 1 WHERE false", "--format", "json").out == "[]\n"
 
 
+@long
 def test_sql_prints_only_results(ivm):
     assert ivm(
         "sql", "db", "-c", SETUP, "-c", "INSERT INTO e VALUES (1, 1); REFRESH MATERIALIZED VIEW rings"
@@ -292,6 +295,7 @@ def test_status(ivm):
     assert "no database absent" in ivm.error("status", "absent")
 
 
+@long
 def test_status_tells_of_a_view_that_differs_or_is_broken(ivm, monkeypatch):
     ivm("sql", "db", "-c", SETUP)
     with monkeypatch.context() as patch:

@@ -112,6 +112,7 @@ def test_a_busy_stream_lets_go_when_asked(ivm):
     assert not Path("db.wanted").exists()
 
 
+@long
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_the_shell(ivm, monkeypatch):
     monkeypatch.setenv("IVM_HISTORY", "history")
