@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ivm.counting.columns import as_arrow
 from ivm.counting.edges import may_wrap
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
@@ -115,10 +116,7 @@ class LiveCounter:
 
 
 def _array(values: Any, type_: pa.DataType) -> pa.Array:
-    if type_ != pa.int64():
-        return pa.array(values, type_)
-    # `pa.array` would import pandas, which takes longer than a hundred reads.
-    return pa.Array.from_buffers(type_, len(values), [None, pa.py_buffer(np.asarray(values, dtype=np.int64))])
+    return as_arrow(np.array(values, dtype=np.int64)) if type_ == pa.int64() else pa.array(values, type_)
 
 
 def _negated(edge: Edge) -> Edge:
@@ -144,7 +142,7 @@ def _difference(new: pa.Table, old: pa.Table) -> pa.Table:
     if old.num_rows <= new.num_rows and new.slice(0, old.num_rows).equals(old):
         return new.slice(old.num_rows)
     weights = new.column_names[_KEY_COLUMNS:]
-    negated = [_array(_opposites(integers(column)), pa.int64()) for column in old.columns[_KEY_COLUMNS:]]
+    negated = [as_arrow(_opposites(integers(column))) for column in old.columns[_KEY_COLUMNS:]]
     both = _both(pa.table([*old.columns[:_KEY_COLUMNS], *negated], old.column_names), new)
     if any(may_wrap(integers(both[name])) for name in weights):
         return both

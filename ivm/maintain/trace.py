@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from ivm.counting.columns import as_arrow
 from ivm.counting.keyed import Reload, integers
 from ivm.counting.protocol import Ints
 from ivm.errors import Error, InputError
@@ -106,11 +107,11 @@ def _name(target: Target) -> Name:
 def _output(con: DuckDBPyConnection, maintainer: Maintainer, counts: list[Ints]) -> pa.Table:
     plan = maintainer.plan
     assert plan.ring is not None
-    measures = [count // plan.ring.divisor for count in counts]
+    measures = [as_arrow(count // plan.ring.divisor) for count in counts]
     if plan.plain_count:
         return pa.table({plan.columns[0].name: measures[0]})
     states = {f"m{i}": measure for i, measure in enumerate(measures)}
-    con.register(_STATES, pa.table(states | {"_ivm_seq": np.arange(len(measures[0]))}))
+    con.register(_STATES, pa.table(states | {"_ivm_seq": as_arrow(np.arange(len(measures[0])))}))
     wide = ", ".join(f"{name}::HUGEINT AS {name}" for name in states)
     query = algebra.output_sql(plan, f"(SELECT {wide}, _ivm_seq FROM {_STATES})", carry="_ivm_seq")
     trace = relation(con, f"SELECT * FROM ({query}) ORDER BY _ivm_seq").to_arrow_table()
