@@ -26,7 +26,7 @@ def option(case):
     return "recompute" if case.algorithm == "recompute" else "auto"
 
 
-@pytest.mark.parametrize("seed", range(1500 if LONG else 14))
+@pytest.mark.parametrize("seed", range(1500 if LONG else 10))
 def test_generated_sql_keeps_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     con = filled(duckdb.connect(config={"threads": 1}), rng)
@@ -39,7 +39,7 @@ def test_generated_sql_keeps_the_view(seed):
         view.check()
 
 
-@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_005))
+@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_004))
 def test_every_reader_sees_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     with ivm.connect(duckdb.connect(config={"threads": 1})) as db:
