@@ -13,6 +13,7 @@ dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 LONG = os.environ.get("IVM_LONG_TESTS") == "1"
+long = pytest.mark.skipif(not LONG, reason="set IVM_LONG_TESTS=1")
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from ivm.counting.keyed import Reload
 from ivm.counting.sharded import ClusterUnavailable, ShardedCounter, ShardLost, cluster, ring, spread
 from ivm.errors import CountOverflow, InputError
 from tests import graphs, rings
-from tests.cluster.clusters import LONG, dask, kill, local_client, shard_figures, worker_pids
+from tests.cluster.clusters import LONG, dask, kill, local_client, long, shard_figures, worker_pids
 
 
 def random_tuples(size, keys, seed=0):
@@ -28,7 +28,7 @@ def edges(relation, left, right, weight=1):
 
 
 @settings(
-    max_examples=200 if LONG else 8,
+    max_examples=200 if LONG else 6,
     deadline=None,
     derandomize=True,
     database=None,
@@ -125,7 +125,7 @@ def test_one_hub_does_not_leave_one_shard_with_the_work(client):
     assert max(work for _, _, work, _ in shard_figures(counter.explain())) < counter.work / 6
 
 
-@pytest.mark.skipif(not LONG, reason="set IVM_LONG_TESTS=1")
+@long
 def test_no_shard_holds_most_of_mathoverflow(client):
     name = "sx-mathoverflow.txt.gz"
     u, v = graphs.simple_edges(name).T
@@ -135,6 +135,7 @@ def test_no_shard_holds_most_of_mathoverflow(client):
     assert max(held for held, *_ in shard_figures(counter.explain())) <= 0.6 * 8 * len(u)
 
 
+@long
 def test_a_load_streams(client, monkeypatch):
     monkeypatch.setattr(spread, "PART_ROWS", 1 << 12)
     monkeypatch.setattr(spread, "_SPOOL_BYTES", 1 << 16)
@@ -168,6 +169,7 @@ def test_shards_that_grow_unevenly_ask_for_a_reload(client, monkeypatch):
     assert loaded.counts == (16 * 1000**2,)
 
 
+@long
 def test_workers_forget_a_counter_that_is_closed_or_dropped(client):
     def shards():
         from ivm.counting.sharded.shard import Shard
@@ -186,6 +188,7 @@ def test_workers_forget_a_counter_that_is_closed_or_dropped(client):
         assert time.monotonic() < deadline
 
 
+@long
 def test_a_layered_counter_that_loses_a_worker_must_be_loaded_again(client):
     counter, tuples = LayeredCounter(cluster=client, shards="2x2"), random_tuples(300, 12)
     counter.load(*tuples)

@@ -14,7 +14,7 @@ import pytest
 
 import ivm
 from ivm.counting.sharded import cluster, ring, spread
-from tests.cluster.clusters import LONG, await_restart, kill, local_client, shard_figures, worker_pids
+from tests.cluster.clusters import LONG, await_restart, kill, local_client, long, shard_figures, worker_pids
 
 TABLES = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
 JOIN = "FROM A JOIN B USING (L2) JOIN C USING (L3) JOIN D USING (L4, L1)"
@@ -61,8 +61,8 @@ def write(db, rng, keys=9):
     [
         ("cycles", "VARCHAR", "2x2"),
         ("self-join", "INT", "2x2"),
-        ("distinct corners", "DOUBLE", "1x3"),
-        ("triangles", "BIGINT", "3x2"),
+        pytest.param("distinct corners", "DOUBLE", "1x3", marks=long),
+        pytest.param("triangles", "BIGINT", "3x2", marks=long),
     ],
 )
 def test_a_view_follows_random_writes(client, query, key_type, shards):
@@ -109,6 +109,7 @@ def test_explain_shows_each_shard(client):
         assert {worker for *_, worker in figures} == set(client.nthreads())
 
 
+@long
 def test_a_view_that_grows_a_hub_is_placed_anew(client, monkeypatch):
     monkeypatch.setattr(ring, "SMALL_SHARD", 100)
     with connect(client, rows=0) as db:
@@ -181,6 +182,7 @@ def test_bad_options(client):
         db.create_view("v", CYCLES, shards="4")
 
 
+@long
 def test_the_command_line_takes_a_scheduler(client, tmp_path):
     with connect(None, tmp_path / "rings.duckdb") as db:
         expected = recount(db)
