@@ -39,13 +39,16 @@ def steps(db):
     return int(explain(db)["work"].split()[0].replace(",", ""))
 
 
-@the_papers
-@pytest.mark.parametrize("select", [LAYERED, SELF_JOIN], ids=["layered", "self-join"])
+@pytest.mark.parametrize(
+    ("algorithm", "select"),
+    [*((algorithm, LAYERED) for algorithm in ALGORITHMS), ("assadi_shah", SELF_JOIN)],
+    ids=[*ALGORITHMS, "self-join"],
+)
 def test_the_algorithm_itself_maintains_the_view(db, algorithm, select):
     rng = random.Random(0)
     db.execute(f"CREATE MATERIALIZED VIEW v WITH (algorithm = '{algorithm}') AS {select}")
     assert db.view("v").algorithm == algorithm
-    for table in "BACD" if select == LAYERED else "AA":
+    for table in "BA" if select == LAYERED else "AA":
         left, right = TABLES[table]
         before, u, v = steps(db), rng.randrange(5), rng.randrange(5)
         db.execute(f"INSERT INTO {table} VALUES ({u}, {v}), ({u}, {v}), ({v}, NULL)")

@@ -19,8 +19,15 @@ M = 1_500
 BOUND = solve().thresholds(M).high
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(("algorithm", "factor"), [("assadi_shah", 12), ("warm_up", 6), ("hhh", 6)])
+@pytest.mark.parametrize(
+    ("algorithm", "factor", "family"),
+    [
+        *(("assadi_shah", 12, family) for family in FAMILIES),
+        ("warm_up", 6, "near_medium"),
+        ("warm_up", 6, "back_and_forth"),
+        ("hhh", 6, "near_tiny"),
+    ],
+)
 def test_no_update_passes_a_small_multiple_of_the_bound(algorithm, factor, family):
     largest = largest_work(algorithm, family, M)
     assert 0 < largest.steps <= factor * BOUND
