@@ -1,6 +1,7 @@
 """Three clients mix every kind of operation on one file, and each read must equal DuckDB's recount.
 
-IVM_OPERATIONS=1000000 runs that many operations, and IVM_SEED picks other ones.
+An operation is one run of a statement, or one call. IVM_OPERATIONS=1000000 runs that many, and
+IVM_SEED picks other ones.
 """
 
 import os
@@ -19,17 +20,19 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 
 import ivm
 from ivm.counting import heavy_light
+from ivm.quoting import literal
+from ivm.storage.ranges import FollowConflict
 from tests.oracle import CYCLES, bag
 
-OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "300"))
+OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "500"))
 #: How many operations a burst has, and which share of them are reads.
-BURST, READS = ((1, 12), 0.08) if OPERATIONS < 10_000 else ((2000, 6000), 0.02)
+BURST, READS = ((1, 12), 0.08) if OPERATIONS < 10_000 else ((1000, 3000), 0.03)
 
 COLUMNS = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
 KEYS = {
-    "INT": ["0", "1", "2", "3", "4", "NULL"],
-    "TEXT COLLATE nocase": ["'a'", "'A'", "'b'", "'it''s'", "''", "NULL"],
-    "DOUBLE": ["'0'", "'-0.0'", "'nan'", "'1.5'", "'inf'", "NULL"],
+    "INT": ["0", "1", "2", "3", "4", None],
+    "TEXT COLLATE nocase": ["a", "A", "b", "it's", "", None],
+    "DOUBLE": ["0", "-0.0", "nan", "1.5", "inf", None],
 }
 SECOND_VIEWS = [
     (CYCLES, {"capture": "diff"}),
@@ -51,10 +54,12 @@ class Clients(RuleBasedStateMachine):
     @initialize(key_type=st.sampled_from(sorted(KEYS)))
     def create(self, key_type):
         self.folder = Path(tempfile.mkdtemp())
-        self.keys = KEYS[key_type]
+        self.values = KEYS[key_type]
+        self.keys = ["NULL" if value is None else literal(value) for value in self.values]
         self.connect()
         for table, (left, right) in COLUMNS.items():
             self.dbs[0].execute(f"CREATE TABLE {table}({left} {key_type}, {right} {key_type})")
+        self.dbs[0].execute("CREATE TABLE feed(id INT, relation TEXT, src TEXT, dst TEXT)")
         self.dbs[0].execute("CREATE TABLE receipts(number INT)").create_view("cycles", CYCLES)
         self.committed = set()
         self.burst(0, 12)
@@ -80,7 +85,7 @@ class Clients(RuleBasedStateMachine):
         Clients.operations += 1
         try:
             yield self.dbs[client]
-        except duckdb.TransactionException:
+        except (duckdb.TransactionException, FollowConflict):
             if self.open[client] is not None:
                 self.open[client] = None
                 self.dbs[client].rollback()
@@ -94,6 +99,8 @@ class Clients(RuleBasedStateMachine):
                 self.read(client)
             elif chance < READS + 0.03:
                 self.end_or_begin(client, rng.random() < 0.7, rng.random() < 0.3)
+            elif chance < 0.55:
+                self.insert_many(client, rng.choice("ABCD"), rng.random() < 0.5, rng.getrandbits(32))
             else:
                 self.write(client, rng.choice("ABCD"), rng.random() < 0.5, rng.getrandbits(32))
 
@@ -102,7 +109,7 @@ class Clients(RuleBasedStateMachine):
         rng = random.Random(value)
         (left, right), (x, y) = COLUMNS[table], rng.choices(self.keys, k=2)
         statements = {
-            f"INSERT INTO {table} VALUES ({x}, {y})": 75,
+            f"INSERT INTO {table} VALUES ({x}, {y})": 30,
             f"DELETE FROM {table} WHERE {left} IS NOT DISTINCT FROM {x}": 17,
             f"UPDATE {table} SET {right} = {y} WHERE {left} = {x}": 4,
             f"UPDATE {table} SET {left} = {y} FROM range(3) WHERE {right} = {x}": 2,
@@ -112,6 +119,31 @@ class Clients(RuleBasedStateMachine):
         with self.operation(client) as db:
             [sql] = rng.choices(list(statements), list(statements.values()))
             (db.duckdb if plain else db).execute(sql).fetchall()
+
+    @rule(client=clients, table=tables, plain=st.booleans(), value=seeds)
+    def insert_many(self, client, table, plain, value):
+        rng = random.Random(value)
+        rows = [rng.choices(self.values, k=2) for _ in range(rng.randint(1, 20))]
+        with self.operation(client) as db:
+            (db.duckdb if plain else db).executemany(f"INSERT INTO {table} VALUES (?, ?)", rows)
+            Clients.operations += len(rows) - 1
+
+    @rule(client=clients, table=tables)
+    def append_and_copy(self, client, table):
+        file = literal(str(self.folder / "rows.parquet"))
+        with self.operation(client) as db:
+            rows = db.execute(f"COPY (FROM {table} LIMIT 3) TO {file}; FROM read_parquet({file})").fetchall()
+            with db.appender(table) as appender:
+                for row in rows:
+                    appender.append_row(*row)
+            db.duckdb.execute(f"COPY {table} FROM {file}")
+
+    @rule(client=clients, table=tables, value=seeds)
+    def follow(self, client, table, value):
+        x, y = random.Random(value).choices(self.keys, k=2)
+        with self.operation(client) as db:
+            db.execute(f"INSERT INTO feed VALUES ({Clients.operations}, '{table}', {x}, {y})")
+            assert db.follow("feed", "id") >= 1
 
     @rule(client=clients, table=tables, value=seeds)
     def merge(self, client, table, value):
