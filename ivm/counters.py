@@ -115,8 +115,8 @@ class LayeredCounter(_Counting):
 
     def load(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
         """Add one tuple for each entry to those already there, in whichever way is fastest."""
-        columns = _layered_columns(relation, left=left, right=right)
-        self._counter.absorb(*columns, np.ones(len(columns[0]), dtype=np.int64))
+        relations, lefts, rights = _layered_columns(relation, left=left, right=right)
+        self._counter.absorb(relations, lefts, rights, np.ones_like(lefts))
 
     def apply(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike, weight: ArrayLike) -> Ints:
         """Add `weight` copies of each tuple in order, or remove them, and return the count after each."""
