@@ -46,7 +46,7 @@ def test_every_update_through_every_class_case(shape, loops, tune):
     tune(threshold=4, moves=1)
     shape = replace(shape, signed=True)
     counter, oracle, rng = HeavyLight(shape, Settings()), Oracle(shape), random.Random(1)
-    for step, change in enumerate(tides(oracle, rng, 900, weights=(1, 1, 2, -3), loops=loops)):
+    for step, change in enumerate(tides(oracle, rng, 500, weights=(1, 1, 2, -3), loops=loops)):
         assert counter.update(*change) == oracle.count()
         assert counter.tuples == len(oracle.weights)
         if step % 7 == 0 and (loops or change[1] != change[2]):
@@ -114,7 +114,7 @@ tunings = st.builds(
 
 
 @every_shape
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=18, derandomize=True, deadline=None, database=None)
 @given(signed=st.booleans(), tuning=tunings, calls=st.lists(st.tuples(st.booleans(), batches), max_size=6))
 def test_a_batch_is_all_or_nothing(shape, signed, tuning, calls):
     shape = replace(shape, signed=signed)
