@@ -7,7 +7,7 @@ import pytest
 
 from ivm.planner import Column, Dependency, Source
 from ivm.storage import algebra
-from tests.shapes.harness import Kept, answer, assert_same, plan
+from tests.shapes.harness import Kept, answer, assert_same, plan, some
 
 SCHEMA = """
     CREATE TABLE A(L1 INT, L2 INT); CREATE TABLE B(L2 INT, L3 BIGINT);
@@ -99,9 +99,9 @@ def con():
 
 @pytest.mark.parametrize(
     ("select", "algorithm"),
-    [(select, "heavy_light") for select in ON_THE_KERNEL]
-    + [(select, "delta") for select in BY_DELTA]
-    + [(select, "recompute") for select in BY_RECOMPUTE],
+    [(select, "heavy_light") for select in some(ON_THE_KERNEL, 3)]
+    + [(select, "delta") for select in some(BY_DELTA, 3)]
+    + [(select, "recompute") for select in some(BY_RECOMPUTE, 3)],
 )
 def test_spelling(con, select, algorithm):
     view = Kept(con, select, "recompute" if algorithm == "recompute" else "auto")

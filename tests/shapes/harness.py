@@ -1,6 +1,7 @@
 """Keeps a view by its generated SQL alone, on hand-made logs, and compares it with DuckDB's answer."""
 
 import math
+import os
 from collections import Counter, defaultdict
 from itertools import product
 
@@ -8,6 +9,13 @@ from ivm.planner import plan_view
 from ivm.quoting import quote
 from ivm.storage import algebra
 from ivm.storage.binder import Binder
+
+LONG = os.environ.get("IVM_LONG_TESTS") == "1"
+
+
+def some(cases, step):
+    """Every case in a long run, and otherwise one in `step`."""
+    return cases if LONG else cases[::step]
 
 
 def plan(con, select, algorithm="auto"):

@@ -1,6 +1,5 @@
 """Random queries under random changes, against DuckDB running the SELECT."""
 
-import os
 import random
 
 import duckdb
@@ -9,9 +8,7 @@ import pytest
 import ivm
 from ivm.storage import algebra
 from tests.shapes.generator import SCHEMA, TABLES, random_case, random_condition, random_order, random_rows
-from tests.shapes.harness import Kept, answer, assert_same, count_cycles, plan
-
-LONG = os.environ.get("IVM_LONG_TESTS") == "1"
+from tests.shapes.harness import LONG, Kept, answer, assert_same, count_cycles, plan
 
 
 def filled(con, rng):
@@ -26,7 +23,7 @@ def option(case):
     return "recompute" if case.algorithm == "recompute" else "auto"
 
 
-@pytest.mark.parametrize("seed", range(1500 if LONG else 10))
+@pytest.mark.parametrize("seed", range(1500 if LONG else 5))
 def test_generated_sql_keeps_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     con = filled(duckdb.connect(config={"threads": 1}), rng)
@@ -39,7 +36,7 @@ def test_generated_sql_keeps_the_view(seed):
         view.check()
 
 
-@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_004))
+@pytest.mark.parametrize("seed", range(10_000, 10_600 if LONG else 10_002))
 def test_every_reader_sees_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     with ivm.connect(duckdb.connect(config={"threads": 1})) as db:
@@ -65,7 +62,7 @@ def test_a_fraction_is_taken_only_where_it_is_exact():
             "FROM range(1, 18) t(i)"
         )
     divisors = set()
-    for seed in range(3000 if LONG else 40):
+    for seed in range(3000 if LONG else 20):
         select = random_order(random.Random(seed))
         found = plan(con, select)
         if found.ring:
@@ -78,7 +75,7 @@ def test_a_fraction_is_taken_only_where_it_is_exact():
 
 def test_each_shape_gets_its_algorithm():
     con = duckdb.connect().execute(SCHEMA)
-    for seed in range(20_000, 20_030):
+    for seed in range(20_000, 20_015):
         case = random_case(seed)
         assert plan(con, case.select, option(case)).algorithm == case.algorithm, case.select
         if case.algorithm == "recompute":

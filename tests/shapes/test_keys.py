@@ -3,7 +3,7 @@
 import duckdb
 import pytest
 
-from tests.shapes.harness import Kept
+from tests.shapes.harness import Kept, some
 
 ENUM_A, ENUM_B = "ENUM('x', 'y', 'z')", "ENUM('z', 'w', 'x')"
 ZONED = "'2024-01-01 12:00:00+00'", "'2024-01-01 13:00:00+01'", "'2024-01-01 12:00:00+01'", "'infinity'"
@@ -69,7 +69,8 @@ def every_pair(left, right):
 
 @pytest.mark.parametrize(
     ("case", "algorithm"),
-    [(case, "heavy_light") for case in ON_THE_KERNEL] + [(case, "delta") for case in BY_DELTA],
+    [(case, "heavy_light") for case in some(ON_THE_KERNEL, 4)]
+    + [(case, "delta") for case in some(BY_DELTA, 3)],
     ids=lambda value: value if isinstance(value, str) else f"{value[0]}={value[2]}",
 )
 def test_keys_match_as_in_duckdb(case, algorithm):

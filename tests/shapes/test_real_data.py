@@ -1,6 +1,5 @@
 """Views over the raw rows of public graphs, and over TPC-H."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +9,7 @@ import pytest
 
 import ivm
 from tests.graphs import GRAPHS, raw_edges
-
-LONG = os.environ.get("IVM_LONG_TESTS") == "1"
+from tests.shapes.harness import LONG
 
 EDGES = "WITH e AS (SELECT s, d FROM raw WHERE s <> d UNION SELECT d, s FROM raw WHERE s <> d)"
 TRIANGLES = f"""{EDGES} SELECT count(*) FROM e a, e b, e c
