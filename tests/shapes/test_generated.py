@@ -62,7 +62,7 @@ def test_a_fraction_is_taken_only_where_it_is_exact():
             "FROM range(1, 18) t(i)"
         )
     divisors = set()
-    for seed in range(3000 if LONG else 20):
+    for seed in range(3000 if LONG else 40):
         select = random_order(random.Random(seed))
         found = plan(con, select)
         if found.ring:
