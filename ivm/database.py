@@ -262,7 +262,7 @@ class Database:
         with self._lock:
             self._held = None
             self._router.run(sql, call)
-            self._held = call.relation if method == "execute" else None
+            self._held = call.relation if method != "sql" else None
         return call.relation
 
     def _record(self, name: str) -> Record:

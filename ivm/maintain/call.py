@@ -37,7 +37,16 @@ class Call:
         return Call(self._con, "execute", None, self._caller)
 
     def run(self, sql: Any) -> None:
-        if self.method == "executemany":
+        if (
+            self.method == "executemany"
+            and self._holding
+            and (sets := list(() if self.parameters is None else self.parameters))
+        ):
+            if sets[:-1]:
+                self._as_caller(partial(self._con.executemany, sql, sets[:-1]))
+            self._con.abort()
+            self.relation = self._as_caller(partial(self._con.sql, sql, params=sets[-1]))
+        elif self.method == "executemany":
             self._as_caller(partial(self._con.executemany, sql, self.parameters))
         elif self.method == "sql" or self._holding:
             self._con.abort()

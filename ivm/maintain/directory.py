@@ -16,8 +16,8 @@ from ivm.storage.catalog import OVERVIEW, Record
 from ivm.storage.connection import Name
 from ivm.storage.format import SCHEMA
 
-#: Words of statements that are ours, or that can bring in or take away whole sets of views.
-_ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema")
+#: Words of statements that are ours, that can bring in or take away whole sets of views, or that run later.
+_ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema", "prepare")
 #: Words of statements that triggers block or do not see.
 _RISKY = ("merge", "replace", "update", "alter", "drop", "create")
 

@@ -47,6 +47,7 @@ def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options
         )
     if options.capture == "triggers":
         triggers.check_supported(con, name.database)
+        triggers.check_compatible(con, tuple(Name(name.database, s.schema, s.name) for s in plan.sources))
     schemas = [schema for database, schema in scope(con).schemas() if fold(database) == fold(name.database)]
     blank = Record("", name, select, "", options.capture, "", options.given, tuple(schemas), (), frozenset())
     portable = _without_database(con, select, name.database)

@@ -10,6 +10,7 @@ from ivm.errors import Error, InputError
 from ivm.maintain import reading, schema_changes, statements, upserts
 from ivm.maintain.call import Call
 from ivm.maintain.directory import Directory
+from ivm.maintain.lifecycle import first_line
 from ivm.maintain.session import Session
 from ivm.quoting import fold, literal
 from ivm.statements.commands import (
@@ -23,13 +24,14 @@ from ivm.statements.commands import (
     RefreshView,
     parse_command,
 )
+from ivm.statements.references import spell_out_main
 from ivm.statements.tokens import split_script
-from ivm.storage.connection import find
+from ivm.storage.connection import find, place
 
 _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
 _ENDINGS = ("commit", "end", "rollback", "abort")
 _MAY_END = re.compile(rf"\b(?:{'|'.join(_ENDINGS)})\b", re.IGNORECASE).search
-_MAY_EXECUTE = re.compile(r"\b(?:execute|prepare)\b", re.IGNORECASE).search
+_MAY_EXECUTE = re.compile(r"\bexecute\b", re.IGNORECASE).search
 _WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "explain")
 _REMEMBERED_STATEMENTS = 256
 _REMEMBERED_LENGTH = 4096
@@ -39,6 +41,10 @@ _HINTS = {
     r"Table with name log_[0-9a-f]{12} does not exist": (
         "a table of an attached database has a materialized view, and its log is not in the search path; "
         "USE that database, or attach it through ivm"
+    ),
+    r"not yet supported with REFERENCING|Mixing FOR EACH STATEMENT and FOR EACH ROW": (
+        "DuckDB refuses this on a table with statement triggers, as a materialized view has; "
+        "create the view WITH (capture = 'diff')"
     ),
 }
 
@@ -70,7 +76,7 @@ class Router:
         except duckdb.Error as error:
             for pattern, hint in _HINTS.items():
                 if re.search(pattern, str(error)):
-                    raise Error(hint) from error
+                    raise Error(f"{hint}. {first_line(error)}") from error
             raise
 
     def _needs_care(self, sql: str) -> bool:
@@ -95,13 +101,8 @@ class Router:
                 call.run(sql)
         elif isinstance(command, Drop):
             recreated = {fold(c.subject[-1]) for _, c in later if isinstance(c, Other) and c.subject}
-            with call.holding_result():
-                if command.kind == "schema":
-                    call.run(sql)
-                    session.repair_all()
-                else:
-                    with schema_changes.dropping(session, command, recreated):
-                        call.run(sql)
+            with call.holding_result(), schema_changes.dropping(session, command, recreated):
+                call.run(sql)
         else:
             self._own(command, call)
 
@@ -136,10 +137,10 @@ class Router:
         if verb == "prepare":
             self._prepare(sql, command, call)
             return
-        if verb == "execute" and command.subject:
+        if verb in ("execute", "explain") and command.subject:
             command = self._prepared.get(fold(command.subject[-1]), command)
 
-        runnable = reading.prepare(session, sql, lazy=call.method == "sql")
+        runnable = reading.prepare(session, sql, lazy=call.method == "sql" or bool(command.written))
         writes = verb == "execute" or (verb in _WRITES and bool(command.written))
         blocked = upserts.blocked(session, command) if writes else []
         notifies = writes and bool(session.shared.watches)
@@ -147,6 +148,7 @@ class Router:
         if verb in ("create", "alter", "attach", "detach", "import") or command.copies_database:
             self._redefine(runnable, command, call)
         elif blocked or notifies or attached:
+            runnable = self._spelled_out(runnable)
             with call.holding_result():
                 with ExitStack() as stack:
                     stack.enter_context(self._reaching_logs(command))
@@ -162,10 +164,22 @@ class Router:
     def _prepare(self, sql: str, command: Other, call: Call) -> None:
         """A prepared statement is bound now and again when it runs, and triggers are in the way both times."""
         self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
+        sql = self._spelled_out(sql)
         with call.holding_result(), self._reaching_logs(command), ExitStack() as stack:
             if blocked := upserts.blocked(self._session, command):
                 stack.enter_context(upserts.logged_by_comparison(self._session, blocked))
             call.run(sql)
+
+    def _spelled_out(self, sql: str) -> str:
+        """The statement with names that mean the same while it is reaching logs."""
+        con, directory = self._session.con, self._session.directory
+        databases = {record.name.key[0] for record in directory.records if directory.has_attached}
+
+        def is_table_of_main(database: str, table: str) -> bool:
+            found = find(con, (database, table)) if fold(database) in databases else None
+            return found is not None and found.key[:2] == (fold(database), "main")
+
+        return spell_out_main(sql, is_table_of_main) if databases else sql
 
     def _reaching_logs(self, command: Other) -> AbstractContextManager[None]:
         session = self._session
@@ -175,6 +189,8 @@ class Router:
     def _redefine(self, sql: str, command: Other, call: Call) -> None:
         """Run a statement that may bring in views, or replace what one needs."""
         session = self._session
+        if command.replaces_view:
+            schema_changes.refuse_if_materialized(session, place(session.con, command.replaces_view))
         if command.subject and not session.directory.is_needed(command.subject[-1]):
             call.run(sql)
             return

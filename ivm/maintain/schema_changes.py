@@ -1,6 +1,6 @@
 """ALTER and DROP of what views need."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from ivm.statements.commands import Alter, Drop
 from ivm.statements.references import find_reads, replace_tables
 from ivm.storage import triggers
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Name, all_or_nothing, find, searching
+from ivm.storage.connection import Name, all_or_nothing, find, scope, searching
 from ivm.storage.health import Health
 
 
@@ -59,21 +59,15 @@ def altering(session: Session, command: Alter) -> Iterator[None]:
 
 
 @contextmanager
-def dropping(session: Session, command: Drop, recreated: Collection[str]) -> Iterator[None]:
-    """Around DROP TABLE or DROP VIEW. A table may go if the script goes on to create one of its name."""
+def dropping(session: Session, command: Drop, recreated: set[str]) -> Iterator[None]:
+    """Around DROP. A table may go if the script goes on to create one of its name."""
     con = session.con
     doomed = {}
-    for name in filter(None, (find(con, path) for path in command.paths)):
-        view = session.reload().get(name)
-        if view is not None and session.surveyor.survey(view).health is not Health.GONE:
-            raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
-        for record in _standing(session, name):
-            if command.cascade:
-                doomed[record.key] = record
-            elif fold(name.name) not in recreated:
-                raise _refusal(
-                    f"drop {name.shown}", record, "CASCADE drops both, and CREATE OR REPLACE keeps it."
-                )
+    for shown, record in _affected(session, command):
+        if command.cascade:
+            doomed[record.key] = record
+        elif command.kind != "table" or not recreated & {fold(path[-1]) for path in command.paths}:
+            raise _refusal(f"drop {shown}", record, "CASCADE drops both, and CREATE OR REPLACE keeps it.")
     if not doomed:
         yield
         return
@@ -82,6 +76,35 @@ def dropping(session: Session, command: Drop, recreated: Collection[str]) -> Ite
             with lifecycle.changing(con, record.name.database):
                 lifecycle.drop(con, record)
         yield
+
+
+def refuse_if_materialized(session: Session, name: Name) -> None:
+    view = session.reload().get(name)
+    if view is not None and session.surveyor.survey(view).health is not Health.GONE:
+        raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
+
+
+def _affected(session: Session, command: Drop) -> Iterator[tuple[str, Record]]:
+    """Each thing that is dropped, with each view that needs it."""
+    for path in command.paths:
+        if command.kind in ("table", "view"):
+            if name := find(session.con, path):
+                refuse_if_materialized(session, name)
+                yield from ((name.shown, record) for record in _standing(session, name))
+            continue
+        here = scope(session.con)
+        for record in session.reload().records:
+            needs = [Name(record.name.database, need.schema, need.name) for need in record.needs]
+            if command.kind == "schema":
+                schema = Name(path[0] if len(path) > 1 else here.database, path[-1], "")
+                hit = any(name.key[:2] == schema.key[:2] for name in [record.name, *needs])
+            else:
+                macros = [
+                    name for name, need in zip(needs, record.needs, strict=True) if need.kind == "macro"
+                ]
+                hit = here.resolve(path, macros) is not None
+            if hit:
+                yield quote(*path), record
 
 
 def _standing(session: Session, name: Name) -> list[Record]:

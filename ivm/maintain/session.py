@@ -179,13 +179,16 @@ class Session:
 
     @contextmanager
     def reaching_logs(self, databases: set[str]) -> Iterator[None]:
-        """Let writes to attached databases find their logs, which a trigger seeks in the writer's path."""
+        """Let writes to attached databases find their logs, which a trigger seeks in the writer's path.
+
+        Meanwhile `database.table` does not mean that database's schema `main`.
+        """
         directory = self.directory
         databases = databases & {record.name.database for record in directory.records if record.has_triggers}
         if not directory.has_attached or not databases or databases == {(here := scope(self.con)).database}:
             yield
             return
-        added = [(database, schema) for database in sorted(databases) for schema in ("main", SCHEMA)]
+        added = [(database, SCHEMA) for database in sorted(databases)]
         schemas = here.schemas()
         with searching(self.con, [*dict.fromkeys([*schemas, *added]), schemas[-1]]):
             yield

@@ -12,7 +12,7 @@ from ivm.quoting import fold, quote
 from ivm.statements.commands import CreateView, DropView
 from ivm.statements.tokens import Path, split_script
 from ivm.storage.catalog import OVERVIEW, Record
-from ivm.storage.connection import Name, find, place, snapshot
+from ivm.storage.connection import Name, find, meaning_settings, place, snapshot
 from ivm.storage.format import SCHEMA
 from ivm.storage.health import Health
 
@@ -70,6 +70,7 @@ def create(session: Session, command: CreateView) -> Name:
             raise InputError(
                 "shards needs a Dask cluster; open the database with ivm.connect(..., cluster=client)"
             )
+        _check_settings(session, name)
         draft = lifecycle.draft_new(con, name, command.select, options)
         with lifecycle.changing(con, name.database):
             maintainer = lifecycle.create(con, draft, session.shared.cluster, replacing=old)
@@ -141,6 +142,15 @@ def _at(session: Session, name: Name) -> Record | None:
         session.repair_all()  # another client may have renamed a view to this
         record = session.directory.get(name)
     return None if record is None or session.surveyor.survey(record).health is Health.GONE else record
+
+
+def _check_settings(session: Session, name: Name) -> None:
+    """Refreshes run on another connection, which has to read the query alike."""
+    ours, others = meaning_settings(session.con), meaning_settings(session.spare.con)
+    for setting in (setting for setting in ours if ours[setting] != others[setting]):
+        raise UnsupportedQuery(
+            f"cannot maintain {name.shown}: {setting} is set for this connection alone; use SET GLOBAL, or RESET it"
+        )
 
 
 def _check_writable(session: Session, name: Name, action: str) -> None:

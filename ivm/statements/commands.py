@@ -73,6 +73,8 @@ class Other:
     #: The table of CREATE TABLE, or the name in PREPARE and EXECUTE.
     subject: Path = ()
     copies_database: bool = False
+    #: The name in CREATE OR REPLACE VIEW.
+    replaces_view: Path = ()
 
 
 Command = CreateView | RefreshView | ExplainView | DropView | Alter | Drop | Other
@@ -95,7 +97,7 @@ def parse_command(sql: str) -> Command:
         return DropView(_last_name(cursor, "cascade", "restrict"), missing_ok)
     if cursor.accept("alter", "table"):
         return _alter(cursor)
-    for kind in ("table", "view", "schema"):
+    for kind in ("table", "view", "schema", "macro", "function"):
         if cursor.accept("drop", kind):
             cursor.accept("if", "exists")
             return Drop(kind, cursor.paths(), cursor.accept("cascade"))
@@ -205,13 +207,23 @@ def _other(tokens: list[Token]) -> Other:
     verb = tokens[0].word if tokens else ""
     cursor = Cursor(tokens, 1)
     if verb == "create":
-        cursor.accept("or", "replace")
+        if cursor.accept("or", "replace") and cursor.accept("view"):
+            return Other(verb, replaces_view=cursor.path())
         is_table = cursor.accept("table")
         cursor.accept("if", "not", "exists")
         return Other(verb, subject=cursor.path() if is_table else ())
     if verb == "copy" and cursor.accept("from", "database"):
         return Other(verb, copies_database=True)
-    subject = cursor.path() if verb in ("prepare", "execute") else ()
+    explains_prepared = verb == "explain" and (
+        cursor.accept("execute") or cursor.accept("analyze", "execute")
+    )
+    subject = cursor.path() if verb in ("prepare", "execute") or explains_prepared else ()
+    return Other(verb, *find_writes(tokens), subject)
+
+
+def find_writes(tokens: list[Token]) -> tuple[tuple[Path, ...], tuple[Path, ...], tuple[Path, ...]]:
+    """The tables that are upserted into, those that are updated, and all that are written."""
+    cursor = Cursor(tokens)
 
     # A write may stand anywhere: after WITH, EXPLAIN ANALYZE or PREPARE, or inside a CTE.
     upserted: list[Path] = []
@@ -222,13 +234,19 @@ def _other(tokens: list[Token]) -> Other:
             continue
         cursor.position = position
         if cursor.accept("merge", "into") or cursor.accept("insert", "or", "replace", "into"):
-            upserted.append(cursor.path())
+            upserted.append(_table(cursor))
         elif cursor.accept("do", "update"):
             upserted += written[-1:]
         elif cursor.accept("update"):
-            updated += [] if cursor.accept("set") else [cursor.path()]
+            updated += [] if cursor.accept("set") else [_table(cursor)]
         elif any(cursor.accept(*words) for words in _BEFORE_A_WRITTEN_TABLE):
-            written.append(cursor.path())
+            written.append(_table(cursor))
     lists = (upserted, updated, [*written, *upserted, *updated])
     upserts, updates, writes = (tuple(filter(None, paths)) for paths in lists)
-    return Other(verb, upserts, updates, writes, subject)
+    return upserts, updates, writes
+
+
+def _table(cursor: Cursor) -> Path:
+    """A table's name may also be written as a string."""
+    token = cursor.peek()
+    return (token.text[1:-1].replace("''", "'"),) if token and token.text[0] == "'" else cursor.path()

@@ -1,7 +1,7 @@
 """Where a SELECT names tables, by DuckDB's own parser, and how to put other SQL in those places."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +78,18 @@ def replace_tables(sql: str, replacements: Mapping[Reference, str]) -> str:
         data = (
             data[: reference.start] + f" {replacements[reference]}{alias} ".encode() + data[reference.end :]
         )
+    return data.decode()
+
+
+def spell_out_main(sql: str, is_table_of_main: Callable[[str, str], bool]) -> str:
+    """`sql` with `main` put into each two-part name that is a database and one of its tables."""
+    tokens, data = tokenize(sql), sql.encode()
+    for at in reversed(range(1, len(tokens) - 2)):
+        before, database, dot, table = tokens[at - 1 : at + 3]
+        two_parts = dot.text == "." and database.is_name and table.is_name and before.text != "."
+        two_parts = two_parts and [token.text for token in tokens[at + 3 : at + 4]] != ["."]
+        if two_parts and is_table_of_main(database.name, table.name):
+            data = data[: dot.end] + b"main." + data[dot.end :]
     return data.decode()
 
 

@@ -16,6 +16,14 @@ from ivm.statements.tokens import Cursor, Path, tokenize
 #: Select-list items for the two fields of a `Scope`.
 SCOPE_SQL = "system.main.current_database(), system.main.current_setting('search_path')"
 
+_MEANING = (
+    "default_collation",
+    "default_null_order",
+    "default_order",
+    "ieee_floating_point_ops",
+    "integer_division",
+)
+
 
 class Name(NamedTuple):
     """The full name of a table or a view."""
@@ -86,6 +94,12 @@ def scope(con: DuckDBPyConnection) -> Scope:
     return Scope(*row(con, f"SELECT {SCOPE_SQL}"))
 
 
+def meaning_settings(con: DuckDBPyConnection) -> dict[str, object]:
+    """The settings that change what a query gives."""
+    values = row(con, "SELECT " + ", ".join(f"system.main.current_setting('{name}')" for name in _MEANING))
+    return dict(zip(_MEANING, values, strict=True))
+
+
 def find(con: DuckDBPyConnection, path: Path) -> Name | None:
     """The table or view that `path` means on this connection."""
     wanted = f"lower({literal(path[-1])})"
@@ -148,8 +162,7 @@ def all_or_nothing(con: DuckDBPyConnection) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        with suppress(duckdb.Error):
-            con.execute("SELECT system.main.error('a statement failed midway')").fetchall()
+        _abort_transaction(con)
         raise
 
 
@@ -164,8 +177,19 @@ def searching(con: DuckDBPyConnection, schemas: Iterable[tuple[str, str]]) -> It
     try:
         yield
     finally:
-        with suppress(duckdb.TransactionException):
+        try:
             _set_search_path(con, here.schemas())
+        except duckdb.TransactionException:
+            # An aborted transaction runs no SET, and ROLLBACK undoes none. So it is swapped for another.
+            con.rollback()
+            _set_search_path(con, here.schemas())
+            con.begin()
+            _abort_transaction(con)
+
+
+def _abort_transaction(con: DuckDBPyConnection) -> None:
+    with suppress(duckdb.Error):
+        con.execute("SELECT system.main.error('a statement failed midway')").fetchall()
 
 
 def _set_search_path(con: DuckDBPyConnection, schemas: list[tuple[str, str]]) -> None:

@@ -18,7 +18,11 @@ from ivm.storage.triggers import EVENTS
 CATALOGS = {
     "table": ("system.main.duckdb_tables()", "table_name", "sql"),
     "view": ("system.main.duckdb_views()", "view_name", "sql"),
-    "macro": ("system.main.duckdb_functions()", "function_name", "concat(parameters, macro_definition)"),
+    "macro": (
+        "system.main.duckdb_functions()",
+        "function_name",
+        "concat(parameters::VARCHAR, macro_definition)",
+    ),
 }
 
 

@@ -158,4 +158,4 @@ class Layout:
 
 def _hash(index: int, columns: list[str]) -> str:
     # DuckDB combines the columns' hashes almost linearly, so that sums of them could cancel: hash again.
-    return f"hash(hash({', '.join([str(index + 1), *columns])}))"
+    return f"system.main.hash(system.main.hash({', '.join([str(index + 1), *columns])}))"

@@ -12,7 +12,9 @@ from contextlib import contextmanager
 from duckdb import DuckDBPyConnection
 
 from ivm.errors import Error
-from ivm.quoting import literal, quote
+from ivm.quoting import fold, literal, quote
+from ivm.statements.commands import find_writes
+from ivm.statements.tokens import tokenize
 from ivm.storage.connection import Name, row, searching
 from ivm.storage.layout import Layout
 
@@ -32,6 +34,23 @@ def check_supported(con: DuckDBPyConnection, database: str) -> None:
             "use WITH (capture = 'diff'), or upgrade the file with ATTACH ... (STORAGE_VERSION 'v2.0.0'), "
             "after which DuckDB 1.x cannot open it"
         )
+
+
+def check_compatible(con: DuckDBPyConnection, tables: tuple[Name, ...]) -> None:
+    """Refuse where DuckDB would not run a user's trigger together with ours."""
+    rows = con.execute(
+        "SELECT database_name, schema_name, table_name, trigger_name, for_each, sql "
+        "FROM system.main.duckdb_triggers() WHERE NOT starts_with(trigger_name, '_ivm_')"
+    ).fetchall()
+    for database, schema, on, trigger, for_each, sql in rows:
+        upserted = {fold(path[-1]) for path in find_writes(tokenize(sql))[0]}
+        for table in tables:
+            by_row = for_each == "ROW" and table == (database, schema, on)
+            if by_row or (table.database == database and fold(table.name) in upserted):
+                raise Error(
+                    f"trigger {quote(trigger)} {'runs for each row of' if by_row else 'upserts into'} {table.shown}, "
+                    "which DuckDB refuses on a table with statement triggers; use WITH (capture = 'diff')"
+                )
 
 
 def create(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
