@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := CMakeLists.txt $(wildcard ivm/counting/heavy_light/kernel/*)
 
+# Packages are compiled as they are first imported, rather than all at installation, so the result must be kept.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: build demo test sanitize lint clean
 
 build: .venv/.built
@@ -10,7 +13,7 @@ demo: build
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The kernel's tests on a second build of it. Python itself is not instrumented, so the runtime is preloaded.
 sanitize: .venv/.test
@@ -32,9 +35,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.built: pyproject.toml $(KERNEL) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/.test .venv/.lint: .venv/.%: pyproject.toml $(KERNEL) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[test,lint]'
 	touch .venv/.built .venv/.test .venv/.lint

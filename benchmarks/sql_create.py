@@ -1,4 +1,4 @@
-"""CREATE MATERIALIZED VIEW against the other ways to get the first count, and a read after 10,000 changed rows."""
+"""Creating a view against the other ways to get the first count, and a read after 10,000 changed rows."""
 
 import pyarrow as pa
 

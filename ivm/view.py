@@ -103,8 +103,9 @@ class View:
     def subscribe(self, callback: Callback) -> Subscription:
         """Call back once for each committed refresh that changes the view.
 
-        A view of one row and one column calls `callback(old, new)`. Any other calls `callback(removed, added)`
-        with two lists of rows. From now on the view refreshes after each commit through this database.
+        A view of one row and one column calls `callback(old, new)`. Any other calls
+        `callback(removed, added)` with two lists of rows. From now on the view refreshes after each commit
+        through this database.
         """
         if not callable(callback):
             raise InputError(f"subscribe takes a function of two arguments, not {type(callback).__name__}")

@@ -76,7 +76,7 @@ class Counter(Protocol):
         """Make the changes in order and return the count after each; CountOverflow if one passes int64."""
 
     def absorb(self, relation: Ints, left: Ints, right: Ints, weight: Ints) -> None:
-        """Make the changes in whichever way is cheapest: only their sum matters. This is also the bulk load."""
+        """Make the changes in whichever way is cheapest: only their sum matters. Also the bulk load."""
 
     def paths(self, relation: int, left: int, right: int) -> int:
         """How much the count would grow if this tuple's weight grew by one."""

@@ -38,7 +38,8 @@ def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options
     plan = plan_view(name.name, select, Binder(con), options.algorithm)
     if plan.database not in (None, name.database):
         raise UnsupportedQuery(
-            f"cannot maintain {name.shown}: its tables are in database {quote(plan.database or '')} and it is not; "
+            f"cannot maintain {name.shown}: its tables are in database {quote(plan.database or '')} and it "
+            "is not; "
             f"call it {quote(plan.database or '', name.name)}"
         )
     if options.grid is not None and plan.ring is None:
@@ -150,7 +151,8 @@ def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options
         fold(s.schema) == fold(name.database) for s in plan.sources
     ):
         raise UnsupportedQuery(
-            f"cannot maintain {name.shown}: DuckDB's views reach schema {quote(name.database)}, which is called "
+            f"cannot maintain {name.shown}: DuckDB's views reach schema {quote(name.database)}, "
+            "which is called "
             "like its database, only from inside it; create the view in that schema"
         )
     needs = needs_of(con, record.name.database, plan)

@@ -1,4 +1,4 @@
-"""Makes reading views cheap. Whatever is not certain here is left to the stored view, which is always exact."""
+"""Makes reading views cheap. What is not certain here is left to the stored view, which is always exact."""
 
 from collections.abc import Iterable
 from contextlib import suppress

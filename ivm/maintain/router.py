@@ -162,7 +162,7 @@ class Router:
             session.tidy()
 
     def _prepare(self, sql: str, command: Other, call: Call) -> None:
-        """A prepared statement is bound now and again when it runs, and triggers are in the way both times."""
+        """A prepared statement is bound now and when it runs, and triggers are in the way both times."""
         self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
         sql = self._spelled_out(sql)
         with call.holding_result(), self._reaching_logs(command), ExitStack() as stack:

@@ -149,7 +149,8 @@ def _check_settings(session: Session, name: Name) -> None:
     ours, others = meaning_settings(session.con), meaning_settings(session.spare.con)
     for setting in (setting for setting in ours if ours[setting] != others[setting]):
         raise UnsupportedQuery(
-            f"cannot maintain {name.shown}: {setting} is set for this connection alone; use SET GLOBAL, or RESET it"
+            f"cannot maintain {name.shown}: {setting} is set for this connection alone; use SET GLOBAL, "
+            "or RESET it"
         )
 
 

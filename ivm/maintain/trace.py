@@ -78,7 +78,8 @@ def _changes(record: Record, index: int, staged: Staged) -> str | None:
     columns = "".join(f"{column}, " for column in layout.columns(index))
     # The table comes first so that its collations apply.
     parts = [
-        f"(SELECT {columns}0::BIGINT AS _ivm_weight, 0::BIGINT AS _ivm_seq FROM {layout.table(index)} LIMIT 0)"
+        f"(SELECT {columns}0::BIGINT AS _ivm_weight, 0::BIGINT AS _ivm_seq "
+        f"FROM {layout.table(index)} LIMIT 0)"
     ]
     for target in staged.targets:
         if _name(target).key == record.tables[index].key:

@@ -72,6 +72,7 @@ def _has_referrer(con: DuckDBPyConnection, name: str) -> bool:
     """Whether a foreign key refers to a table of this name."""
     (count,) = row(
         con,
-        f"SELECT count(*) FROM system.main.duckdb_constraints() WHERE lower(referenced_table) = lower({literal(name)})",
+        "SELECT count(*) FROM system.main.duckdb_constraints() "
+        f"WHERE lower(referenced_table) = lower({literal(name)})",
     )
     return bool(count)

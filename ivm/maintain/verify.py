@@ -44,7 +44,8 @@ def _differences(left: str, right: str, types: list[str]) -> str:
     columns = {f"c{i}": _TOLERANCE.get(type_) for i, type_ in enumerate(types)}
     order = ", ".join(sorted(columns, key=lambda name: columns[name] is not None))
     sides = [
-        f"(SELECT *, row_number() OVER (ORDER BY {order}) AS position FROM {side} AS side({', '.join(columns)}))"
+        f"(SELECT *, row_number() OVER (ORDER BY {order}) AS position "
+        f"FROM {side} AS side({', '.join(columns)}))"
         for side in (left, right)
     ]
     same = [

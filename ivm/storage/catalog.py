@@ -178,7 +178,8 @@ def _overview_is_ours(con: DuckDBPyConnection, database: str) -> bool:
         f"""SELECT (SELECT count(*) FROM system.main.duckdb_tables()
                     WHERE {here} AND lower(table_name) = {literal(OVERVIEW)})
                  + (SELECT count(*) FROM system.main.duckdb_views()
-                    WHERE {here} AND lower(view_name) = {literal(OVERVIEW)} AND NOT contains(sql, '_ivm.'))""",
+                    WHERE {here} AND lower(view_name) = {literal(OVERVIEW)}
+                        AND NOT contains(sql, '_ivm.'))""",
     )
     return not others
 
@@ -192,9 +193,11 @@ def _overview(records: list[Record]) -> str:
             # Only a scan of the tables could tell, and one that is missing would break the whole list.
             pending = "NULL::BIGINT"
         parts.append(
-            f"SELECT {literal(record.id)} AS id, {pending} AS pending_changes, last_refresh FROM {layout.progress}"
+            f"SELECT {literal(record.id)} AS id, {pending} AS pending_changes, last_refresh "
+            f"FROM {layout.progress}"
         )
     return (
         "SELECT name, definition, algorithm, pending_changes, last_refresh, capture, options, schema_name "
-        f"FROM {quote(SCHEMA, 'views')} JOIN ({' UNION ALL '.join(parts)}) USING (id) ORDER BY schema_name, name"
+        f"FROM {quote(SCHEMA, 'views')} JOIN ({' UNION ALL '.join(parts)}) USING (id) "
+        "ORDER BY schema_name, name"
     )

@@ -110,8 +110,9 @@ class Layout:
         # 'a' and 'A' under a collation, or 0.0 and -0.0, are equal, yet a query can tell them apart.
         spellings = [f"encode({slot}::VARCHAR)" for slot, t in types.items() if not _PLAIN_TYPE.fullmatch(t)]
         columns = ["source", "sum(weight)::BIGINT AS weight", "NULL::UBIGINT AS mark", *types]
+        entries = " UNION ALL BY NAME ".join([f"({self.empty_log()})", *parts])
         return (
-            f"SELECT {', '.join(columns)} FROM ({' UNION ALL BY NAME '.join([f'({self.empty_log()})', *parts])}) "
+            f"SELECT {', '.join(columns)} FROM ({entries}) "
             f"GROUP BY {', '.join(['source', *types, *spellings])} HAVING sum(weight) <> 0"
         )
 

@@ -55,8 +55,8 @@ class Peeker:
                 POSITIONAL JOIN ({edges}) AS edge"""
         else:
             sql = f"""
-                SELECT epoch, fence, {SCOPE_SQL}, log.* FROM {layout.progress} POSITIONAL JOIN {layout.log} AS log
-                LIMIT {SHORT_LOG + 1}"""
+                SELECT epoch, fence, {SCOPE_SQL}, log.*
+                FROM {layout.progress} POSITIONAL JOIN {layout.log} AS log LIMIT {SHORT_LOG + 1}"""
         [self._statement] = con.extract_statements(sql)
 
     def peek(self, con: DuckDBPyConnection) -> Peek | None:

@@ -44,8 +44,10 @@ def status(con: DuckDBPyConnection, layout: Layout, log: str) -> Status:
     return Status(
         *row(
             con,
-            f"SELECT epoch, size, entries, changes, coalesce(lowest_mark < fence, false) FROM {layout.progress}, "
-            f"(SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes, min(mark) AS lowest_mark FROM {log})",
+            "SELECT epoch, size, entries, changes, coalesce(lowest_mark < fence, false) "
+            f"FROM {layout.progress}, "
+            "(SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes, min(mark) AS lowest_mark "
+            f"FROM {log})",
         )
     )
 

@@ -34,10 +34,12 @@ def stored_sql(record: Record, plan: Plan) -> str:
         WHERE {doubt} AND stored.checksum + logged.checksum <> found.checksum"""
     drifted = "EXISTS (SELECT 1 FROM _ivm_drift)"
     state = f"""(
-        SELECT * FROM ({algebra.current_sql(plan, layout.inputs(layout.log), layout.state)}) WHERE NOT {drifted}
+        SELECT * FROM ({algebra.current_sql(plan, layout.inputs(layout.log), layout.state)})
+        WHERE NOT {drifted}
         UNION ALL
         SELECT * FROM ({algebra.state_sql(plan, layout.inputs(layout.log, drifted))}) WHERE {drifted})"""
-    return f"WITH {guard}, _ivm_drift AS MATERIALIZED ({drift}) SELECT * FROM ({algebra.output_sql(plan, state)})"
+    output = algebra.output_sql(plan, state)
+    return f"WITH {guard}, _ivm_drift AS MATERIALIZED ({drift}) SELECT * FROM ({output})"
 
 
 def signature(sql: str) -> str:
@@ -74,7 +76,8 @@ def _guard(record: Record, layout: Layout) -> str:
     kinds = {"table", "view"} | {need.kind for need in record.needs}
     catalog = " UNION ALL ".join(
         f"SELECT {literal(kind)} AS kind, schema_name, {name} AS name, database_name = 'temp' AS temporary, "
-        f"{text if kind == 'table' or any(need.kind == kind for need in pinned) else 'NULL'} AS text FROM {function}"
+        f"{text if kind == 'table' or any(need.kind == kind for need in pinned) else 'NULL'} AS text "
+        f"FROM {function}"
         for kind, (function, name, text) in CATALOGS.items()
         if kind in kinds
     )
@@ -96,7 +99,7 @@ def _guard(record: Record, layout: Layout) -> str:
 
 def _fewer(need: Need, condition: str) -> str:
     """Whether some copy of the database lacks the object, with this condition."""
-    same = f"kind = {literal(need.kind)} AND schema_name = {literal(need.schema)} AND name = {literal(need.name)}"
+    same = f"(kind, schema_name, name) = ({', '.join(map(literal, need[:3]))})"
     return f"count(*) FILTER ({same} AND {condition}) < copies"
 
 

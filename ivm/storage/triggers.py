@@ -30,7 +30,8 @@ def check_supported(con: DuckDBPyConnection, database: str) -> None:
     )
     if version is not None and version.startswith(("v0.", "v1.")):
         raise Error(
-            f"database {quote(database)} is in the storage format of DuckDB {version}, which has no triggers; "
+            f"database {quote(database)} is in the storage format of DuckDB {version}, "
+            "which has no triggers; "
             "use WITH (capture = 'diff'), or upgrade the file with ATTACH ... (STORAGE_VERSION 'v2.0.0'), "
             "after which DuckDB 1.x cannot open it"
         )
@@ -48,7 +49,8 @@ def check_compatible(con: DuckDBPyConnection, tables: tuple[Name, ...]) -> None:
             by_row = for_each == "ROW" and table == (database, schema, on)
             if by_row or (table.database == database and fold(table.name) in upserted):
                 raise Error(
-                    f"trigger {quote(trigger)} {'runs for each row of' if by_row else 'upserts into'} {table.shown}, "
+                    f"trigger {quote(trigger)} {'runs for each row of' if by_row else 'upserts into'} "
+                    f"{table.shown}, "
                     "which DuckDB refuses on a table with statement triggers; use WITH (capture = 'diff')"
                 )
 
@@ -78,7 +80,8 @@ def exist(con: DuckDBPyConnection, layout: Layout, index: int) -> bool:
     """Whether one source is being captured."""
     (count,) = row(
         con,
-        f"SELECT count(*) FROM system.main.duckdb_triggers() WHERE database_name = {literal(layout.database)} "
+        "SELECT count(*) FROM system.main.duckdb_triggers() "
+        f"WHERE database_name = {literal(layout.database)} "
         f"AND starts_with(trigger_name, {literal(f'{layout.trigger_prefix}{index}_')})",
     )
     return bool(count == len(EVENTS))
@@ -105,7 +108,8 @@ def drop_remaining(con: DuckDBPyConnection, layout: Layout) -> None:
 def keeping_users_triggers(con: DuckDBPyConnection, database: str) -> Iterator[None]:
     """A user's trigger that writes a captured table depends on the log, and would be dropped with it."""
     listing = (
-        f"SELECT schema_name, sql FROM system.main.duckdb_triggers() WHERE database_name = {literal(database)} "
+        "SELECT schema_name, sql FROM system.main.duckdb_triggers() "
+        f"WHERE database_name = {literal(database)} "
         "AND NOT starts_with(trigger_name, '_ivm_') ORDER BY trigger_oid"
     )
     before = con.execute(listing).fetchall()

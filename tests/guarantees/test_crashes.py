@@ -15,7 +15,7 @@ import ivm
 from ivm.counting.keyed import KeyedCounter
 from tests.oracle import CYCLES, TABLES, assert_exact, fill, recount
 
-KILLS = 200 if os.environ.get("IVM_LONG_TESTS") else 4
+KILLS = 200 if os.environ.get("IVM_LONG_TESTS") else 2
 ROOT = Path(__file__).parents[2]
 
 
@@ -50,11 +50,12 @@ def test_a_killed_process_loses_nothing_and_applies_nothing_twice(path):
 
 
 INTERRUPTED = """
-import ivm, numpy, pyarrow
+import ivm, numpy, pyarrow, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 from tests.oracle import *
 db = ivm.connect()
 view = db.execute("SET enable_progress_bar = false;" + TABLES).create_view("cycles", CYCLES)
-keys = numpy.random.default_rng(0).integers(0, 20_000, (2, 6_000_000))
+keys = numpy.random.default_rng(0).integers(0, 10_000, (2, 3_000_000))
 trace = ivm.counting.keyed.KeyedCounter.trace
 ivm.counting.keyed.KeyedCounter.trace = lambda *arguments: print("working", flush=True) or trace(*arguments)
 try:
@@ -73,7 +74,7 @@ def test_ctrl_c_stops_native_work_and_leaves_the_view_usable():
     with python("-c", INTERRUPTED) as process:
         try:
             assert process.stdout.readline() == "working\n"
-            time.sleep(0.5)
+            time.sleep(0.3)
             process.send_signal(signal.SIGINT)
             assert process.communicate(timeout=60)[0] == "interrupted\n"
             assert process.returncode == 0

@@ -15,7 +15,8 @@ def replace_rows(db, tables, number):
     for table in tables:
         key = f"{number * ROWS} + hash(range, '{table}', {{}}) % 1000"
         db.execute(
-            f"DELETE FROM {table}; INSERT INTO {table} SELECT {key.format(0)}, {key.format(1)} FROM range({ROWS})"
+            f"DELETE FROM {table}; INSERT INTO {table} SELECT {key.format(0)}, {key.format(1)} "
+            f"FROM range({ROWS})"
         )
 
 
@@ -42,9 +43,8 @@ def test_memory_and_logs_return_to_their_first_size(path, key_type, capture):
             view.refresh()
             if number == 1:
                 first_memory, first_rows = counter_memory(db), stored_rows(db)
-        print(
-            f"counter {first_memory:,} -> {counter_memory(db):,} bytes; rows {first_rows:,} -> {stored_rows(db):,}"
-        )
+        print(f"counter {first_memory:,} -> {counter_memory(db):,} bytes")
+        print(f"rows {first_rows:,} -> {stored_rows(db):,}")
         assert counter_memory(db) <= 2 * first_memory
         assert stored_rows(db) <= (first_rows if capture == "triggers" else 3 * first_rows)
         assert_exact(db)

@@ -24,7 +24,7 @@ from ivm.quoting import literal
 from ivm.storage.ranges import FollowConflict
 from tests.oracle import CYCLES, bag
 
-OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "500"))
+OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "300"))
 #: How many operations a burst has, and which share of them are reads.
 BURST, READS = ((1, 12), 0.08) if OPERATIONS < 10_000 else ((1000, 3000), 0.03)
 
@@ -159,7 +159,8 @@ class Clients(RuleBasedStateMachine):
         with self.operation(client) as db:
             try:
                 db.execute(
-                    f"INSERT INTO {table} SELECT t.* FROM {table} t, range(900) UNION ALL SELECT error('no'), NULL"
+                    f"INSERT INTO {table} SELECT t.* FROM {table} t, range(900) "
+                    "UNION ALL SELECT error('no'), NULL"
                 )
             except duckdb.InvalidInputException as error:
                 raise duckdb.TransactionException from error

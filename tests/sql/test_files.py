@@ -14,6 +14,7 @@ skips a record under capture = 'diff'. ${with} stands for the view's options, ${
 ${folder} for an empty folder.
 """
 
+import os
 import re
 from pathlib import Path
 
@@ -26,8 +27,14 @@ from ivm.quoting import quote
 from tests.oracle import CYCLES, TABLES, assert_exact, fill
 
 FILES = sorted(Path(__file__).parent.glob("*.test"))
-ALGORITHMS = ("heavy_light", "assadi_shah", "warm_up", "hhh", "wedges", "delta", "recompute")
-MODES = [(algorithm, "triggers") for algorithm in ALGORITHMS] + [("auto", "diff")]
+PAPER = ("assadi_shah", "warm_up", "hhh", "wedges")
+MODES = [("heavy_light", "triggers"), ("delta", "triggers"), ("recompute", "triggers"), ("auto", "diff")]
+# The paper's algorithms share all their SQL. Without IVM_LONG_TESTS they take turns at the files.
+CASES = [(file, *mode) for file in FILES for mode in MODES] + [
+    (file, algorithm, "triggers")
+    for number, file in enumerate(FILES)
+    for algorithm in (PAPER if os.environ.get("IVM_LONG_TESTS") else [PAPER[number % len(PAPER)]])
+]
 
 
 class Run:
@@ -75,8 +82,9 @@ class Run:
                 assert_exact(db, quote(*name), select)
 
 
-@pytest.mark.parametrize(("algorithm", "capture"), MODES)
-@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    ("file", "algorithm", "capture"), CASES, ids=lambda value: getattr(value, "stem", value)
+)
 def test_file(file, algorithm, capture, tmp_path, monkeypatch):
     monkeypatch.setattr(heavy_light, "TUNING", heavy_light.Tuning(threshold=3, moves=1, recount=False))
     lines = [line for line in file.read_text(encoding="utf-8").splitlines() if not line.startswith("#")]

@@ -54,7 +54,7 @@ def test_views_are_made_found_and_dropped(cycles_db):
     assert f"value {other.value}" in repr(other)
     assert f"<td>{other.value}</td>" in other._repr_html_()
     other.drop()
-    with pytest.raises(ivm.InputError, match='no materialized view "main"."Other"|"Other"'):
+    with pytest.raises(ivm.InputError, match=r'no materialized view .*"Other"'):
         _ = other.value
     assert_exact(db)
 

@@ -35,7 +35,8 @@ def test_a_program_without_ivm_writes_and_reads(closed):
 import duckdb, sys
 con = duckdb.connect(sys.argv[1])
 con.execute("DELETE FROM B WHERE L2 = 1; INSERT INTO C VALUES (2, 2)")
-assert con.execute("FROM cycles").fetchall() == con.execute({CYCLES!r}).fetchall() and "ivm" not in sys.modules
+assert con.execute("FROM cycles").fetchall() == con.execute({CYCLES!r}).fetchall()
+assert "ivm" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program, closed], check=True)
     with ivm.connect(closed) as db:
@@ -65,7 +66,7 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
 def test_a_slow_delta_gives_way_to_the_counter(closed, monkeypatch):
     monkeypatch.setattr("ivm.maintain.ring._LOAD_COST", 1e-3)
     monkeypatch.setattr(
-        "ivm.storage.algebra.rings.delta", lambda *_: "SELECT sum(hash(range)) AS m0 FROM range(1e12::BIGINT)"
+        "ivm.storage.algebra.rings.delta", lambda *_: "SELECT sum(hash(range)) m0 FROM range(1e12::LONG)"
     )
     monkeypatch.setattr("ivm.maintain.lifecycle.fits", lambda *_: True)
     with ivm.connect(closed) as db:
@@ -125,7 +126,7 @@ def test_a_view_is_made_in_an_attached_database(path):
     theirs = CYCLES.replace("FROM ", "FROM other.").replace("JOIN ", "JOIN other.")
     with ivm.connect() as db:
         db.execute(f"ATTACH '{path}' AS other; USE other; {TABLES}; USE memory")
-        with pytest.raises(ivm.UnsupportedQuery, match='call it "other"."cycles"'):
+        with pytest.raises(ivm.UnsupportedQuery, match=r'call it "other"\."cycles"'):
             db.create_view("cycles", theirs)
         db.create_view("other.cycles", theirs)
         db.execute(";".join(f"INSERT INTO other.{table} VALUES (1, 1)" for table in "ABCDD"))

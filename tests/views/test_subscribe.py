@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pyarrow as pa
 import pytest
 
@@ -16,7 +18,7 @@ def test_each_committed_change_is_heard_once(cycles_db, options):
 
     def expect_a_call():
         values.append(recount(db.duckdb))
-        assert heard == list(zip(values, values[1:], strict=False))
+        assert heard == list(pairwise(values))
 
     db.execute("INSERT INTO A VALUES (1, 1)")
     expect_a_call()
