@@ -18,7 +18,7 @@ from ivm.counting.edges import may_wrap
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
 from ivm.errors import CountOverflow
-from ivm.storage.peek import Edge
+from ivm.storage.peek import SHORT_LOG, Edge
 
 _KEY_COLUMNS = 3
 
@@ -37,7 +37,7 @@ class LiveCounter:
         self._counter: RingCounter | None = None
         self._epoch: int | None = None
         #: A few edges are quicker to compare as Python's tuples.
-        self._fed: pa.Table | Counter[Edge] = Counter()
+        self._fed: pa.Table | list[Edge] = []
 
     @property
     def counter(self) -> RingCounter:
@@ -62,11 +62,14 @@ class LiveCounter:
     def rebase(self, epoch: int, fed: pa.Table | None = None) -> None:
         """Declare that what the counter holds is this epoch plus `fed`."""
         with self._discarding_on_failure():
-            self._epoch, self._fed = None, Counter() if fed is None else fed
+            self._epoch, self._fed = None, [] if fed is None else fed
             self._epoch = None if self._counter is None else epoch
 
     def move(self, edges: pa.Table) -> None:
         """Hold the epoch plus these edges."""
+        if edges.num_rows <= 2 * SHORT_LOG and isinstance(self._fed, list):
+            self.move_to_rows(list(zip(*(column.to_pylist() for column in edges.columns), strict=True)))
+            return
         with self._discarding_on_failure():
             self.counter.absorb(_difference(edges, self._fed_table()))
             self._fed = edges
@@ -74,16 +77,12 @@ class LiveCounter:
     def move_to_rows(self, edges: list[Edge]) -> None:
         """`move`, for a few edges."""
         with self._discarding_on_failure():
-            new, old = Counter(edges), self._fed
-            if isinstance(old, Counter):
-                # Negated weights cancel the edges that have gone.
-                moves = [edge for edge, count in new.items() - old.items() for _ in range(count)]
-                moves += [_negated(edge) for edge, count in old.items() - new.items() for _ in range(count)]
-                if moves:
-                    self.counter.absorb(self._table(moves))
-            else:
+            old = self._fed
+            if not isinstance(old, list):
                 self.counter.absorb(_difference(self._table(edges), old))
-            self._fed = new
+            elif moves := _row_difference(edges, old):
+                self.counter.absorb(self._table(moves))
+            self._fed = edges
 
     def trace(self, edges: pa.Table, ends: Ints) -> list[Ints]:
         """Feed these edges as well, in order."""
@@ -93,12 +92,12 @@ class LiveCounter:
             return counts
 
     def discard(self) -> None:
-        counter, self._epoch, self._counter, self._fed = self._counter, None, None, Counter()
+        counter, self._epoch, self._counter, self._fed = self._counter, None, None, []
         if counter is not None:
             counter.close()
 
     def _fed_table(self) -> pa.Table:
-        return self._table(list(self._fed.elements())) if isinstance(self._fed, Counter) else self._fed
+        return self._table(self._fed) if isinstance(self._fed, list) else self._fed
 
     def _table(self, edges: list[Edge]) -> pa.Table:
         columns = list(zip(*edges, strict=True)) or [()] * len(self._schema)
@@ -119,6 +118,13 @@ def _array(values: Any, type_: pa.DataType) -> pa.Array:
     return as_arrow(np.array(values, dtype=np.int64)) if type_ == pa.int64() else pa.array(values, type_)
 
 
+def _row_difference(new: list[Edge], old: list[Edge]) -> list[Edge]:
+    if new[: len(old)] == old:
+        return new[len(old) :]
+    come, gone = Counter(new), Counter(old)
+    return [*(come - gone).elements(), *map(_negated, (gone - come).elements())]
+
+
 def _negated(edge: Edge) -> Edge:
     return (*edge[:_KEY_COLUMNS], *_opposites(np.array(edge[_KEY_COLUMNS:], dtype=np.int64)).tolist())
 
@@ -129,21 +135,30 @@ def _opposites(weights: Ints) -> Ints:
     return -weights
 
 
+def _alike(table: pa.Table, model: pa.Table) -> pa.Table:
+    return (
+        table if table.schema == model.schema else table.rename_columns(model.column_names).cast(model.schema)
+    )
+
+
 def _both(first: pa.Table, second: pa.Table) -> pa.Table:
-    if first.schema != second.schema:
-        first = first.rename_columns(second.column_names).cast(second.schema)
-    return pa.concat_tables([first, second])
+    return pa.concat_tables([_alike(first, second), second])
+
+
+def _opposite(edges: pa.Table) -> pa.Table:
+    weights = [as_arrow(_opposites(integers(column))) for column in edges.columns[_KEY_COLUMNS:]]
+    return pa.Table.from_arrays([*edges.columns[:_KEY_COLUMNS], *weights], edges.column_names)
 
 
 def _difference(new: pa.Table, old: pa.Table) -> pa.Table:
     """Edges that sum to new − old, and none that cancel."""
     if not old.num_rows:
         return new
+    old = _alike(old, new)
     if old.num_rows <= new.num_rows and new.slice(0, old.num_rows).equals(old):
         return new.slice(old.num_rows)
     weights = new.column_names[_KEY_COLUMNS:]
-    negated = [as_arrow(_opposites(integers(column))) for column in old.columns[_KEY_COLUMNS:]]
-    both = _both(pa.table([*old.columns[:_KEY_COLUMNS], *negated], old.column_names), new)
+    both = _both(_opposite(old), new)
     if any(may_wrap(integers(both[name])) for name in weights):
         return both
     keys = new.column_names[:_KEY_COLUMNS]

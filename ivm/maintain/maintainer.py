@@ -43,6 +43,8 @@ class Maintainer:
         self.ring = RingKeeper(plan, record.layout, options, cluster) if plan.ring else None
         #: Whether a read has taken changes that are not written back yet.
         self.deferred = False
+        #: Whether a read has found the log short since a writer last asked.
+        self.seen_short = False
         self._lock = threading.RLock()
 
     @property
@@ -66,7 +68,7 @@ class Maintainer:
             if (found := self.ring.peek(con)) is None:
                 return None
             measures, peek = found
-            self.deferred = peek.entries > 0
+            self.deferred, self.seen_short = peek.entries > 0, True
             return measures, peek.scope
 
     def measure(self, con: DuckDBPyConnection) -> Measures:

@@ -25,7 +25,7 @@ _parsed: dict[str, Reads | None] = {}
 _built_in: set[str] = set()
 
 
-def prepare(session: Session, sql: str, lazy: bool) -> str:
+def prepare(session: Session, sql: str, lazy: bool, has_parameters: bool) -> str:
     """Get ready for one statement, and return what to run for it. A `lazy` one may run at any later time."""
     if not session.directory.mentions_view(sql):
         return sql
@@ -41,7 +41,14 @@ def prepare(session: Session, sql: str, lazy: bool) -> str:
     alone = len({table.path for table in reads.tables}) == 1 and all(t.replaceable for t in reads.tables)
     alone = alone and not lazy and _all_built_in(session.con, reads.functions)
     if alone and (found := measure_quickly(session, reads.tables[0].path)):
-        return replace_tables(sql, dict.fromkeys(reads.tables, f"({found[0].output(found[1])})"))
+        maintainer, measures = found
+        plain = maintainer.plan.plain_count and not has_parameters and not reads.functions
+        prepared = (
+            session.repeated_reads.statement(sql, reads, maintainer.plan, measures[0]) if plain else None
+        )
+        return prepared or replace_tables(
+            sql, dict.fromkeys(reads.tables, f"({maintainer.output(measures)})")
+        )
 
     replacements = _overview(session, reads)
     views = {} if lazy else _views(session, reads)

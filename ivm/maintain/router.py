@@ -140,7 +140,8 @@ class Router:
         if verb in ("execute", "explain") and command.subject:
             command = self._prepared.get(fold(command.subject[-1]), command)
 
-        runnable = reading.prepare(session, sql, lazy=call.method == "sql" or bool(command.written))
+        lazy = call.method == "sql" or bool(command.written)
+        runnable = reading.prepare(session, sql, lazy, has_parameters=call.parameters is not None)
         writes = verb == "execute" or (verb in _WRITES and bool(command.written))
         blocked = upserts.blocked(session, command) if writes else []
         notifies = writes and bool(session.shared.watches)

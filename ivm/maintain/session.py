@@ -20,6 +20,7 @@ from ivm.errors import Error
 from ivm.maintain import lifecycle
 from ivm.maintain.directory import Directory
 from ivm.maintain.maintainer import Maintainer, Unsound
+from ivm.maintain.repeated import RepeatedReads
 from ivm.maintain.ring import Measures
 from ivm.maintain.subscriptions import Watch
 from ivm.storage import progress
@@ -58,6 +59,7 @@ class Session:
         self.surveyor = Surveyor(con)
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
         self.provisional = False
+        self.repeated_reads = RepeatedReads(con)
         self._directory: Directory | None = None
         self._next_tidy = 0.0
 
@@ -213,7 +215,9 @@ class Session:
             return
         useful = 0.0
         for record in directory.records:
-            if record.has_triggers and record.name.database not in directory.read_only:
+            if (maintainer := self.shared.maintainers.get(record.key)) and maintainer.seen_short:
+                maintainer.seen_short = False
+            elif record.has_triggers and record.name.database not in directory.read_only:
                 with suppress(Unsound, Error, duckdb.Error):
                     status = progress.status(self.spare.con, record.layout, record.layout.log)
                     watched = record.name.key in self.shared.watches

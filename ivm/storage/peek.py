@@ -56,12 +56,14 @@ class Peeker:
         else:
             sql = f"""
                 SELECT epoch, fence, {SCOPE_SQL}, log.*
-                FROM {layout.progress} POSITIONAL JOIN {layout.log} AS log LIMIT {SHORT_LOG + 1}"""
+                FROM {layout.progress} POSITIONAL JOIN {layout.log} AS log"""
         [self._statement] = con.extract_statements(sql)
 
     def peek(self, con: DuckDBPyConnection) -> Peek | None:
         """None if the log is long, or in doubt."""
-        rows = con.execute(self._statement).fetchall()
+        result = con.execute(self._statement)
+        rows = result.fetchall() if self._sides is None else result.fetchmany(SHORT_LOG + 1)
+        con.abort()
         epoch, fence, database, search_path = rows[0][:_HEADER]
         if self._sides is None:
             entries, lowest_mark = rows[0][_HEADER : _HEADER + 2]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ivm
-from tests.oracle import CYCLES, TABLES, assert_exact, fill, recount
+from tests.oracle import CYCLES, TABLES, assert_exact, bag, fill, recount
 
 
 def test_the_package_example_runs():
@@ -157,3 +157,17 @@ def test_a_bad_value_that_has_left_the_table_does_no_harm():
             db.execute("FROM cycles").fetchall()
         db.execute("DELETE FROM A WHERE L1 = 'one'; INSERT INTO A VALUES ('01', 1)")
         assert_exact(db)
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "FROM cycles",
+        "SELECT n, a.n AS m FROM cycles JOIN cycles a USING (n) -- twice",
+        "(FROM cycles) LIMIT 1",
+    ],
+)
+def test_a_repeated_read_follows_the_count(cycles_db, sql):
+    for key in range(4):
+        cycles_db.execute("INSERT INTO A VALUES (?, 1)", [key])
+        assert bag(cycles_db, sql) == bag(cycles_db.duckdb, f"WITH cycles AS ({CYCLES}) {sql}")
