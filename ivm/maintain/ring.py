@@ -36,7 +36,7 @@ _DELTA_COST = 0.02
 #: A delta query that cannot be interrupted is tried for this many changes at most.
 _FEW_CHANGES = 4
 #: One that can is tried for up to this fraction of the rows.
-_SOME_CHANGES = 0.02
+_SOME_CHANGES = 0.001
 
 
 class DeltaTooSlow(Exception):
