@@ -58,7 +58,7 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
     request.getfixturevalue("no_counter")
     monkeypatch.setattr("ivm.maintain.ring._LOAD_COST", 1.0)
     with ivm.connect(path) as db:
-        db.execute("DELETE FROM A WHERE L1 = 1")
+        db.execute("DELETE FROM A WHERE rowid < 3")
         assert_exact(db)
         assert db.view("cycles").pending_changes == 0
 
