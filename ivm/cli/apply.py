@@ -14,7 +14,7 @@ import duckdb
 import pyarrow as pa
 
 from ivm.cli.messages import counted, note, say
-from ivm.cli.opening import RETRY_SECONDS, cluster_at, is_wanted, open_database, transaction
+from ivm.cli.opening import RETRY_SECONDS, cluster_at, is_wanted, open_database
 from ivm.cli.progress import Progress
 from ivm.cli.results import print_trace
 from ivm.errors import Error, InputError
@@ -25,6 +25,7 @@ from ivm.sources.changes import FileChanges, Fitting, Request
 from ivm.sources.inputs import Input
 from ivm.sources.reader import read
 from ivm.sources.resume import read_from
+from ivm.storage.connection import transaction
 from ivm.storage.positions import Position, Positions
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ivm.cli.apply import apply_changes, refresh_views
 from ivm.cli.messages import counted, say
-from ivm.cli.opening import cluster_at, open_database, transaction
+from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.progress import Progress
 from ivm.errors import InputError
 from ivm.quoting import fold, quote
@@ -21,6 +21,7 @@ from ivm.sources.names import plain
 from ivm.sources.new_table import Rows
 from ivm.sources.reader import read
 from ivm.statements.commands import parse_name
+from ivm.storage.connection import transaction
 
 if TYPE_CHECKING:
     from ivm.database import Database

@@ -73,18 +73,6 @@ def is_wanted(path: str) -> bool:
 
 
 @contextmanager
-def transaction(db: "Database") -> Iterator[None]:
-    db.begin()
-    try:
-        yield
-        db.commit()
-    except BaseException:
-        with suppress(duckdb.Error):  # a failed COMMIT has already ended it
-            db.rollback()
-        raise
-
-
-@contextmanager
 def cluster_at(address: str | None) -> Iterator[Any]:
     """A Dask client, or None without an address."""
     if address is None:

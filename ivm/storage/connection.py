@@ -5,7 +5,7 @@ Any failed statement aborts an open transaction, so nothing here learns by tryin
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import duckdb
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
@@ -23,6 +23,14 @@ _MEANING = (
     "ieee_floating_point_ops",
     "integer_division",
 )
+
+
+class Transacting(Protocol):
+    """A DuckDB connection, or a `Database`."""
+
+    def begin(self) -> object: ...
+    def commit(self) -> object: ...
+    def rollback(self) -> object: ...
 
 
 class Name(NamedTuple):
@@ -133,7 +141,7 @@ def open_transaction(con: DuckDBPyConnection) -> int | None:
 
 
 @contextmanager
-def transaction(con: DuckDBPyConnection) -> Iterator[None]:
+def transaction(con: Transacting) -> Iterator[None]:
     """A transaction of our own, on a connection that has none open."""
     try:
         con.begin()
