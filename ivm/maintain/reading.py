@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 
 import duckdb
@@ -9,6 +10,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.errors import Error
 from ivm.maintain.maintainer import Busy, Maintainer, Unsound
+from ivm.maintain.memo import Memo
 from ivm.maintain.ring import Measures
 from ivm.maintain.session import Session
 from ivm.quoting import fold
@@ -19,9 +21,8 @@ from ivm.storage.connection import Scope, find, scope, snapshot
 from ivm.storage.health import Health
 
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
-_REMEMBERED_STATEMENTS = 256
 
-_parsed: dict[str, Reads | None] = {}
+_reads: Memo[Reads | None] = Memo()
 _built_in: set[str] = set()
 
 
@@ -29,7 +30,7 @@ def prepare(session: Session, sql: str, lazy: bool, has_parameters: bool) -> str
     """Get ready for one statement, and return what to run for it. A `lazy` one may run at any later time."""
     if not session.directory.mentions_view(sql):
         return sql
-    reads = _reads(session.con, sql)
+    reads = _reads.get(sql, partial(find_reads, session.con))
     if reads is None:
         tokens = tokenize(sql)
         names = [token.name for before, token in pairwise(tokens) if before.word in _BEFORE_A_TABLE]
@@ -51,9 +52,7 @@ def prepare(session: Session, sql: str, lazy: bool, has_parameters: bool) -> str
         )
 
     replacements = _overview(session, reads)
-    views = {} if lazy else _views(session, reads)
-    if views and not alone and not session.in_transaction():
-        views = {}
+    views = _views(session, reads) if alone or (not lazy and session.in_transaction()) else {}
     for record in {record.key: record for record in views.values()}.values():
         if query := stand_in(session, record):
             replacements |= {table: f"({query})" for table in views if views[table].key == record.key}
@@ -181,16 +180,6 @@ def _overview(session: Session, reads: Reads) -> dict[Reference, str]:
         session.repair_all()
         session.write_back()
     return {table: f"({EMPTY_OVERVIEW})" for table in tables if find(session.con, table.path) is None}
-
-
-def _reads(con: DuckDBPyConnection, sql: str) -> Reads | None:
-    try:
-        return _parsed[sql]
-    except KeyError:
-        if len(_parsed) >= _REMEMBERED_STATEMENTS:
-            _parsed.clear()
-        reads = _parsed[sql] = find_reads(con, sql)
-        return reads
 
 
 def _all_built_in(con: DuckDBPyConnection, functions: frozenset[str]) -> bool:

@@ -1,7 +1,7 @@
 """Takes a user's SQL to DuckDB, with whatever the views need before and after it."""
 
 import re
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import nullcontext
 from typing import Any
 
 import duckdb
@@ -11,6 +11,7 @@ from ivm.maintain import reading, schema_changes, statements, upserts
 from ivm.maintain.call import Call
 from ivm.maintain.directory import Directory
 from ivm.maintain.lifecycle import first_line
+from ivm.maintain.memo import Memo
 from ivm.maintain.session import Session
 from ivm.quoting import fold, literal
 from ivm.statements.commands import (
@@ -33,22 +34,15 @@ _ENDINGS = ("commit", "end", "rollback", "abort")
 _MAY_END = re.compile(rf"\b(?:{'|'.join(_ENDINGS)})\b", re.IGNORECASE).search
 _MAY_EXECUTE = re.compile(r"\bexecute\b", re.IGNORECASE).search
 _WRITES = ("insert", "update", "delete", "merge", "copy", "truncate", "with", "explain")
-_REMEMBERED_STATEMENTS = 256
-_REMEMBERED_LENGTH = 4096
 
-#: DuckDB's errors whose cause is a view, and what to add to them.
-_HINTS = {
-    r"Table with name log_[0-9a-f]{12} does not exist": (
-        "a table of an attached database has a materialized view, and its log is not in the search path; "
-        "USE that database, or attach it through ivm"
-    ),
-    r"not yet supported with REFERENCING|Mixing FOR EACH STATEMENT and FOR EACH ROW": (
-        "DuckDB refuses this on a table with statement triggers, as a materialized view has; "
-        "create the view WITH (capture = 'diff')"
-    ),
-}
+_LOG_NOT_FOUND = re.compile(r"Table with name log_[0-9a-f]{12} does not exist").search
+_REFUSED_BY_TRIGGERS = re.compile(
+    "not yet supported with REFERENCING|Mixing FOR EACH STATEMENT and FOR EACH ROW"
+).search
 
-_parsed: dict[str, list[tuple[str, Command]]] = {}
+Script = list[tuple[str, Command]]
+
+_scripts: Memo[Script] = Memo()
 
 
 class Router:
@@ -65,7 +59,7 @@ class Router:
                 if not _ONE_SELECT(text):
                     self._session.tidy()
                 return
-            script = _script(text)
+            script = _scripts.get(text, _parse)
             if not script:
                 call.run(sql)
             for position, (statement, command) in enumerate(script, 1):
@@ -74,10 +68,23 @@ class Router:
                     statement, command, own, script[position:] if isinstance(command, Drop) else []
                 )
         except duckdb.Error as error:
-            for pattern, hint in _HINTS.items():
-                if re.search(pattern, str(error)):
-                    raise Error(f"{hint}. {first_line(error)}") from error
+            if hint := self._hint(str(error)):
+                raise Error(f"{hint}. {first_line(error)}") from error
             raise
+
+    def _hint(self, message: str) -> str | None:
+        """What to add to one of DuckDB's errors, if a view is its cause."""
+        if _LOG_NOT_FOUND(message):
+            return (
+                "a table of an attached database has a materialized view, and its log is not in the search "
+                "path; USE that database, or attach it through ivm"
+            )
+        if _REFUSED_BY_TRIGGERS(message) and self._session.may_have_triggers():
+            return (
+                "DuckDB refuses this on a table with statement triggers, as a materialized view has; "
+                "create the view WITH (capture = 'diff')"
+            )
+        return None
 
     def _needs_care(self, sql: str) -> bool:
         session = self._session
@@ -92,7 +99,7 @@ class Router:
             or (self._prepared and _MAY_EXECUTE(sql))
         )
 
-    def _statement(self, sql: str, command: Command, call: Call, later: list[tuple[str, Command]]) -> None:
+    def _statement(self, sql: str, command: Command, call: Call, later: Script) -> None:
         session = self._session
         if isinstance(command, Other):
             self._other(sql, command, call)
@@ -100,7 +107,9 @@ class Router:
             with call.holding_result(), schema_changes.altering(session, command):
                 call.run(sql)
         elif isinstance(command, Drop):
-            recreated = {fold(c.subject[-1]) for _, c in later if isinstance(c, Other) and c.subject}
+            recreated = [
+                c.subject for _, c in later if isinstance(c, Other) and c.verb == "create" and c.subject
+            ]
             with call.holding_result(), schema_changes.dropping(session, command, recreated):
                 call.run(sql)
         else:
@@ -135,7 +144,10 @@ class Router:
                 call.succeed()
             return
         if verb == "prepare":
-            self._prepare(sql, command, call)
+            # It is bound now and when it runs, and triggers are in the way both times.
+            self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
+            with call.holding_result():
+                self._write(sql, command, call, upserts.blocked(session, command))
             return
         if verb in ("execute", "explain") and command.subject:
             command = self._prepared.get(fold(command.subject[-1]), command)
@@ -149,26 +161,23 @@ class Router:
         if verb in ("create", "alter", "attach", "detach", "import") or command.copies_database:
             self._redefine(runnable, command, call)
         elif blocked or notifies or attached:
-            runnable = self._spelled_out(runnable)
             with call.holding_result():
-                with ExitStack() as stack:
-                    stack.enter_context(self._reaching_logs(command))
-                    if blocked:
-                        stack.enter_context(upserts.logged_by_comparison(session, blocked))
-                    call.run(runnable)
+                self._write(runnable, command, call, blocked)
                 session.notify()
         else:
             call.run(runnable)
         if writes:
             session.tidy()
 
-    def _prepare(self, sql: str, command: Other, call: Call) -> None:
-        """A prepared statement is bound now and when it runs, and triggers are in the way both times."""
-        self._prepared[fold(command.subject[-1]) if command.subject else ""] = command
+    def _write(self, sql: str, command: Other, call: Call, blocked: list[upserts.Capture]) -> None:
+        """Run a write with the logs of attached databases in reach, and without the triggers that block it."""
+        session = self._session
         sql = self._spelled_out(sql)
-        with call.holding_result(), self._reaching_logs(command), ExitStack() as stack:
-            if blocked := upserts.blocked(self._session, command):
-                stack.enter_context(upserts.logged_by_comparison(self._session, blocked))
+        tables = (find(session.con, path) for path in command.written if session.directory.has_attached)
+        with (
+            session.reaching_logs({table.database for table in tables if table is not None}),
+            upserts.logged_by_comparison(session, blocked) if blocked else nullcontext(),
+        ):
             call.run(sql)
 
     def _spelled_out(self, sql: str) -> str:
@@ -181,11 +190,6 @@ class Router:
             return found is not None and found.key[:2] == (fold(database), "main")
 
         return spell_out_main(sql, is_table_of_main) if databases else sql
-
-    def _reaching_logs(self, command: Other) -> AbstractContextManager[None]:
-        session = self._session
-        tables = (find(session.con, path) for path in command.written if session.directory.has_attached)
-        return session.reaching_logs({table.database for table in tables if table is not None})
 
     def _redefine(self, sql: str, command: Other, call: Call) -> None:
         """Run a statement that may bring in views, or replace what one needs."""
@@ -202,11 +206,5 @@ class Router:
             session.notify()
 
 
-def _script(sql: str) -> list[tuple[str, Command]]:
-    if (script := _parsed.get(sql)) is None:
-        script = [(statement, parse_command(statement)) for statement in split_script(sql)]
-        if len(sql) <= _REMEMBERED_LENGTH:
-            if len(_parsed) >= _REMEMBERED_STATEMENTS:
-                _parsed.clear()
-            _parsed[sql] = script
-    return script
+def _parse(sql: str) -> Script:
+    return [(statement, parse_command(statement)) for statement in split_script(sql)]

@@ -13,9 +13,10 @@ from ivm.maintain.session import Session
 from ivm.quoting import fold, quote
 from ivm.statements.commands import Alter, Drop
 from ivm.statements.references import find_reads, replace_tables
+from ivm.statements.tokens import Path
 from ivm.storage import triggers
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Name, all_or_nothing, find, scope, searching
+from ivm.storage.connection import Name, all_or_nothing, find, place, scope, searching
 from ivm.storage.health import Health
 
 
@@ -59,15 +60,14 @@ def altering(session: Session, command: Alter) -> Iterator[None]:
 
 
 @contextmanager
-def dropping(session: Session, command: Drop, recreated: set[str]) -> Iterator[None]:
-    """Around DROP. A table may go if the script goes on to create one of its name."""
+def dropping(session: Session, command: Drop, recreated: list[Path]) -> Iterator[None]:
+    """Around DROP. A table may go if the script goes on to create it again."""
     con = session.con
     doomed = {}
-    for shown, record in _affected(session, command):
-        if command.cascade:
-            doomed[record.key] = record
-        elif command.kind != "table" or not recreated & {fold(path[-1]) for path in command.paths}:
+    for shown, record in _affected(session, command, [] if command.cascade else recreated):
+        if not command.cascade:
             raise _refusal(f"drop {shown}", record, "CASCADE drops both, and CREATE OR REPLACE keeps it.")
+        doomed[record.key] = record
     if not doomed:
         yield
         return
@@ -84,13 +84,14 @@ def refuse_if_materialized(session: Session, name: Name) -> None:
         raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
 
 
-def _affected(session: Session, command: Drop) -> Iterator[tuple[str, Record]]:
-    """Each thing that is dropped, with each view that needs it."""
+def _affected(session: Session, command: Drop, recreated: list[Path]) -> Iterator[tuple[str, Record]]:
+    """Each thing that is dropped for good, with each view that needs it."""
     for path in command.paths:
         if command.kind in ("table", "view"):
             if name := find(session.con, path):
                 refuse_if_materialized(session, name)
-                yield from ((name.shown, record) for record in _standing(session, name))
+                if command.kind == "view" or not any(_creates(session.con, p, name) for p in recreated):
+                    yield from ((name.shown, record) for record in _standing(session, name))
             continue
         here = scope(session.con)
         for record in session.reload().records:
@@ -105,6 +106,14 @@ def _affected(session: Session, command: Drop) -> Iterator[tuple[str, Record]]:
                 hit = here.resolve(path, macros) is not None
             if hit:
                 yield quote(*path), record
+
+
+def _creates(con: DuckDBPyConnection, path: Path, name: Name) -> bool:
+    """Whether CREATE TABLE `path` makes the table `name`."""
+    try:
+        return fold(path[-1]) == fold(name.name) and place(con, path).key == name.key
+    except duckdb.CatalogException:  # in a schema that the script has yet to create
+        return False
 
 
 def _standing(session: Session, name: Name) -> list[Record]:

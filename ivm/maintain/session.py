@@ -92,6 +92,10 @@ class Session:
     def in_transaction(self) -> bool:
         return open_transaction(self.con) is not None
 
+    def may_have_triggers(self) -> bool:
+        """Whether a view may capture by triggers. Runs no statement, so an aborted transaction can ask."""
+        return self._directory is None or any(record.has_triggers for record in self._directory.records)
+
     def can_write(self, record: Record) -> bool:
         return record.name.database not in self.directory.read_only
 

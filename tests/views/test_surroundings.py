@@ -50,6 +50,13 @@ def test_triggers_that_duckdb_cannot_combine_point_to_diff(db, trigger):
         db.execute(create).create_view("v", "SELECT count(*) FROM t")
 
 
+def test_without_a_view_the_error_of_a_trigger_is_duckdbs_own(db):
+    db.execute("CREATE TABLE inbox(k INT)")
+    db.execute("CREATE TRIGGER one AFTER INSERT ON t FOR EACH STATEMENT INSERT INTO inbox VALUES (1)")
+    with pytest.raises(duckdb.Error, match="Mixing"):
+        db.execute("CREATE TRIGGER two AFTER INSERT ON t FOR EACH ROW INSERT INTO inbox VALUES (NEW.k)")
+
+
 def test_a_setting_of_one_connection_is_refused(db):
     with pytest.raises(ivm.UnsupportedQuery, match="default_collation"):
         db.execute("SET SESSION default_collation = 'nocase'").create_view("v", "SELECT count(*) FROM t")
