@@ -23,17 +23,15 @@ def print_relation(relation: DuckDBPyRelation, format: str) -> None:
     names, types = relation.columns, [str(type) for type in relation.types]
     item = "CAST(system.main.to_json(#{}) AS VARCHAR)" if format == "json" else "CAST(#{} AS VARCHAR)"
     items = ", ".join(item.format(position) for position in range(1, len(names) + 1))
-    parts = relation.project(items).to_arrow_reader(_FETCHED_ROWS)
-    rows = (
-        row for part in parts for row in zip(*(column.to_pylist() for column in part.columns), strict=True)
-    )
-    if format == "table" and names == ["explain_key", "explain_value"]:
-        print(*(plan for _, plan in rows), sep="\n")
-        return
     numeric = [
         any(word in type for word in _NUMERIC) and type[-1] != "]" and type != "INTERVAL" for type in types
     ]
-    print_rows(names, rows, format, numeric)
+    with relation.project(items).to_arrow_reader(_FETCHED_ROWS) as parts:
+        rows = (row for part in parts for row in zip(*(c.to_pylist() for c in part.columns), strict=True))
+        if format == "table" and names == ["explain_key", "explain_value"]:
+            print(*(plan for _, plan in rows), sep="\n")
+        else:
+            print_rows(names, rows, format, numeric)
 
 
 def print_rows(names: Sequence[str], rows: Iterable[Row], format: str, numeric: Sequence[bool]) -> None:

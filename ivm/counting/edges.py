@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ivm.counting.interruptible import interruptibly
 from ivm.counting.protocol import Ints
 
 #: Up to this many rows, a Python loop beats the fixed cost of a dozen NumPy calls.
@@ -50,7 +51,8 @@ def additions_first(rows: Rows, ends: Ints) -> Rows:
     within_group[ends] = False
     if not (removes[:-1] & ~removes[1:] & within_group[1:-1]).any():
         return rows
-    return rows.take(np.argsort(2 * group_numbers(ends, len(removes)) + removes, kind="stable"))
+    places = 2 * group_numbers(ends, len(removes)) + removes
+    return interruptibly(len(places), lambda: rows.take(np.argsort(places, kind="stable")))
 
 
 def is_symmetric(left: Ints, right: Ints, weight: Ints, ends: Ints | None = None) -> bool:
@@ -62,6 +64,10 @@ def is_symmetric(left: Ints, right: Ints, weight: Ints, ends: Ints | None = None
     """
     if ends is None and len(left) <= _FEW_ROWS:
         return _few_are_symmetric(left.tolist(), right.tolist(), weight.tolist())
+    return interruptibly(len(left), lambda: _many_are_symmetric(left, right, weight, ends))
+
+
+def _many_are_symmetric(left: Ints, right: Ints, weight: Ints, ends: Ints | None) -> bool:
     counted = (left != right) & (weight != 0)
     columns = [np.minimum(left, right), np.maximum(left, right)]
     if ends is not None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from ivm.counting.columns import as_numpy
 from ivm.counting.edges import may_wrap
+from ivm.counting.interruptible import MANY_ROWS, interruptibly
 from ivm.counting.protocol import Ints
 
 # An entry is one Python int, which keeps it small: uses · 2^57 + pinned · 2^56 + id.
@@ -18,12 +19,19 @@ _ENTRY_BYTES = sys.getsizeof(b"") + sys.getsizeof(1 << 64)
 
 def encode(left: pa.ChunkedArray, right: pa.ChunkedArray) -> tuple[list[bytes], Ints, Ints]:
     """The distinct keys of two binary columns, and each column as positions in that list."""
+    dictionary, codes = interruptibly(len(left), lambda: _encode(left, right))
+    distinct: list[bytes] = []
+    for start in range(0, len(dictionary), MANY_ROWS):
+        distinct += dictionary[start : start + MANY_ROWS].to_pylist()
+    return distinct, codes[: len(left)], codes[len(left) :]
+
+
+def _encode(left: pa.ChunkedArray, right: pa.ChunkedArray) -> tuple[pa.Array, Ints]:
     if left.type != right.type or left.type == pa.binary_view():
         left, right = left.cast(pa.large_binary()), right.cast(pa.large_binary())
     # The chunks of an encoded column share one dictionary.
     chunks = pa.chunked_array(left.chunks + right.chunks).dictionary_encode().chunks
-    codes = np.concatenate([as_numpy(chunk.indices) for chunk in chunks], dtype=np.int64)
-    return chunks[-1].dictionary.to_pylist(), codes[: len(left)], codes[len(left) :]
+    return chunks[-1].dictionary, np.concatenate([as_numpy(c.indices) for c in chunks], dtype=np.int64)
 
 
 class KeyDictionary:

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from ivm.counting.columns import as_arrow
 from ivm.counting.edges import may_wrap
+from ivm.counting.interruptible import interruptibly
 from ivm.counting.keyed import Asymmetric, KeyedCounter, RingCounter, RingSpec, integers
 from ivm.counting.protocol import Ints
 from ivm.errors import CountOverflow
@@ -162,6 +163,7 @@ def _difference(new: pa.Table, old: pa.Table) -> pa.Table:
     if any(may_wrap(integers(both[name])) for name in weights):
         return both
     keys = new.column_names[:_KEY_COLUMNS]
-    sums = both.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in weights])
+    groups = both.group_by(keys, use_threads=False)
+    sums = interruptibly(both.num_rows, lambda: groups.aggregate([(name, "sum") for name in weights]))
     sums = sums.select([*keys, *(f"{name}_sum" for name in weights)])
     return sums.filter(np.any([integers(column) != 0 for column in sums.columns[_KEY_COLUMNS:]], axis=0))

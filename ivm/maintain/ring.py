@@ -119,9 +119,12 @@ class RingKeeper:
     def divided(self, counts: tuple[int, ...]) -> Measures:
         return tuple(count // self._divisor for count in counts)
 
-    def all_edges(self, con: DuckDBPyConnection) -> pa.RecordBatchReader:
+    @contextmanager
+    def all_edges(self, con: DuckDBPyConnection) -> Iterator[Iterator[pa.RecordBatch]]:
+        """The reader is closed however the block ends: while it is open, DuckDB refuses even a rollback."""
         sql = algebra.edges_sql(self._plan, self._layout.inputs(self._layout.log))
-        return relation(con, sql).to_arrow_reader(_BATCH_ROWS)
+        with relation(con, sql).to_arrow_reader(_BATCH_ROWS) as reader:
+            yield _batches(reader)
 
     def _counted(self) -> Measures:
         return self.divided(self.live.counter.counts)
@@ -129,7 +132,8 @@ class RingKeeper:
     def _load(self, con: DuckDBPyConnection) -> None:
         for attempt in range(1, _LOAD_ATTEMPTS + 1):
             try:
-                self.live.load(_batches(con, self.all_edges(con)))
+                with self.all_edges(con) as edges:
+                    self.live.load(edges)
                 return
             except Reload as error:
                 if attempt == _LOAD_ATTEMPTS:
@@ -168,7 +172,7 @@ def constants(measures: Measures) -> str:
     return "SELECT " + ", ".join(f"'{value}'::HUGEINT AS m{i}" for i, value in enumerate(measures))
 
 
-def _batches(con: DuckDBPyConnection, reader: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
+def _batches(reader: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
     """Arrow's stream interface turns an error of DuckDB's into an OSError."""
     try:
         yield from reader

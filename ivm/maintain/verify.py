@@ -31,7 +31,8 @@ def verify(session: Session, record: Record) -> bool:
                 kept = maintainer.measure(con) if maintainer.status(con).entries else row(con, stored)
                 fresh = KeyedCounter(replace(ring.spec, algorithm=DEFAULT_ALGORITHM))
                 with suppress(CountOverflow):
-                    fresh.load(ring.all_edges(con))
+                    with ring.all_edges(con) as edges:
+                        fresh.load(edges)
                     return kept == ring.divided(fresh.counts)
         view = quote(*record.name)
         types = [str(type_) for type_ in con.sql(f"FROM {view}").types]

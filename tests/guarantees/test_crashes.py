@@ -5,6 +5,7 @@ import random
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import duckdb
 import pytest
 
 import ivm
+from ivm.counting.interruptible import MANY_ROWS, interruptibly
 from ivm.counting.keyed import KeyedCounter
 from tests.oracle import CYCLES, TABLES, assert_exact, fill, recount
 
@@ -96,3 +98,69 @@ def test_a_counter_that_fails_halfway_is_not_used_again(cycles_db, monkeypatch, 
         patch.setattr(KeyedCounter, "absorb", fail)
         cycles_db.execute("FROM cycles")
     assert_exact(cycles_db)
+
+
+@pytest.mark.parametrize("fault", [MemoryError, KeyboardInterrupt])
+@pytest.mark.parametrize(
+    "sql",
+    [
+        f"CREATE OR REPLACE MATERIALIZED VIEW cycles AS {CYCLES}",
+        "INSERT INTO A SELECT range, 1 FROM range(5000); FROM cycles",
+        "CREATE OR REPLACE TABLE A AS FROM A",
+    ],
+    ids=["create", "recount", "repair"],
+)
+def test_a_load_that_fails_while_reading_leaves_no_transaction_open(cycles_db, monkeypatch, fault, sql):
+    def fail(self, batches):
+        next(batches)
+        raise fault
+
+    # `caught` keeps the failed frames alive, as a notebook or an `except` block does.
+    with monkeypatch.context() as patch, pytest.raises(fault) as caught:
+        patch.setattr(KeyedCounter, "load", fail)
+        cycles_db.execute(sql)
+    cycles_db.execute("INSERT INTO B VALUES (9, 9); REFRESH MATERIALIZED VIEW cycles")
+    assert recount(cycles_db.cursor(), "SELECT count(*) FROM B") == 41, caught
+    assert_exact(cycles_db)
+
+
+def test_ctrl_c_does_not_wait_for_a_long_call_of_a_library():
+    ended, previous = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def long_call():
+        os.kill(os.getpid(), signal.SIGINT)
+        assert threading.current_thread() is not threading.main_thread()
+        ended.wait(60)
+
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interruptibly(MANY_ROWS, long_call)
+    finally:
+        ended.set()
+        signal.signal(signal.SIGINT, previous)
+    assert interruptibly(MANY_ROWS, lambda: 7) == 7
+
+
+OUT_OF_MEMORY = """
+import resource, duckdb, ivm
+from tests.oracle import *
+db = ivm.connect(config={"threads": 1})
+db.execute("SET enable_progress_bar = false;" + TABLES).create_view("cycles", CYCLES)
+fill(db)
+db.execute("FROM cycles; UPDATE A SET L1 = L1; FROM cycles")
+db.duckdb.execute("INSERT INTO A SELECT range + 9, range + 9 FROM range(1_500_000)")
+limits = resource.getrlimit(resource.RLIMIT_AS)
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 100_000_000, limits[1]))
+try:
+    db.execute("FROM cycles")
+except (MemoryError, duckdb.OutOfMemoryException):
+    resource.setrlimit(resource.RLIMIT_AS, limits)
+    print(recount(db, "FROM cycles") == recount(db) > 0)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space as Linux does")
+def test_running_out_of_memory_leaves_the_view_usable():
+    with python("-c", OUT_OF_MEMORY) as process:
+        assert process.communicate(timeout=60)[0] == "True\n"
