@@ -30,12 +30,11 @@ public:
     };
 
     // For heavy u and y in opposite layers of a 4-cycle: the wedges u-x-y through any x, and through a light x.
-    // A layered ring has two cells side by side, one for each layer between them.
-    struct Pair {
-        Wedges all, light;
-    };
-    struct PairCells : Cells<Pair> {
+    // A layered ring has two cells of each kind, one for each layer between them. A change reads the light wedges
+    // of only one of its ends, so where the layers alternate, the even ones do without.
+    struct PairCells : Cells<Wedges> {
         size_t near, far;  // which of the two is for the side asked for, and for the side behind it
+        size_t light;      // how far the light wedges are from those, or 0 if they are not kept
     };
 
     // For heavy u and v in adjacent layers: the weight of the tuple (u, v), and the paths from u to v the long
@@ -43,9 +42,10 @@ public:
     using Link = Width::Link;
 
     Graph(const Ring& ring, size_t memory_limit) : ring(ring) {
-        for (int i = 0; i < ring.relations; ++i) link_tables_.emplace_back(ring.form == Form::undirected, false);
+        for (int i = 0; i < ring.relations; ++i) link_tables_.emplace_back(ring.form == Form::undirected, 0);
         if (ring.length == 4)
-            for (int i = 0; i < std::min(ring.layers, 2); ++i) pair_tables_.emplace_back(!ring.layered, ring.layered);
+            for (int i = 0; i < std::min(ring.layers, 2); ++i)
+                pair_tables_.emplace_back(!ring.layered, ring.layered + keeps_light(i));
         for (size_t step = 1 << 15; step; step /= 2)
             if (table_memory_for(slot_limit + step) <= memory_limit) slot_limit += step;
         for (int layer = 0; layer < ring.layers; ++layer) make_room(layer);
@@ -65,8 +65,10 @@ public:
     PairCells pairs(Side side, Id slot) const {
         int layer = ring.layer(side);
         size_t near = ring.target(side) / 2;
-        return {pair_tables_[layer % 2].cells(slot, layer / 2), near, near ^ ring.layered};
+        return {pair_tables_[layer % 2].cells(slot, layer / 2), near, near ^ ring.layered,
+                size_t(keeps_light(layer)) << ring.layered};
     }
+    bool keeps_light(int layer) const { return layer % 2 || ring.layers == 1; }
 
     Id intern(int layer, Key key) {
         Id id = layers[layer].find(key);
@@ -222,7 +224,7 @@ private:
     }
 
     std::vector<Table<Link>> link_tables_;
-    std::vector<Table<Pair>> pair_tables_;
+    std::vector<Table<Wedges>> pair_tables_;
     std::array<std::set<Id>, MAX_LAYERS> vacant_;
 };
 

@@ -21,7 +21,7 @@ public:
     // The tuple is out of the lists. The tables include it with weight `before`, and get `change` added.
     Sum close(Side side, Id u, Id v, Weight before, Weight change) {
         End a = end(side, u), b = end(ring_.mate(side), v);
-        if (a.seat && !b.seat) std::swap(a, b);
+        if (a.seat && (!b.seat || graph_.keeps_light(ring_.layer(side)))) std::swap(a, b);
         ++(a.seat ? statistics_.heavy_heavy : b.seat ? statistics_.heavy_light : statistics_.light_light);
         statistics_.work += 1 + a.list->size() + (b.seat && !a.seat ? 0 : b.list->size());
         if (ring_.length == 3) return a.seat ? triangles_hh(a, b) : b.seat ? triangles_lh(a, b, change) : meet(a, b);
@@ -66,11 +66,11 @@ private:
         auto visit = [cells, change](Entries<Wedges> ends) {
             Sum closing = 0;
             for (auto [place, weight] : ends) {
-                auto* pair = cells.at(place);
-                closing += Sum(READ_LIGHT ? pair[cells.far].light : pair[cells.far].all) * weight;
+                Wedges* pair = cells.at(place);
+                closing += Sum(pair[cells.far + (READ_LIGHT ? cells.light : 0)]) * weight;
                 Wedges added = weight * change;
-                pair[cells.near].all += added;
-                if (MIDDLE_IS_LIGHT) pair[cells.near].light += added;
+                pair[cells.near] += added;
+                if (MIDDLE_IS_LIGHT && cells.light) pair[cells.near + cells.light] += added;
             }
             return closing;
         };

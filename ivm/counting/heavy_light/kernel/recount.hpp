@@ -225,9 +225,11 @@ private:
             Wedges near_all = near_heavy[y] + near_light[y], far_all = far_heavy[y] + far_light[y];
             opposite += Sum(near_all) * far_all;
             all_heavy += Sum(near_heavy[y]) * far_heavy[y];
-            auto* pair = cells.at(cells.line.row + y);
-            pair[cells.near] = {near_all, near_light[y]};
-            pair[cells.far] = {far_all, far_light[y]};
+            Wedges* pair = cells.at(cells.line.row + y);
+            if (cells.light)
+                pair[cells.near + cells.light] = near_light[y], pair[cells.far + cells.light] = far_light[y];
+            pair[cells.near] = near_all;
+            pair[cells.far] = far_all;
         }
         for (Wedges* row : {near_heavy, near_light, far_heavy, far_light})
             std::fill_n(row, cells.line.owned, Wedges(0));

@@ -1,5 +1,5 @@
-// Visits scattered memory in three passes: work out the places, ask for them all, then use them. A change waits
-// mostly for memory, and this way its waits overlap.
+// Visits scattered memory: works out all the places first, then asks for each a little before using it. A change
+// waits mostly for memory, and this way its waits overlap.
 #pragma once
 
 #include "vector.hpp"
@@ -25,20 +25,30 @@ public:
         append(ends, line, factor);
     }
 
-    void ask() {
-        for (size_t i = asked_; i < size_; ++i) fetch(address_(pile_[i].id));
-        asked_ = size_;
-    }
+    // Asks for the first places. The processor can wait for only so many at once.
+    void ask() { ask_until(AHEAD); }
 
     Sum finish() {
-        ask();
-        sum_ += visit_(Entries<Wedges>(pile_, size_));
+        size_t done = 0;
+        for (; done + AHEAD + STRIDE <= size_; done += STRIDE) {
+            ask_until(done + AHEAD + STRIDE);
+            sum_ += visit_(Entries<Wedges>(pile_ + done, STRIDE));
+        }
+        ask_until(size_);
+        sum_ += visit_(Entries<Wedges>(pile_ + done, size_ - done));
         size_ = asked_ = 0;
         return sum_;
     }
 
 private:
     static constexpr size_t CAPACITY = 4096 / sizeof(Entry<Wedges>);
+    static constexpr size_t AHEAD = 32, STRIDE = 8;
+
+    void ask_until(size_t end) {
+        size_t i = asked_;
+        for (end = std::min(end, size_); i < end; ++i) fetch(address_(pile_[i].id));
+        asked_ = i;
+    }
 
     void append(Entries<typename Width::Weight> ends, const Line& line, Wedges factor) {
         place(ends, line, factor, pile_ + size_);

@@ -25,8 +25,8 @@ template <class Cell>
 class Table {
 public:
     Table() = default;
-    // A doubled table has two cells side by side for each pair.
-    Table(bool symmetric, bool doubled) : halve_(symmetric), spread_(doubled) {}
+    // Each pair has 2^spread cells side by side.
+    Table(bool symmetric, unsigned spread) : halve_(symmetric), spread_(spread) {}
 
     size_t memory_for(size_t slots) const { return size_for(slots) * sizeof(Cell); }
     void resize(size_t slots) { cells_.resize(size_for(slots)); }
