@@ -170,7 +170,7 @@ class Router:
             session.tidy()
 
     def _write(self, sql: str, command: Other, call: Call, blocked: list[upserts.Capture]) -> None:
-        """Run a write with the logs of attached databases in reach, and without the triggers that block it."""
+        """Run a write with the logs of attached databases in reach, and without the triggers in its way."""
         session = self._session
         sql = self._spelled_out(sql)
         tables = (find(session.con, path) for path in command.written if session.directory.has_attached)
