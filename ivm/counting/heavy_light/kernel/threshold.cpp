@@ -8,6 +8,7 @@ namespace {
 // Nanoseconds, fitted on graphs of about a million tuples. Only their ratios matter.
 constexpr double BASE = 600;   // finding the tuple and editing two lists
 constexpr double CELL = 15;    // one cell of a table
+constexpr double RUN = 7;      // and one of the many that a heavy vertex has close together
 constexpr double LIST = 55;    // reaching one more list
 constexpr double PROBE = 22;   // one test in a hash set
 constexpr double SCAN = 2.5;   // one entry of a list against the marks
@@ -30,13 +31,32 @@ struct Moments {
 };
 
 // The model: a change falls on a random tuple, and each neighbour of a vertex is a random end of a tuple.
-double change_cost(int length, Moments heavy, Moments light) {
-    double ends = heavy.ends + light.ends;
-    double h = heavy.ends / ends, l = light.ends / ends;  // the chance that an end is of the class
-    double dh = heavy.squares / std::max(heavy.ends, 1.0), dl = light.squares / std::max(light.ends, 1.0);
+struct Model {
+    double h, l;  // the chance that an end is heavy, or light
+    double dl;    // the neighbours of a light end on one side
+    double dhh;   // the heavy neighbours of a heavy end
+};
+
+// `below` holds running sums by bucket: from the light vertices to all of them.
+Model model_of(std::span<const Moments> below, double slots) {
+    const Moments light = below.front();
+    const double ends = below.back().ends, l = light.ends / ends, h = 1 - l;
+    double pairs = 0;
+    for (size_t i = 1; i < below.size(); ++i) {
+        const double own = below[i].ends - below[i - 1].ends;
+        if (!own) continue;
+        // A hub's heavy neighbours level off: it has each of them at most once.
+        const double drawn = (below[i].squares - below[i - 1].squares) / own * h;
+        pairs += own * drawn * slots / (drawn + slots);
+    }
+    return {h, l, light.squares / std::max(light.ends, 1.0), pairs / std::max(ends - light.ends, 1.0)};
+}
+
+double change_cost(int length, const Model& model) {
+    const auto [h, l, dl, dhh] = model;
     if (length == 3)
-        return BASE + h * h * 3 * dh * h * SCAN + 2 * h * l * dl * (h * CELL + l * PROBE) + l * l * 3 * dl * SCAN;
-    double heavy_heavy = 2 * dh * h * CELL;
+        return BASE + h * h * 3 * dhh * SCAN + 2 * h * l * dl * (h * CELL + l * PROBE) + l * l * 3 * dl * SCAN;
+    double heavy_heavy = 2 * dhh * RUN;
     double heavy_light = dl * h * CELL + dl * l * (LIST + dl * (h * CELL + l * PROBE));
     double light_light = dl * dl * h * h * CELL + dl * l * (1 + h) * (LIST + dl * SCAN);
     return BASE + h * h * heavy_heavy + 2 * h * l * heavy_light + l * l * light_light;
@@ -74,16 +94,16 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
         for (int layer = 0; layer < ring.layers; ++layer) heavy[layer] += degrees.count(layer, bucket);
         double slots = double(std::ranges::max(heavy));
         if (slots > double(slot_limit) || (bucket < first && slots > most_slots)) break;
-        Moments light = below[bucket];
-        double change = change_cost(ring.length, {all.ends - light.ends, all.squares - light.squares}, light);
+        const Moments light = below[bucket];
+        const Model model = model_of(std::span(below).subspan(bucket, std::max(top - bucket, 0) + 1), slots);
+        double change = change_cost(ring.length, model);
         double tables = slots * slots * pair_bytes * BYTE;
         double cost = change + tables / (HORIZON * tuples);
         auto threshold = uint32_t(Histogram::lowest(bucket));
         if (threshold == current) cost *= INERTIA;
         if (bucket >= first || cost < best_cost) {
-            double share = 1 - light.ends / all.ends;
             double products = ring.sides * slots * slots * slots / 2 / MULTIPLY_ADDS_PER_WEDGE;
-            double wedges = std::min(all.squares * share * share / 2, products) + 2 * light.squares;
+            double wedges = std::min(all.squares * model.h * model.h / 2, products) + 2 * light.squares;
             best = {threshold, change, tables + FILL * wedges};
             best_cost = cost;
         }

@@ -34,7 +34,14 @@ UNIT int64_t total(__m256i sums) { return sums[0] + sums[1] + sums[2] + sums[3];
 
 UNIT size_t position(Items entries, Id id) {
     const __m256i wanted = _mm256_set1_epi64x(id);
-    for (size_t i = 0; i < entries.size(); i += 4)
+    size_t i = 0;
+    for (; i + 16 <= entries.size(); i += 16) {
+        __m256i hits = _mm256_setzero_si256();
+        for (size_t j = i; j < i + 16; j += 4)
+            hits |= _mm256_cmpeq_epi64(ids(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(&entries[j]))), wanted);
+        if (set_lanes(hits)) break;
+    }
+    for (; i < entries.size(); i += 4)
         if (unsigned hits = set_lanes(_mm256_cmpeq_epi64(ids(load(entries, i)), wanted)))
             return i + __builtin_ctz(hits);  // a dead lane can only match at the very end
     return entries.size();
