@@ -1,4 +1,4 @@
-"""A batch of any size: the counter's own choice between going tuple by tuple and recounting, against both."""
+"""A batch of any size: the way that the counter chooses, against going tuple by tuple and recounting."""
 
 from unittest import mock
 
@@ -8,12 +8,24 @@ from benchmarks.harness import agree, duration, ratio, table, timed
 from ivm.counting import heavy_light
 from ivm.counting.protocol import Settings, Shape
 
-WAYS = {"tuple by tuple": False, "recount": True, "chosen": None}
+WAYS = {
+    "tuple by tuple": heavy_light.Tuning(recount=False, product=False),
+    "recount": heavy_light.Tuning(recount=True),
+    "chosen": heavy_light.Tuning(),
+}
 SHARES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.5)
+HUBS = 128
 
 
 def run(bench):
-    curves = {w.name: measure(w) for w in bench.workloads("as-caida", "Wiki-Vote", "dense", "uniform")}
+    return f"{scattered(bench)}\n\n{concentrated(bench)}"
+
+
+def scattered(bench):
+    curves = {}
+    for workload in bench.workloads("as-caida", "Wiki-Vote", "dense", "uniform"):
+        sizes = [int(share * workload.tuples.shape[1]) for share in SHARES]
+        curves[workload.name] = sizes, measure(workload, [workload.tuples[:, :size] for size in sizes])
     with bench.plot("batches", ncols=len(curves), sharey=True, squeeze=False) as [panels]:
         for axes, (name, (sizes, times)) in zip(panels, curves.items(), strict=True):
             for way, style in zip(WAYS, ("--", ":", "o"), strict=True):
@@ -30,19 +42,30 @@ def run(bench):
     return table(["workload", *(f"{share:.1%}" for share in SHARES), "worst ÷ the better way"], rows)
 
 
-def measure(workload):
-    """Each batch deletes a share of the tuples and the next puts it back; the time is their mean."""
-    sizes, times, counts = [int(share * workload.tuples.shape[1]) for share in SHARES], {}, {}
-    for way, recount in WAYS.items():
-        with mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(recount=recount)):
+def concentrated(bench):
+    rows = []
+    for workload in bench.workloads("as-caida", "Wiki-Vote", "Zipf", "dense"):
+        a = workload.tuples[:, workload.tuples[0] == 0]
+        batch = np.ascontiguousarray(a[:, np.isin(a[1], np.argsort(np.bincount(a[1]))[-HUBS:])])
+        [tuples], [recount], [chosen] = measure(workload, [batch]).values()
+        times = map(duration, (tuples, recount, chosen))
+        rows.append([workload.name, f"{batch.shape[1]:,}", *times, ratio(min(tuples, recount) / chosen)])
+    return table([f"A's {HUBS} largest keys", "changes", *WAYS, "the better way ÷ chosen"], rows)
+
+
+def measure(workload, batches):
+    """Deletes each batch of tuples and puts it back. Returns, by way, the mean of the two times for each."""
+    times, counts = {}, {}
+    for way, tuning in WAYS.items():
+        with mock.patch.object(heavy_light, "TUNING", tuning):
             counter = heavy_light.HeavyLight(Shape(), Settings())
         counter.absorb(*workload.tuples, np.ones_like(workload.tuples[0]))
         times[way], counts[way] = [], []
-        for size in sizes:
+        for batch in batches:
             seconds = 0
             for weight in (-1, 1):
-                seconds += timed(counter.absorb, *workload.tuples[:, :size], np.full(size, weight))[0]
+                seconds += timed(counter.absorb, *batch, np.full(batch.shape[1], weight))[0]
                 counts[way].append(counter.count)
             times[way].append(seconds / 2)
     agree(workload.name, **counts)
-    return sizes, times
+    return times

@@ -90,7 +90,7 @@ def as_chosen(connection):
 @contextmanager
 def by_tuple(connection):
     with (
-        mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(recount=False)),
+        mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(recount=False, product=False)),
         as_chosen(connection) as db,
     ):
         yield db

@@ -243,7 +243,9 @@ def test_no_mix_of_operations_gives_a_wrong_count():
         suppress_health_check=list(HealthCheck),
     )
     number = int(os.environ.get("IVM_SEED", "0"))
-    with mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(threshold=3, moves=1, recount=False)):
-        while Clients.operations < OPERATIONS:
-            run_state_machine_as_test(seed(number := number + 1)(lambda: Clients()), settings=options)
-            print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)
+    while Clients.operations < OPERATIONS:
+        number += 1
+        tuning = heavy_light.Tuning(threshold=3, moves=1, recount=False, product=number % 2 == 0)
+        with mock.patch.object(heavy_light, "TUNING", tuning):
+            run_state_machine_as_test(seed(number)(lambda: Clients()), settings=options)
+        print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)

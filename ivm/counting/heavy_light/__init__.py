@@ -20,7 +20,7 @@ class Tuning:
     threshold: int = 0
     #: How many tuples change class along with one update.
     moves: int = 2
-    #: Whether `absorb` recounts, and whether a recount uses matrix products; None picks by cost.
+    #: Whether `absorb` recounts, and whether it uses matrix products; None picks by cost.
     recount: bool | None = None
     product: bool | None = None
     threads: int | None = None

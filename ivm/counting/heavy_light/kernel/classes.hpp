@@ -76,6 +76,11 @@ public:
         if (busy_) work_off();
     }
 
+    // For a batch, which can afford it: moves all that is left of the vertex in transit.
+    void end_transit(const Host& host) {
+        while (old_) host.poll(), move_next();
+    }
+
 private:
     struct Candidate {
         uint32_t urgency;  // the largest light vertex goes first, demotions last
@@ -134,13 +139,17 @@ private:
         for (unsigned step = 0; step < options_.moves; ++step) {
             for (int tries = 0; tries < SWEEP_STEPS && !old_ && !queue_.empty(); ++tries) consider();
             if (!old_) break;
-            Side side = ring_.forward(layer_);
-            Id other = graph_.any_neighbour(side, old_);
-            if (!other) other = graph_.any_neighbour(side = ring_.back(side), old_);
-            if (other) move(side, other);
-            if (!graph_.vertex(layer_, old_).degree) finish();
+            move_next();
         }
         busy_ = old_ || unswept_ || !queue_.empty();
+    }
+
+    void move_next() {
+        Side side = ring_.forward(layer_);
+        Id other = graph_.any_neighbour(side, old_);
+        if (!other) other = graph_.any_neighbour(side = ring_.back(side), old_);
+        if (other) move(side, other);
+        if (!graph_.vertex(layer_, old_).degree) finish();
     }
 
     // The queue may name a vertex several times, or an id that has been reused since.

@@ -33,11 +33,18 @@ void Counter::apply(const Batch& batch, int64_t* counts) {
 }
 
 void Counter::absorb(const Batch& batch) {
-    Engine& now = engine();
+    engine();
     if (!batch.size) return;
-    bool cheaper = now.recount_cost(batch.size) < now.change_cost() * double(batch.size);
-    if (options_.recount == Choice::by_cost ? cheaper : options_.recount == Choice::always) rebuild(batch, 0, false);
-    else absorb_tuples(batch);
+    Changes made, rest;
+    try {
+        bool multiplied = false;
+        if (options_.recount != Choice::always)
+            grow_until_it_fits([&] { multiplied = engine_->multiply(batch, made, rest); });
+        absorb_rest(multiplied ? rest.batch() : batch);
+    } catch (...) {
+        owe_undo(made.batch());
+        throw;
+    }
     try {
         shrink(batch.size);
     } catch (...) {
@@ -84,6 +91,12 @@ void Counter::run(const Batch& batch, size_t& done, size_t end, int64_t* counts)
         host_.poll();
         grow_until_it_fits([&] { engine_->run(batch, done, end, counts); });
     }
+}
+
+void Counter::absorb_rest(const Batch& batch) {
+    bool cheaper = engine_->recount_cost(batch.size) < engine_->change_cost() * double(batch.size);
+    if (options_.recount == Choice::by_cost ? cheaper : options_.recount == Choice::always) rebuild(batch, 0, false);
+    else absorb_tuples(batch);
 }
 
 // Goes tuple by tuple while that looks cheaper than a recount, judging by the work that the tuples really take.

@@ -31,6 +31,7 @@ private:
     void catch_up();
     void change(int64_t relation, Key left, Key right, Int128 weight);
     void run(const Batch& batch, size_t& done, size_t end, int64_t* counts);
+    void absorb_rest(const Batch& batch);
     void absorb_tuples(const Batch& batch);
     void rebuild(const Batch& batch, int width, bool cover);
     void owe_undo(const Batch& batch);

@@ -1,7 +1,7 @@
 // The engine at the width IVM_WIDTH. This file is compiled once for each.
+#include "blocks.hpp"
 #include "lookahead.hpp"
 #include "recount.hpp"
-#include "total.hpp"
 
 namespace ivm {
 namespace {
@@ -58,6 +58,13 @@ public:
             if (!fits<int64_t>(total_.value())) throw Overflow{};
             counts[i] = int64_t(Int128(total_.value()));
         }
+    }
+
+    bool multiply(const Batch& batch, Changes& made, Changes& rest) override {
+        Blocks<Width> blocks(graph_, classes_, options_, host_);
+        if (!blocks.plan(batch, options_.recount == Choice::never ? INFINITY : recount_cost(batch.size))) return false;
+        blocks.make(batch, total_, squares_, statistics_, made, rest);
+        return true;
     }
 
     Big paths(int64_t relation, Key left, Key right) override {

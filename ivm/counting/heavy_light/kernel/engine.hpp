@@ -45,7 +45,7 @@ struct Statistics {
     uint64_t work = 0, multiplication_work = 0;
     uint64_t heavy_heavy = 0, heavy_light = 0, light_light = 0;
     uint64_t promotions = 0, demotions = 0, evictions = 0, changes_in_transit = 0, rethresholds = 0;
-    uint64_t recounts = 0, products = 0, widenings = 0;
+    uint64_t recounts = 0, products = 0, blocks = 0, widenings = 0;
 };
 
 struct Census {
@@ -118,6 +118,9 @@ public:
     // Makes the changes from `done` up to `end`, advancing `done`; it may return sooner after much work.
     // Stores the count after each, unless `counts` is null. A change whose count overflows is among the done.
     virtual void run(const Batch& batch, size_t& done, size_t end, int64_t* counts) = 0;
+    // Makes those changes of a batch that are cheaper by matrix products, and lists them in `made`, also if it throws.
+    // Returns false if there are none; otherwise the other rows are in `rest`.
+    virtual bool multiply(const Batch& batch, Changes& made, Changes& rest) = 0;
     // Layered forms only.
     virtual Big paths(int64_t relation, Key left, Key right) = 0;
 

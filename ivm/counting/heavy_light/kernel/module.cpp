@@ -209,6 +209,7 @@ nb::dict statistics(Counter& counter) {
              {"rethresholds", seen.rethresholds},
              {"recounts", seen.recounts},
              {"products", seen.products},
+             {"blocks", seen.blocks},
              {"widenings", seen.widenings},
              {"vertices", census.vertices},
              {"ids", census.ids},

@@ -113,6 +113,10 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
 
 double cost_of_work(size_t changes, uint64_t work) { return BASE * double(changes) + STEP * double(work); }
 
+double block_cost(size_t changes, double cells, double multiply_adds) {
+    return SETUP + BASE * double(changes) + RUN * cells + FILL * multiply_adds / MULTIPLY_ADDS_PER_WEDGE;
+}
+
 double recount_cost(const Estimate& estimate, size_t rows, unsigned threads) {
     return SETUP + COPY * double(rows) + (ROW * double(rows) + estimate.count_cost) / std::pow(threads, 0.8);
 }

@@ -42,6 +42,8 @@ Estimate choose_threshold(const Histogram& degrees, const Ring& ring, size_t slo
 // Nanoseconds for changes that took this much work, and for a recount of this many rows.
 double cost_of_work(size_t changes, uint64_t work);
 double recount_cost(const Estimate& estimate, size_t rows, unsigned threads);
+// And for changes between heavy vertices that reach the tables through products.
+double block_cost(size_t changes, double cells, double multiply_adds);
 
 // How many multiply-adds of a BLAS product cost as much as one wedge taken from the lists.
 constexpr double MULTIPLY_ADDS_PER_WEDGE = 30;

@@ -38,6 +38,9 @@ public:
         if (!ring_.layered) add_retraced(u, v, before, after);
     }
 
+    // Cycles that a layered ring gained, and that no call of `change` will report.
+    void add(Sum cycles) { value_ += cycles; }
+
     // trace((A + D)³) = trace(A³) + 3 Σ D[u] · A²[u,u] + Σ D[u]³, for the diagonal D of an undirected triangle.
     void change_loop(Key key, Sum before, Sum after) {
         Sum returns = graph_.vertex(0, graph_.layers[0].find(key)).returns;
