@@ -66,21 +66,29 @@ def dense_blocks(g):
         g.complete(relation, layers[relation], layers[(relation + 1) % 4])
 
 
-def hubs(g):
-    """A hub in each layer, next to a ninth of the graph or more; one also has many medium neighbours."""
+def hubs(g, share=7, medium_share=14):
+    """A hub in each layer, next to a seventh of the graph or more; one also has many medium neighbours.
+
+    Their other neighbours are tiny up to about m = 4,000, and sparse from there on. Only then is there a
+    path H–S–S–H, and a product of old edges to work on.
+    """
     t = g.thresholds
     u, x, y, v = (g.vertices(1) for _ in range(4))
-    first, second, third, fourth = (g.vertices(g.m / 9) for _ in range(4))
+    first, second, third, fourth = (g.vertices(g.m / share) for _ in range(4))
     g.complete(A, u, second)
     g.regular(B, second, third, 1)
     g.complete(C, third, v)
     g.complete(A, first, x)
     g.complete(B, x, third)
     g.complete(C, y, fourth)
-    # Enough of them that their other neighbours are sparse, not tiny, at every size in the fit.
-    g.complete(A, first[: round(t.high / 5)], second[: round(OVER * t.medium)])
+    g.complete(A, first[: round(t.high / medium_share)], second[: round(OVER * t.medium)])
     for relation, (left, right) in enumerate(((u, x), (x, y), (y, v), (v, u))):
         g.complete(relation, left, right)
+
+
+def crowded_hubs(g):
+    """Hubs with so many medium vertices that their neighbours are sparse from m = 1,000 on."""
+    hubs(g, share=9, medium_share=5)
 
 
 def near_tiny(g):
@@ -147,7 +155,16 @@ def rise_and_fall(g):
 
 FAMILIES = {
     family.__name__: family
-    for family in (dense_blocks, hubs, near_tiny, near_medium, near_high, back_and_forth, rise_and_fall)
+    for family in (
+        dense_blocks,
+        hubs,
+        crowded_hubs,
+        near_tiny,
+        near_medium,
+        near_high,
+        back_and_forth,
+        rise_and_fall,
+    )
 }
 
 

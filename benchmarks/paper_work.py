@@ -20,6 +20,8 @@ from ivm.counting.protocol import Settings, Shape
 from ivm.errors import MemoryLimitError
 
 SIZES = (300, 1_000, 3_000, 10_000, 30_000, 100_000)
+#: A job first appears in hubs near m = 4,000. The family runs on, to two orders of magnitude above that.
+FURTHER = {"hubs": (300_000, 1_000_000)}
 MEMORY_LIMIT = 2 << 30
 
 #: Each contender's colour and marker.
@@ -82,8 +84,9 @@ class Largest(NamedTuple):
 def run(bench):
     results = {}
     for family in FAMILIES:
+        sizes = SIZES[:3] if bench.quick else SIZES + FURTHER.get(family, ())
         for algorithm in STYLES:
-            results[family, algorithm] = series(algorithm, family, SIZES[:3] if bench.quick else SIZES)
+            results[family, algorithm] = series(algorithm, family, sizes)
             print(family, algorithm, results[family, algorithm], file=sys.stderr, flush=True)
     return report(bench, results)
 
@@ -139,9 +142,9 @@ def series(algorithm, family, sizes):
     return found
 
 
-def exponent(found):
+def exponent(found, fitted_range=FITTED_RANGE):
     """The slope of a least-squares line through the logarithms."""
-    sizes = [m for m in found if m * FITTED_RANGE >= max(found)]
+    sizes = [m for m in found if m * fitted_range >= max(found)]
     return np.polyfit(np.log(sizes), np.log([found[m].steps for m in sizes]), 1)[0]
 
 
@@ -158,11 +161,12 @@ def report(bench, results):
         [
             family,
             *(f"{exponent(results[family, a]):z.2f}" for a in STYLES),
+            f"{exponent(results[family, 'assadi_shah'], np.inf):z.2f}",
             f"{multiple_of_bound(results[family, 'assadi_shah']):.1f}",
         ]
         for family in FAMILIES
     ]
-    m = max(m for found in results.values() for m in found)
+    m = min(max(results[family, "assadi_shah"]) for family in FAMILIES)
     largest = [
         [
             family,
@@ -174,14 +178,17 @@ def report(bench, results):
     return "\n\n".join(
         (
             "![The largest work of one update against m](plots/paper_work.svg)",
-            table(["fitted exponent", *names, "`assadi_shah` ÷ m^(2/3−ε), at most"], exponents),
+            table(
+                ["fitted exponent", *names, "`assadi_shah`, all sizes", "its steps ÷ m^(2/3−ε), at most"],
+                exponents,
+            ),
             table([f"steps at m = {m:,}", *names, "`assadi_shah`, in products"], largest),
         )
     )
 
 
 def draw(panels, results):
-    for panel, family in zip(panels, FAMILIES, strict=False):
+    for panel, family in zip(panels, FAMILIES, strict=True):
         for algorithm, (colour, marker) in STYLES.items():
             found = results[family, algorithm]
             steps = [largest.steps for largest in found.values()]
@@ -195,9 +202,8 @@ def draw(panels, results):
         panel.set_title(family)
         panel.tick_params(labelbottom=True)
         panel.grid(alpha=0.2)
-    key, figure = panels[-1], panels[-1].figure
-    key.axis("off")
-    key.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure = panels[0].figure
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.set_size_inches(8, 10)
     figure.supxlabel("m, tuples in the four relations")
     figure.supylabel("largest work of one update, in steps")
