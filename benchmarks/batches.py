@@ -1,10 +1,12 @@
 """A batch of any size: the way that the counter chooses, against going tuple by tuple and recounting."""
 
+import math
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
-from benchmarks.harness import agree, duration, ratio, table, timed
+from benchmarks.harness import agree, duration, ratio, table, take_turns
 from ivm.counting import heavy_light
 from ivm.counting.protocol import Settings, Shape
 
@@ -46,7 +48,7 @@ def concentrated(bench):
     rows = []
     for workload in bench.workloads("as-caida", "Wiki-Vote", "Zipf", "dense"):
         a = workload.tuples[:, workload.tuples[0] == 0]
-        batch = np.ascontiguousarray(a[:, np.isin(a[1], np.argsort(np.bincount(a[1]))[-HUBS:])])
+        batch = a[:, np.isin(a[1], np.argsort(np.bincount(a[1]))[-HUBS:])]
         [tuples], [recount], [chosen] = measure(workload, [batch]).values()
         times = map(duration, (tuples, recount, chosen))
         rows.append([workload.name, f"{batch.shape[1]:,}", *times, ratio(min(tuples, recount) / chosen)])
@@ -54,18 +56,22 @@ def concentrated(bench):
 
 
 def measure(workload, batches):
-    """Deletes each batch of tuples and puts it back. Returns, by way, the mean of the two times for each."""
-    times, counts = {}, {}
+    """Deletes each batch of tuples and puts it back. Returns, by way, the time of one such call for each."""
+    counters, times = {}, {way: [] for way in WAYS}
     for way, tuning in WAYS.items():
         with mock.patch.object(heavy_light, "TUNING", tuning):
-            counter = heavy_light.HeavyLight(Shape(), Settings())
-        counter.absorb(*workload.tuples, np.ones_like(workload.tuples[0]))
-        times[way], counts[way] = [], []
-        for batch in batches:
-            seconds = 0
-            for weight in (-1, 1):
-                seconds += timed(counter.absorb, *batch, np.full(batch.shape[1], weight))[0]
-                counts[way].append(counter.count)
-            times[way].append(seconds / 2)
-    agree(workload.name, **counts)
+            counters[way] = heavy_light.HeavyLight(Shape(), Settings())
+        counters[way].absorb(*workload.tuples, np.ones_like(workload.tuples[0]))
+    for batch in batches:
+        calls = [np.vstack([batch, np.full(batch.shape[1], weight)]).copy() for weight in (-1, 1)]
+        contenders = {way: (partial(absorb, counter), calls) for way, counter in counters.items()}
+        seconds, counts = take_turns(contenders, passes=6, budget=math.inf)
+        agree(workload.name, **counts)
+        for way in WAYS:
+            times[way].append(seconds[way])
     return times
+
+
+def absorb(counter, changes):
+    counter.absorb(*changes)
+    return counter.count
