@@ -30,7 +30,7 @@ from ivm.storage.format import SCHEMA
 from ivm.storage.health import Surveyor
 
 #: After a writer has looked at the logs, it goes this many times as long without looking.
-_TIDY_PAUSE = 25
+_TIDY_PAUSE = 50
 #: It refreshes a view whose log has more entries than this, and than this fraction of the tables' rows.
 _LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
 #: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
