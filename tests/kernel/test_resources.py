@@ -72,6 +72,18 @@ def test_ctrl_c_changes_nothing(method, slow_call):
     assert (counter.count, counter.tuples) == before
 
 
+@pytest.mark.parametrize("method", ["apply", "absorb"])
+def test_ctrl_c_between_the_last_poll_and_the_end_changes_nothing(method):
+    counter, tuples = HeavyLight(Shape(), Settings()), random_tuples(Shape(), 20_000, 300, 1, seed=14)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    counter.absorb(*tuples[:, :1])
+    with pytest.raises(KeyboardInterrupt):
+        signal.setitimer(signal.ITIMER_REAL, 0.0005)
+        getattr(counter, method)(*tuples)
+    signal.signal(signal.SIGALRM, previous)
+    assert counter.tuples == 1
+
+
 def test_a_signal_handler_cannot_enter_a_running_call(slow_call):
     counter, block = slow_call
     before = counter.count
@@ -138,6 +150,42 @@ except MemoryError:
 def test_out_of_memory(method, outcome):
     result = subprocess.run([sys.executable, "-c", OUT_OF_MEMORY, method], capture_output=True, text=True)
     assert outcome in result.stdout, result.stderr
+
+
+NO_ROOM_FOR_BLOCKS = """
+import contextlib, resource, sys
+import numpy as np
+import ivm.counters
+from ivm.counting import heavy_light
+
+heavy_light.TUNING = heavy_light.Tuning(recount=False)
+square = np.array(np.nonzero(np.ones((4, 150, 150))))
+lone = np.array([np.zeros(40_000, int), *[np.arange(1000, 41_000)] * 2])
+counter, tuples = ivm.counters.LayeredCounter(), np.hstack([square, lone])
+counter.apply(*tuples, np.ones_like(tuples[0]))
+copies, made = np.hstack([square[:, : 150**2], lone]).copy(), 0
+if sys.argv[1] == "later":
+    counter.load(*copies)
+    made += 1
+assert bool(counter.multiplication_work) == bool(made)
+limits = resource.getrlimit(resource.RLIMIT_AS)
+for room in [0, 1, 2, 3, 4, 6, 16]:
+    size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (size + (room << 20), limits[1]))
+    with contextlib.suppress(MemoryError):
+        counter.load(*copies)
+        made += 1
+    resource.setrlimit(resource.RLIMIT_AS, limits)
+    assert counter.count == (1 + made) * 150**4
+"""
+
+
+@in_own_process
+@pytest.mark.parametrize("product", ["first", "later"])
+def test_no_room_for_blas_or_for_the_scratch_of_blocks_loses_nothing(product):
+    command = [sys.executable, "-c", NO_ROOM_FOR_BLOCKS, product]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 @pytest.mark.parametrize("shape", [s for s in SHAPES if not any(s.distinct)], ids=name)

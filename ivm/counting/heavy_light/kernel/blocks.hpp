@@ -97,7 +97,6 @@ public:
 
     // Makes the changes, and lists them in `made`.
     void commit(Total<Width>& total, Changes& made, Statistics& statistics) {
-        made.reserve(made.size() + tuples_.size());
         for (int end : {0, 1}) {
             total.add(add_wedges(end));
             statistics.work += gains_[end].size();
@@ -130,7 +129,7 @@ private:
     using Places = std::vector<Id>;
 
     // These bound the scratch memory, and the wait of an interrupt during `commit`.
-    static constexpr size_t MOST_TUPLES = 1 << 18, MOST_CELLS = 1 << 25;
+    static constexpr size_t MOST_TUPLES = (1 << 23) / Width::BITS, MOST_CELLS = (1 << 30) / Width::BITS;
 
     // An `end` is 0 for the tuples' left vertices and 1 for their right ones.
     int layer(int end) const { return ring_.layer(sides_[end]); }
@@ -176,7 +175,8 @@ public:
         : graph_(graph), ring_(graph.ring), classes_(classes), options_(options), host_(host) {}
 
     // Returns whether any block pays, and the whole batch then takes less than `budget` nanoseconds.
-    bool plan(const Batch& batch, double budget) {
+    // It then reserves the room that `make` needs in `made` and `rest`.
+    bool plan(const Batch& batch, double budget, Changes& made, Changes& rest) {
         constexpr size_t SMALLEST = 256;
         const bool forced = options_.product == Choice::always;
         if (!ring_.layered || ring_.length != 4 || !graph_.slots || options_.product == Choice::never) return false;
@@ -191,7 +191,10 @@ public:
                 chosen_[relation] = used && (forced || by_product < by_tuple);
                 cost += chosen_[relation] ? by_product : by_tuple;
             }
-            return std::ranges::count(chosen_, true) && (forced || cost < budget);
+            if (!std::ranges::count(chosen_, true) || (!forced && cost >= budget)) return false;
+            made.reserve(batch.size);
+            rest.reserve(batch.size);
+            return true;
         } catch (const std::bad_alloc&) {
             return false;
         }

@@ -42,6 +42,7 @@ void Counter::absorb(const Batch& batch) {
             grow_until_it_fits([&] { multiplied = engine_->multiply(batch, made, rest); });
         absorb_rest(multiplied ? rest.batch() : batch);
     } catch (...) {
+        rest = {};  // its memory is enough for the undoing
         owe_undo(made.batch());
         throw;
     }
@@ -162,6 +163,7 @@ void Counter::owe_undo(const Batch& batch) {
     if (broken_ || !batch.size) return;
     ready_ = false;
     broken_ = true;
+    backlog_.reserve(backlog_.size() + batch.size);
     for (bool deletes : {true, false})
         for (size_t i = 0; i < batch.size; ++i)
             if ((batch.weight[i] < 0) == deletes) backlog_.add(batch, i, -1);

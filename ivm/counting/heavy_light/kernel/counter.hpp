@@ -18,6 +18,8 @@ public:
     void apply(const Batch& batch, int64_t* counts);
     void absorb(const Batch& batch);
     Big paths(int64_t relation, Key left, Key right);
+    // Takes back a batch that was made. The next call does the work.
+    void owe_undo(const Batch& batch);
 
     // The engine, once it has caught up with what a failed call left to undo.
     Engine& engine() {
@@ -34,7 +36,6 @@ private:
     void absorb_rest(const Batch& batch);
     void absorb_tuples(const Batch& batch);
     void rebuild(const Batch& batch, int width, bool cover);
-    void owe_undo(const Batch& batch);
     void shrink(size_t changes);
     void release_if_empty();
     template <class Step>

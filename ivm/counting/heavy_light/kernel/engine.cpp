@@ -62,7 +62,8 @@ public:
 
     bool multiply(const Batch& batch, Changes& made, Changes& rest) override {
         Blocks<Width> blocks(graph_, classes_, options_, host_);
-        if (!blocks.plan(batch, options_.recount == Choice::never ? INFINITY : recount_cost(batch.size))) return false;
+        const double budget = options_.recount == Choice::never ? INFINITY : recount_cost(batch.size);
+        if (!blocks.plan(batch, budget, made, rest)) return false;
         blocks.make(batch, total_, squares_, statistics_, made, rest);
         return true;
     }

@@ -73,7 +73,19 @@ private:
     PyThreadState* released_;
 };
 
+// OpenBLAS ends the process if it cannot get its buffers, which it keeps from the first product that needs them.
+void check_room_for_blas(size_t multiply_adds) {
+    constexpr size_t ROOM = size_t{1} << 27;
+    static size_t largest = 0;  // guarded by the GIL
+    if (multiply_adds <= largest) return;
+    void* volatile room = std::malloc(ROOM);
+    if (!room) throw std::bad_alloc();
+    std::free(room);
+    largest = multiply_adds;
+}
+
 void multiply(float* left, float* right, float* product, size_t rows, size_t inner, size_t columns) {
+    check_room_for_blas(rows * inner * columns);
     auto view = [](float* data, size_t height, size_t width) {
         return nb::ndarray<nb::numpy, float>(data, {height, width}).cast(nb::rv_policy::reference);
     };
@@ -142,12 +154,20 @@ public:
         }
     }
 
+    // Calls action(counter), which makes the batch, without the GIL.
     template <class Action>
-    void without_gil(Action action) {
+    void make_batch(const Batch& batch, Action action) {
         with([&](Counter& counter) {
-            Released released;
-            released_ = released.thread;
-            action(counter);
+            {
+                Released released;
+                released_ = released.thread;
+                action(counter);
+            }
+            // A signal since the last poll would otherwise raise just after the call, with the batch made.
+            if (!PyErr_CheckSignals()) return;
+            nb::python_error interrupt;
+            counter.owe_undo(batch);
+            throw interrupt;
         });
     }
 
@@ -278,7 +298,7 @@ NB_MODULE(_kernel, module) {
             "absorb",
             [](Kernel& self, Column relation, Column left, Column right, Column weight) {
                 Batch batch = to_batch(relation, left, right, weight);
-                self.without_gil([&](Counter& counter) { counter.absorb(batch); });
+                self.make_batch(batch, [&](Counter& counter) { counter.absorb(batch); });
             },
             "relation"_a, "left"_a, "right"_a, "weight"_a)
         .def(
@@ -286,7 +306,7 @@ NB_MODULE(_kernel, module) {
             [](Kernel& self, Column relation, Column left, Column right, Column weight, Counts counts) {
                 Batch batch = to_batch(relation, left, right, weight);
                 if (counts.size() != batch.size) throw nb::value_error("`counts` must have one entry for each change");
-                self.without_gil([&](Counter& counter) { counter.apply(batch, counts.data()); });
+                self.make_batch(batch, [&](Counter& counter) { counter.apply(batch, counts.data()); });
             },
             "relation"_a, "left"_a, "right"_a, "weight"_a, "counts"_a.noconvert())
         .def_prop_ro("count", reading([](Counter& counter) { return to_python(counter.engine().count()); }))
