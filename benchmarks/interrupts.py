@@ -30,9 +30,7 @@ def run(bench):
                 wait = interrupt(call, deaf_from + TICK)
                 agree(name, view=db.view("cycles").value, counter=expected)
                 rows.append([f"{name}, {keys} keys", *map(duration, (whole, deaf_for, wait))])
-    return table(
-        [f"on {bench.size(TUPLES):,} Zipf tuples", "the call", "longest gap", "interrupted there"], rows
-    )
+    return table([f"on {bench.size(TUPLES):,} Zipf tuples", "the call", "longest gap", "one interrupt"], rows)
 
 
 def calls(db, work):
