@@ -139,16 +139,18 @@ def test_no_shard_holds_most_of_mathoverflow(client):
 def test_a_load_streams(client, monkeypatch):
     monkeypatch.setattr(spread, "PART_ROWS", 1 << 12)
     monkeypatch.setattr(spread, "_SPOOL_BYTES", 1 << 16)
-    size, parts, arrow = 1 << 12, 48, []
+    size, parts, arrow = 1 << 12, 384, []
 
-    def batches():
-        for seed in range(parts):
+    def batches(number):
+        arrow.clear()
+        for seed in range(number):
             arrow.append(pa.total_allocated_bytes())
             yield from edges(*random_tuples(size, 1 << 60, seed)).to_batches()
 
     counter = ShardedCounter(rings.ring(), client, (1, 1))
+    counter.load(batches(2))  # or the modules that a first load imports would be counted
     tracemalloc.start()
-    counter.load(batches())
+    counter.load(batches(parts))
     peak = tracemalloc.get_traced_memory()[1] + max(arrow) - arrow[0]
     tracemalloc.stop()
     assert counter.tuples == size * parts
