@@ -7,6 +7,7 @@
 
 #include <cmath>
 
+#include "products.hpp"
 #include "total.hpp"
 
 namespace ivm {
@@ -27,6 +28,8 @@ public:
     void add(const Graph<Width>::Vertex& u, const Graph<Width>::Vertex& v, int64_t weight) {
         tuples_.push_back({{u.slot(), v.slot()}, weight});
     }
+
+    bool empty() const { return tuples_.empty(); }
 
     // After the last `add`. Returns the nanoseconds that the block takes tuple by tuple, and by products.
     std::pair<double, double> costs() {
@@ -68,7 +71,6 @@ public:
 
     // Changes nothing. Returns false if single precision might not be exact: no partial sum may pass 2^24.
     bool multiply(const Host& host, Statistics& statistics) {
-        constexpr size_t BAND = 256;
         for (int end : {0, 1}) {
             const size_t rows = slots_[end].size(), inner = slots_[!end].size(), columns = opposite(end);
             if (!columns || tuples_.empty()) continue;
@@ -84,13 +86,9 @@ public:
                     store(right[slot * inner + i], float(weight), largest_right);
             if (double(largest_left) * std::max(largest_right, 1.0f) * double(inner) >= 0x1p24) return false;
             gains_[end].resize(rows * columns);
-            for (size_t from = 0; from < rows; from += BAND) {
-                host.poll();
-                host.multiply(&left[from * inner], right.data(), &gains_[end][from * columns],
+            for (size_t from = 0; from < rows; from += BAND)
+                multiply_band(host, statistics, &left[from * inner], right.data(), &gains_[end][from * columns],
                               std::min(BAND, rows - from), inner, columns);
-            }
-            statistics.work += rows * inner * columns;
-            statistics.multiplication_work += rows * inner * columns;
         }
         return true;
     }
@@ -187,8 +185,7 @@ public:
             double cost = classes_.estimate().change_cost * double(std::ranges::count(block_of_, NONE));
             for (int relation = 0; relation < ring_.relations; ++relation) {
                 const auto [by_tuple, by_product] = blocks_[relation].costs();
-                const bool used = std::ranges::count(block_of_, relation);
-                chosen_[relation] = used && (forced || by_product < by_tuple);
+                chosen_[relation] = !blocks_[relation].empty() && (forced || by_product < by_tuple);
                 cost += chosen_[relation] ? by_product : by_tuple;
             }
             if (!std::ranges::count(chosen_, true) || (!forced && cost >= budget)) return false;

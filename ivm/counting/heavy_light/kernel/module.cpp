@@ -164,10 +164,12 @@ public:
                 action(counter);
             }
             // A signal since the last poll would otherwise raise just after the call, with the batch made.
-            if (!PyErr_CheckSignals()) return;
-            nb::python_error interrupt;
-            counter.owe_undo(batch);
-            throw interrupt;
+            try {
+                check_signals();
+            } catch (...) {
+                counter.owe_undo(batch);
+                throw;
+            }
         });
     }
 

@@ -5,6 +5,18 @@
 
 namespace ivm {
 
+// A product is made this many rows at a time, so that an interrupt is heard in between.
+constexpr size_t BAND = 256;
+
+// One band of `Host::multiply`, with its poll and its work.
+inline void multiply_band(const Host& host, Statistics& statistics, float* left, float* right, float* product,
+                          size_t rows, size_t inner, size_t columns) {
+    host.poll();
+    host.multiply(left, right, product, rows, inner, columns);
+    statistics.work += rows * inner * columns;
+    statistics.multiplication_work += rows * inner * columns;
+}
+
 // W = R · R' for the heavy vertices of one layer and one side: as much of each row as that vertex has to write.
 template <class Width>
 class HeavyWedges {
@@ -47,13 +59,9 @@ public:
         if (!rows || !columns_) return;
         const Buffer<float> left = dense(graph, side), right = dense(graph, facing);
         cells_.resize(start(rows - 1) + width(rows - 1));
-        for (size_t from = 0; from < rows; from += BAND) {
-            size_t count = std::min(BAND, rows - from);
-            host.poll();
-            host.multiply(&left[from * inner], right.data(), &cells_[start(from)], count, inner, width(from));
-            statistics.work += count * inner * width(from);
-            statistics.multiplication_work += count * inner * width(from);
-        }
+        for (size_t from = 0; from < rows; from += BAND)
+            multiply_band(host, statistics, &left[from * inner], right.data(), &cells_[start(from)],
+                          std::min(BAND, rows - from), inner, width(from));
         ++statistics.products;
     }
 
@@ -61,8 +69,6 @@ public:
     std::span<const float> row(size_t slot) const { return {cells_.data() + start(slot), width(slot)}; }
 
 private:
-    static constexpr size_t BAND = 256;
-
     size_t width(size_t slot) const { return std::min(columns_, (slot / BAND + 1) * BAND); }
     size_t start(size_t slot) const {
         size_t cells = slot % BAND * width(slot);
