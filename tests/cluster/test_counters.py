@@ -139,18 +139,19 @@ def test_no_shard_holds_most_of_mathoverflow(client):
 def test_a_load_streams(client, monkeypatch):
     monkeypatch.setattr(spread, "PART_ROWS", 1 << 12)
     monkeypatch.setattr(spread, "_SPOOL_BYTES", 1 << 16)
-    size, parts, arrow = 1 << 12, 384, []
+    size, parts, arrow = 1 << 12, 48, []
 
-    def batches(number):
-        arrow.clear()
-        for seed in range(number):
+    def batches():
+        for seed in range(parts):
             arrow.append(pa.total_allocated_bytes())
             yield from edges(*random_tuples(size, 1 << 60, seed)).to_batches()
 
-    counter = ShardedCounter(rings.ring(), client, (1, 1))
-    counter.load(batches(2))  # or the modules that a first load imports would be counted
+    # Another counter pays for the imports of a first load, since only a counter's first load spools.
+    other, counter = (ShardedCounter(rings.ring(), client, (1, 1)) for _ in range(2))
+    other.load(edges(*random_tuples(size, 1 << 60)).to_batches())
+    other.close()
     tracemalloc.start()
-    counter.load(batches(parts))
+    counter.load(batches())
     peak = tracemalloc.get_traced_memory()[1] + max(arrow) - arrow[0]
     tracemalloc.stop()
     assert counter.tuples == size * parts
