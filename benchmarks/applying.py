@@ -4,11 +4,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 import ivm
 from benchmarks import workloads
-from benchmarks.contenders import QUERY, create_tables
+from benchmarks.contenders import QUERY, change_table, create_tables
 from benchmarks.harness import agree, duration, figure, ratio, table, timed
 
 KEYS = {
@@ -28,11 +27,8 @@ def run(bench):
 
 
 def traced(work):
-    relation, left, right, weight = stream = np.hstack([work.changes, work.undo] * 5)
-    names, ops = pa.array(list("ABCD")), pa.array(["delete", "insert"])
-    changes = pa.table(
-        {"relation": names.take(relation), "op": ops.take(1 * (weight > 0)), "src": left, "dst": right}
-    )
+    stream = np.hstack([work.changes, work.undo] * 5)
+    changes = change_table(stream)
     counter = ivm.LayeredCounter()
     counter.load(*work.tuples)
     times = []

@@ -66,7 +66,7 @@ def measure(workload, batches):
         calls = [np.vstack([batch, np.full(batch.shape[1], weight)]).copy() for weight in (-1, 1)]
         contenders = {way: (partial(absorb, counter), calls) for way, counter in counters.items()}
         seconds, counts = take_turns(contenders, passes=6, budget=math.inf)
-        agree(workload.name, **counts)
+        agree(workload.name, **{way: (counts[way], counter.count) for way, counter in counters.items()})
         for way in WAYS:
             times[way].append(seconds[way])
     return times

@@ -46,6 +46,15 @@ def create_tables(connection, tuples):
     return connection
 
 
+def change_table(changes):
+    """Rows of relation, left, right and weight, as `db.apply` takes them."""
+    relation, left, right, weight = changes
+    names, ops = pa.array(list(TABLES)), pa.array(["delete", "insert"])
+    return pa.table(
+        {"relation": names.take(relation), "op": ops.take(1 * (weight > 0)), "src": left, "dst": right}
+    )
+
+
 def duckdb_tables(tuples):
     connection = duckdb.connect(config={"memory_limit": "8GB", "temp_directory": ""})
     connection.execute("SET enable_progress_bar = false")

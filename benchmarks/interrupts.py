@@ -5,11 +5,10 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
-import pyarrow as pa
 
 import ivm
 from benchmarks import workloads
-from benchmarks.contenders import QUERY, TABLES, create_tables, loaded
+from benchmarks.contenders import QUERY, TABLES, change_table, create_tables, loaded
 from benchmarks.harness import agree, duration, table
 
 TUPLES = 10_000_000
@@ -35,9 +34,7 @@ def run(bench):
 
 def calls(db, work):
     """Each leaves the count as it was."""
-    relation, left, right, weight = np.hstack([work.changes, work.undo])
-    names = pa.DictionaryArray.from_arrays(relation, list(TABLES))
-    changes = pa.table({"relation": names, "src": left, "dst": right, "op": np.where(weight > 0, "+", "-")})
+    changes = change_table(np.hstack([work.changes, work.undo]))
     return {
         "CREATE": lambda: db.execute(f"CREATE OR REPLACE MATERIALIZED VIEW cycles AS {QUERY}"),
         "rewrite a table and read": lambda: db.execute("UPDATE A SET L1 = L1; FROM cycles"),
@@ -72,6 +69,8 @@ def interrupt(call, after):
     try:
         with alarm(signal.default_int_handler, after):
             call()
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and str(error) != "Query interrupted":  # DuckDB's word for Ctrl-C
+            raise
         return time.perf_counter() - sent
     return interrupt(call, 0.9 * after)  # this time it ended before the signal
