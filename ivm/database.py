@@ -13,7 +13,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from ivm.errors import Error, InputError
-from ivm.maintain import statements, streaming
+from ivm.maintain import schema_changes, statements, streaming
 from ivm.maintain.apply import ChangeError, to_arrow
 from ivm.maintain.call import Call, make_current
 from ivm.maintain.router import Router
@@ -77,7 +77,7 @@ class Database:
         return self._session.con
 
     def execute(self, sql: Any, parameters: Any = None) -> Self:
-        """Run a statement or a script: DuckDB's SQL, and the four MATERIALIZED VIEW statements."""
+        """Run a statement or a script: DuckDB's SQL, and the MATERIALIZED VIEW statements."""
         self._run(sql, "execute", parameters)
         return self
 
@@ -116,6 +116,7 @@ class Database:
 
     def commit(self) -> Self:
         """Commit the open transaction."""
+        schema_changes.check_commit(self._session)
         with self._ending_transaction():
             self._session.con.commit()
         self._after_commit()

@@ -1,5 +1,8 @@
 """The errors that this package raises. Each message names the object, the cause and the way out."""
 
+import sys
+import warnings
+
 
 class Error(Exception):
     """Base of every error of this package."""
@@ -19,3 +22,11 @@ class MemoryLimitError(Error):
 
 class CountOverflow(Error, OverflowError):
     """A count does not fit the type that has to hold it. Nothing was changed."""
+
+
+def warn(message: str) -> None:
+    """A UserWarning that points at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("ivm", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

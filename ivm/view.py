@@ -60,6 +60,8 @@ class View:
         if found is None and (record := reading.sound(session, self._record())) is not None:
             found = reading.measure(session, record)
             query = None if found else reading.stand_in(session, record)
+        elif found is None:
+            query = reading.own_select(session, self._record())
         if found is not None:
             maintainer, measures = found
             if maintainer.plan.plain_count:
@@ -80,7 +82,7 @@ class View:
         record = self._record()
         session.write_back()
         record = reading.sound(session, record) or record
-        return progress.status(session.con, record.layout, record.pending).changes
+        return progress.backlog(session.con, record.layout, record.pending)[0]
 
     def refresh(self) -> None:
         """Take in the committed changes now, rather than at the next read."""
@@ -114,8 +116,10 @@ class View:
 
         def cancelled(subscription: Subscription) -> None:
             watch.subscriptions = [other for other in watch.subscriptions if other is not subscription]
-            if not watch.subscriptions and watches.get(key) is watch:
-                del watches[key]
+            for name in [
+                name for name, other in watches.items() if other is watch and not watch.subscriptions
+            ]:
+                del watches[name]
 
         subscription = Subscription(callback, cancelled)
         try:

@@ -18,3 +18,9 @@ def cycles_db(path):
         fill(db)
         db.create_view("cycles", CYCLES)
         yield db
+
+
+@pytest.fixture
+def no_log_is_long(monkeypatch):
+    """In small tables one change makes a long log, and the stored view would never run its delta query."""
+    monkeypatch.setattr("ivm.storage.log_checks.LONG_SHARE", 1000)

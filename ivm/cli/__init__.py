@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ivm.cli.messages import explain, fail, is_interrupt
+from ivm.cli.messages import explain, fail, is_interrupt, warnings_as_notes
 
 __all__ = ["main", "run"]
 
@@ -45,7 +45,8 @@ def run(arguments: Sequence[str]) -> int:
     from ivm.cli.app import entry
 
     try:
-        status = entry.main(list(arguments) or ["--help"], prog_name="ivm", standalone_mode=False)
+        with warnings_as_notes():
+            status = entry.main(list(arguments) or ["--help"], prog_name="ivm", standalone_mode=False)
         sys.stdout.flush()
     except BrokenPipeError:
         return _BROKEN_PIPE

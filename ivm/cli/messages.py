@@ -1,7 +1,12 @@
 """What a command says on standard error: one plain line each."""
 
+import logging
 import re
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 
 from ivm.errors import Error
 
@@ -19,6 +24,22 @@ def note(message: str) -> None:
 
 def fail(message: str) -> None:
     say(f"error: {message}")
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    """The library's warnings, and the errors that it only logs, become notes: each once."""
+    told = cache(note)
+    handler = logging.Handler()
+    handler.emit = lambda record: told(record.getMessage())  # type: ignore[method-assign]
+    logger = logging.getLogger("ivm")
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: told(str(message))
+            yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def printable(text: str) -> str:

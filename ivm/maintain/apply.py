@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
 from ivm.counting.columns import as_arrow
-from ivm.maintain.changes import checks, history, writes
+from ivm.maintain.changes import checks, history, misspelt, writes
 from ivm.maintain.changes.arrow import Loan, lend, readable, to_arrow
 from ivm.maintain.changes.errors import ChangeError
 from ivm.maintain.changes.routing import Routing, route
@@ -31,12 +31,14 @@ def stage_changes(
     op_column: str | None = None,
     relation_column: str | None = None,
     skip_absent: bool = False,
+    order_by: str | None = None,
 ) -> Iterator["Staged"]:
     """Check changes against their tables, on a connection with an open transaction.
 
+    `order_by` is a column that is known to be for no table.
     A fault in the changes is an InputError that leaves the transaction as it was.
     """
-    routing = route(con, changes, table, op_column, relation_column)
+    routing = route(con, changes, table, op_column, relation_column, order_by)
     used = sorted({position for route in routing.routes for position in route.sources.values()})
     columns = {
         "weight": as_arrow(routing.weight),
@@ -61,6 +63,8 @@ class Staged:
 
         deletes = np.bincount(self._route[self._weight < 0], minlength=len(self.targets))
         deleting = [target for target in self.targets if deletes[target.number]]
+        for target in self.targets:
+            misspelt.check_columns(con, target, target in deleting)
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
         #: The deletes that find no row.
         self.skipped = self._skip_absent(skip_absent)

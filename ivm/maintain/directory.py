@@ -19,7 +19,7 @@ from ivm.storage.format import SCHEMA
 #: Words of statements that are ours, that can bring in or take away whole sets of views, or that run later.
 _ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema", "prepare")
 #: Words of statements that triggers block or do not see.
-_RISKY = ("merge", "replace", "update", "alter", "drop", "create")
+_RISKY = ("merge", "replace", "update", "alter", "drop", "create", "with")
 
 
 class Directory:
@@ -37,7 +37,7 @@ class Directory:
         self.has_attached = len(databases) > 1
         self._readers = _readers(con, self.records)
 
-        self._needed = {fold(need.name) for record in self.records for need in record.needs}
+        self._needed = {fold(need.name) for record in self.records for need in record.needs if need.schema}
         needed = _any_word(self._needed)
         self.mentions_view = _any_word([OVERVIEW, *self._readers]).search
         self._is_ours = _any_word([*_ALWAYS, OVERVIEW, *self._readers]).search

@@ -51,7 +51,7 @@ def pending_changes(
 
 def by_key(error: ChangeError, changes: pa.Table, changelog: str, order_by: str) -> InputError:
     """The error about one of the pending `changes`, with the row named as the user can find it."""
-    key = changes.column(_key_position(changes.column_names, order_by))[error.row]
+    key = changes.column(key_name(changes.column_names, order_by))[error.row]
     with suppress(pa.ArrowException):  # as text, a time with nanoseconds or a zone needs no Python type
         key = key.cast(pa.string())
     return InputError(f"the row of {changelog} where {order_by} = {shown(key.as_py())}: {error.cause}")
@@ -73,6 +73,13 @@ def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[
             f"name one of {', '.join(map(quote, rows.columns))}"
         )
     return Changelog(name, rows.columns[position], str(rows.types[position])), rows.columns
+
+
+def key_name(columns: list[str], order_by: str) -> str:
+    """The column that `order_by` means, among those of changes that were taken by it."""
+    position = _key_position(columns, order_by)
+    assert position is not None
+    return columns[position]
 
 
 def _key_position(columns: list[str], order_by: str) -> int | None:

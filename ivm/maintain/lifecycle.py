@@ -20,7 +20,7 @@ from ivm.statements.references import find_reads, replace_tables
 from ivm.storage import algebra, catalog, install, triggers
 from ivm.storage.binder import Binder
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Name, all_or_nothing, find, scope, searching
+from ivm.storage.connection import Name, all_or_nothing, find, row, scope, searching
 from ivm.storage.health import Health, Surveyor, find_stored_view, needs_of
 from ivm.storage.stored_view import signature, stored_sql
 
@@ -61,7 +61,7 @@ def draft_again(con: DuckDBPyConnection, record: Record) -> Draft:
     """Plan a stored definition against the tables as they are now."""
     options = check_options(record.options)
     with searching(con, search_path(record)):
-        plan = plan_view(record.name.name, record.definition, Binder(con), options.algorithm)
+        plan = plan_view(record.name.name, record.definition, Binder(con), options.algorithm, is_stored=True)
     return _draft(con, record, plan, options)
 
 
@@ -79,20 +79,30 @@ def changing(con: DuckDBPyConnection, database: str) -> Iterator[None]:
         yield
 
 
-def create(con: DuckDBPyConnection, draft: Draft, cluster: Any, replacing: Record | None) -> Maintainer:
-    """Install a draft under a new id, inside `changing`."""
-    record = replace(draft.record, id=secrets.token_hex(6))
+def create(
+    con: DuckDBPyConnection, draft: Draft, cluster: Any, replacing: Record | None, may_fail: bool = False
+) -> Maintainer:
+    """Install a draft under a new id, inside `changing`.
+
+    A state that could raise an error is left to the first refresh, unless this call `may_fail`.
+    """
+    is_stale = draft.plan.may_fail and not may_fail
+    record = replace(draft.record, id=secrets.token_hex(6), last_error=None)
     sql = stored_sql(record, draft.plan)
     record = replace(record, signature=signature(sql))
     maintainer = Maintainer(record, draft.plan, draft.options, cluster)
     try:
-        if maintainer.ring is not None:
+        inputs = record.layout.inputs(record.layout.log)
+        if is_stale:
+            empty = tuple(f"(FROM {table} LIMIT 0)" for table in inputs.rows)
+            state = algebra.state_sql(draft.plan, inputs._replace(rows=empty))
+        elif maintainer.ring is not None:
             state = constants(maintainer.ring.first(con))
         else:
-            state = algebra.state_sql(draft.plan, record.layout.inputs(record.layout.log))
+            state = algebra.state_sql(draft.plan, inputs)
         if replacing is not None:
             install.uninstall(con, replacing)
-        epoch = install.install(con, record, state, sql)
+        epoch = install.install(con, record, state, sql, is_stale)
         catalog.publish(con, record.name.database)
     except BaseException:
         maintainer.discard()
@@ -108,10 +118,30 @@ def drop(con: DuckDBPyConnection, record: Record) -> None:
     catalog.publish(con, record.name.database)
 
 
-def renote(con: DuckDBPyConnection, draft: Draft) -> None:
-    """Store the record of a draft that `fits` what is installed."""
-    catalog.remove(con, draft.record)
-    catalog.add(con, draft.record)
+def select_sql(draft: Draft) -> str:
+    """The view's own SELECT, with names that mean the same under any search path."""
+    layout = draft.record.layout
+    select = algebra.select_sql(draft.plan, tuple(map(layout.table, range(len(layout.sources)))))
+    return f"SELECT * FROM ({select}) AS _ivm_q({', '.join(quote(c.name) for c in draft.plan.columns)})"
+
+
+def run_select(con: DuckDBPyConnection, draft: Draft) -> None:
+    """Raise whatever error the view's own SELECT raises."""
+    row(con, f"SELECT max(system.main.hash(*COLUMNS(*))) FROM ({select_sql(draft)})")
+
+
+def rename(con: DuckDBPyConnection, record: Record, plan: Plan, name: Name) -> None:
+    """Give a sound view another name in its schema, inside `changing`."""
+    renamed = replace(record, name=name)
+    sql = stored_sql(renamed, plan)
+    con.execute(f"DROP VIEW {quote(*record.name)}; CREATE VIEW {quote(*name)} AS {sql}")
+    renote(con, replace(renamed, signature=signature(sql)))
+
+
+def renote(con: DuckDBPyConnection, record: Record) -> None:
+    """Store another record for what is installed."""
+    catalog.remove(con, record)
+    catalog.add(con, record)
 
 
 def repair(con: DuckDBPyConnection, surveyor: Surveyor, stale: Record, cluster: Any) -> Maintainer | None:
@@ -134,7 +164,7 @@ def repair(con: DuckDBPyConnection, surveyor: Surveyor, stale: Record, cluster: 
             ) from None
         if health in (Health.SOUND, Health.RESHAPED) and fits(draft, record):
             if health is Health.RESHAPED:
-                renote(con, draft)
+                renote(con, draft.record)
             return None
         if record.has_triggers:
             triggers.check_supported(con, name.database)
@@ -165,7 +195,7 @@ def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options
 def search_path(record: Record) -> list[tuple[str, str]]:
     """A schema that held nothing of the view's may have been dropped since."""
     used = {"main", *(fold(need.schema) for need in record.needs)}
-    schemas = [schema for schema in record.search_path[:-1] if fold(schema) in used or not record.needs]
+    schemas = [schema for schema in record.search_path[:-1] if fold(schema) in used or not record.sources]
     return [(record.name.database, schema) for schema in [*schemas, "main"]]
 
 

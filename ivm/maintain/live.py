@@ -22,6 +22,7 @@ from ivm.errors import CountOverflow
 from ivm.storage.peek import SHORT_LOG, Edge
 
 _KEY_COLUMNS = 3
+_LEAST_WEIGHT = "a weight of -2^63 cannot be taken back in 64 bits"
 
 
 class LiveCounter:
@@ -63,11 +64,14 @@ class LiveCounter:
     def rebase(self, epoch: int, fed: pa.Table | None = None) -> None:
         """Declare that what the counter holds is this epoch plus `fed`."""
         with self._discarding_on_failure():
+            if fed is not None:
+                _check_weights(fed)
             self._epoch, self._fed = None, [] if fed is None else fed
             self._epoch = None if self._counter is None else epoch
 
     def move(self, edges: pa.Table) -> None:
         """Hold the epoch plus these edges."""
+        _check_weights(edges)
         if edges.num_rows <= 2 * SHORT_LOG and isinstance(self._fed, list):
             self.move_to_rows(list(zip(*(column.to_pylist() for column in edges.columns), strict=True)))
             return
@@ -77,6 +81,8 @@ class LiveCounter:
 
     def move_to_rows(self, edges: list[Edge]) -> None:
         """`move`, for a few edges."""
+        if any(self._spec.signed) and any(None in edge for edge in edges):
+            raise CountOverflow(_LEAST_WEIGHT)
         with self._discarding_on_failure():
             old = self._fed
             if not isinstance(old, list):
@@ -87,6 +93,7 @@ class LiveCounter:
 
     def trace(self, edges: pa.Table, ends: Ints) -> list[Ints]:
         """Feed these edges as well, in order."""
+        _check_weights(edges)
         with self._discarding_on_failure():
             counts = self.counter.trace(edges, ends)
             self._fed = _both(self._fed_table(), edges)
@@ -127,13 +134,12 @@ def _row_difference(new: list[Edge], old: list[Edge]) -> list[Edge]:
 
 
 def _negated(edge: Edge) -> Edge:
-    return (*edge[:_KEY_COLUMNS], *_opposites(np.array(edge[_KEY_COLUMNS:], dtype=np.int64)).tolist())
+    return (*edge[:_KEY_COLUMNS], *(-weight for weight in edge[_KEY_COLUMNS:]))
 
 
-def _opposites(weights: Ints) -> Ints:
-    if (weights == np.iinfo(np.int64).min).any():
-        raise CountOverflow("a weight of -2^63 cannot be taken back in 64 bits")
-    return -weights
+def _check_weights(edges: pa.Table) -> None:
+    if any(column.null_count for column in edges.columns[_KEY_COLUMNS:]):
+        raise CountOverflow(_LEAST_WEIGHT)
 
 
 def _alike(table: pa.Table, model: pa.Table) -> pa.Table:
@@ -147,7 +153,7 @@ def _both(first: pa.Table, second: pa.Table) -> pa.Table:
 
 
 def _opposite(edges: pa.Table) -> pa.Table:
-    weights = [as_arrow(_opposites(integers(column))) for column in edges.columns[_KEY_COLUMNS:]]
+    weights = [as_arrow(-integers(column)) for column in edges.columns[_KEY_COLUMNS:]]
     return pa.Table.from_arrays([*edges.columns[:_KEY_COLUMNS], *weights], edges.column_names)
 
 

@@ -23,8 +23,8 @@ from ivm.storage.progress import Status
 _PATIENCE = 30
 #: Delta queries give way to a recount when the changes pass this fraction of the rows.
 _LARGE_BATCH = 0.25
-#: What an expression of the query raises on a bad value. The row may have left the table since.
-_BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException)
+#: What an expression of the query raises on a bad value.
+BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException, duckdb.NotImplementedException)
 
 
 class Busy(Error):
@@ -102,7 +102,7 @@ class Maintainer:
                     return self._refresh(con, surveyor, watch, recount)
                 except DeltaTooSlow:
                     pass
-                except _BAD_VALUE:
+                except BAD_VALUE:  # perhaps of a row that has left the table
                     if recount:
                         raise
                     recount = True
@@ -123,7 +123,7 @@ class Maintainer:
             if not record.has_triggers:
                 progress.stage_difference(con, layout)
             status = progress.status(con, layout, layout.log)
-            drifted = recount or (status.in_doubt and progress.has_drifted(con, layout))
+            drifted = recount or self._has_drifted(con, status)
             epoch = status.epoch
             if self.ring is not None:
                 measures, counted = self.ring.measure(con, status, layout.log, drifted, own=True)
@@ -172,4 +172,9 @@ class Maintainer:
 
     def _look(self, con: DuckDBPyConnection) -> tuple[Status, str, bool]:
         status = self.status(con)
-        return status, self.record.pending, status.in_doubt and progress.has_drifted(con, self.record.layout)
+        return status, self.record.pending, self._has_drifted(con, status)
+
+    def _has_drifted(self, con: DuckDBPyConnection, status: Status) -> bool:
+        if status.is_stale or not status.in_doubt:
+            return status.is_stale
+        return self.record.has_triggers and progress.has_drifted(con, self.record.layout)

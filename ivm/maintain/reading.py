@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -9,14 +10,16 @@ import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.errors import Error
-from ivm.maintain.maintainer import Busy, Maintainer, Unsound
+from ivm.maintain import lifecycle
+from ivm.maintain.maintainer import BAD_VALUE, Busy, Maintainer, Unsound
 from ivm.maintain.memo import Memo
 from ivm.maintain.ring import Measures
 from ivm.maintain.session import Session
 from ivm.quoting import fold
 from ivm.statements.references import Reads, Reference, find_reads, replace_tables
 from ivm.statements.tokens import Path, tokenize
-from ivm.storage.catalog import EMPTY_OVERVIEW, OVERVIEW, Record
+from ivm.storage import progress
+from ivm.storage.catalog import EMPTY_OVERVIEW, OVERVIEW, REVISION, Record
 from ivm.storage.connection import Scope, find, scope, snapshot
 from ivm.storage.health import Health
 
@@ -52,11 +55,24 @@ def prepare(session: Session, sql: str, lazy: bool, has_parameters: bool) -> str
         )
 
     replacements = _overview(session, reads)
-    views = _views(session, reads) if alone or (not lazy and session.in_transaction()) else {}
-    for record in {record.key: record for record in views.values()}.values():
-        if query := stand_in(session, record):
-            replacements |= {table: f"({query})" for table in views if views[table].key == record.key}
-    _refresh(session, [table.path[-1] for table in reads.tables if table not in views])
+    in_transaction = session.in_transaction()
+    may_stand_in = alone or (not lazy and in_transaction)
+    queries: dict[tuple[str, str], str | None] = {}
+    others = []
+    for table in reads.tables:
+        named = session.directory.named(table.path[-1]) if table.replaceable else []
+        looked_at = [r for r in named if may_stand_in or in_transaction or not session.can_write(r)]
+        if (record := _meant(session, table.path, looked_at)) is None:
+            others.append(table.path[-1])
+            continue
+        if record.key not in queries:
+            if (current := sound(session, record)) is None:
+                queries[record.key] = own_select(session, record)
+            else:
+                queries[record.key] = stand_in(session, current) if may_stand_in else None
+        if query := queries[record.key]:
+            replacements[table] = f"({query})"
+    _refresh(session, others)
     return replace_tables(sql, replacements)
 
 
@@ -71,7 +87,11 @@ def measure_quickly(session: Session, path: Path) -> tuple[Maintainer, Measures]
         return None
     maintainer = session.shared.maintainers.get(records[0].key)
     with suppress(Busy):
-        if maintainer is not None and (found := _peek(session, maintainer)):
+        if (
+            maintainer is not None
+            and may_evaluate(session, maintainer)
+            and (found := _peek(session, maintainer))
+        ):
             measures, here = found
             if here.tries_first(path, records[0].name) and session.surveyor.is_in_plain_sight(records[0]):
                 return maintainer, measures
@@ -90,10 +110,10 @@ def stand_in(session: Session, record: Record) -> str | None:
     if maintainer is None or not session.can_write(record):
         _refresh_one(session, record)
     elif session.in_transaction():
-        if record.has_triggers and not maintainer.status(session.con).entries:
+        if record.has_triggers and maintainer.status(session.con).is_current:
             return maintainer.stored_output()
     else:
-        with suppress(Busy, Unsound, duckdb.TransactionException):
+        with suppress(Busy, Unsound, duckdb.TransactionException, *BAD_VALUE):
             session.refresh(record)
             return maintainer.stored_output()
     return None
@@ -102,10 +122,29 @@ def stand_in(session: Session, record: Record) -> str | None:
 def measure(session: Session, record: Record) -> tuple[Maintainer, Measures] | None:
     """The measures of a ring view, just seen to be sound, as the user's connection sees it now."""
     maintainer = session.maintainer(record)
-    if maintainer is not None and maintainer.ring is not None:
-        with suppress(Busy, Unsound):
+    if maintainer is not None and maintainer.ring is not None and may_evaluate(session, maintainer):
+        with suppress(Busy, Unsound, *BAD_VALUE):
             if (measures := _measures(session, record, maintainer)) is not None:
                 return maintainer, measures
+    return None
+
+
+def may_evaluate(session: Session, maintainer: Maintainer) -> bool:
+    """Whether the plan's expressions may run on the user's connection. An error would abort a transaction."""
+    return not maintainer.plan.may_fail or not session.in_transaction()
+
+
+def own_select(session: Session, record: Record) -> str | None:
+    """What to read for a view that awaits a repair, unless the stored view will do."""
+    con = session.con
+    only_outdated = (
+        record.is_outdated
+        and session.surveyor.survey(replace(record, signature=REVISION)).health is Health.SOUND
+    )
+    if only_outdated and not (record.has_triggers and progress.has_drifted(con, record.layout)):
+        return None
+    with suppress(Error):
+        return lifecycle.select_sql(lifecycle.draft_again(con, record))
     return None
 
 
@@ -148,17 +187,18 @@ def _is_aborted(con: DuckDBPyConnection) -> bool:
     return False
 
 
-def _views(session: Session, reads: Reads) -> dict[Reference, Record]:
-    """The references that mean a sound view, and that a subquery could stand for."""
-    views = {}
-    for table in reads.tables:
-        for record in session.directory.named(table.path[-1]) if table.replaceable else ():
-            survey = session.surveyor.survey(record)
-            meant = scope(session.con).resolve(table.path, survey.namesakes) == record.name
-            current = (record if survey.health is Health.SOUND else sound(session, record)) if meant else None
-            if current is not None:
-                views[table] = current
-    return views
+def _meant(session: Session, path: Path, records: list[Record]) -> Record | None:
+    """The one of these views that a name means."""
+    for record in records:
+        survey = session.surveyor.survey(record)
+        if (
+            survey.health is not Health.GONE
+            and scope(session.con).resolve(path, survey.namesakes) == record.name
+        ):
+            return record
+        if survey.health is Health.GONE and (current := sound(session, record)) not in (None, record):
+            return _meant(session, path, [current] if current else [])
+    return None
 
 
 def _refresh(session: Session, names: Iterable[str]) -> None:
@@ -169,7 +209,7 @@ def _refresh(session: Session, names: Iterable[str]) -> None:
 
 def _refresh_one(session: Session, record: Record) -> None:
     if session.can_write(record) and not session.in_transaction():
-        with suppress(Busy, duckdb.TransactionException):
+        with suppress(Busy, duckdb.TransactionException, *BAD_VALUE):
             session.refresh_or_repair(record)
 
 

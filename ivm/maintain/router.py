@@ -23,10 +23,11 @@ from ivm.statements.commands import (
     ExplainView,
     Other,
     RefreshView,
+    RenameView,
     parse_command,
 )
 from ivm.statements.references import spell_out_main
-from ivm.statements.tokens import split_script
+from ivm.statements.tokens import Path, split_script
 from ivm.storage.connection import find, place
 
 _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
@@ -64,13 +65,14 @@ class Router:
                 call.run(sql)
             for position, (statement, command) in enumerate(script, 1):
                 own = call if position == len(script) else call.earlier()
-                self._statement(
-                    statement, command, own, script[position:] if isinstance(command, Drop) else []
-                )
+                later = _filled(script[position:]) if isinstance(command, Drop | Alter) else []
+                self._statement(statement, command, own, later)
         except duckdb.Error as error:
             if hint := self._hint(str(error)):
                 raise Error(f"{hint}. {first_line(error)}") from error
             raise
+        finally:
+            self._session.displaced.script_ended()
 
     def _hint(self, message: str) -> str | None:
         """What to add to one of DuckDB's errors, if a view is its cause."""
@@ -95,27 +97,32 @@ class Router:
         return bool(
             directory.concerns(sql)
             or (session.shared.watches and not _ONE_SELECT(sql))
+            or bool(session.displaced)
             or (session.provisional and _MAY_END(sql))
             or (self._prepared and _MAY_EXECUTE(sql))
         )
 
-    def _statement(self, sql: str, command: Command, call: Call, later: Script) -> None:
+    def _statement(self, sql: str, command: Command, call: Call, later: list[Path]) -> None:
         session = self._session
         if isinstance(command, Other):
             self._other(sql, command, call)
         elif isinstance(command, Alter):
-            with call.holding_result(), schema_changes.altering(session, command):
-                call.run(sql)
+            if command.new_name and not command.column and statements.lookup(session, command.path):
+                self._own(RenameView(command.path, command.new_name), call)
+                return
+            with call.holding_result():
+                with schema_changes.altering(session, command, later):
+                    call.run(sql)
+                session.notify()
         elif isinstance(command, Drop):
-            recreated = [
-                c.subject for _, c in later if isinstance(c, Other) and c.verb == "create" and c.subject
-            ]
-            with call.holding_result(), schema_changes.dropping(session, command, recreated):
+            with call.holding_result(), schema_changes.dropping(session, command, later):
                 call.run(sql)
         else:
             self._own(command, call)
 
-    def _own(self, command: CreateView | RefreshView | ExplainView | DropView, call: Call) -> None:
+    def _own(
+        self, command: CreateView | RefreshView | ExplainView | RenameView | DropView, call: Call
+    ) -> None:
         session = self._session
         if call.parameters is not None and len(call.parameters):
             raise InputError("a MATERIALIZED VIEW statement takes no parameters; write the values into it")
@@ -128,6 +135,8 @@ class Router:
             statements.create(session, command)
         elif isinstance(command, RefreshView):
             statements.refresh(session, statements.require(session, command.path))
+        elif isinstance(command, RenameView):
+            statements.rename(session, command)
         else:
             statements.drop(session, command)
         call.succeed()
@@ -135,6 +144,8 @@ class Router:
     def _other(self, sql: str, command: Other, call: Call) -> None:
         session, verb = self._session, command.verb
         if verb in _ENDINGS:
+            if verb in ("commit", "end"):
+                schema_changes.check_commit(session)
             try:
                 call.run(sql)
             finally:
@@ -196,14 +207,25 @@ class Router:
         session = self._session
         if command.replaces_view:
             schema_changes.refuse_if_materialized(session, place(session.con, command.replaces_view))
-        if command.subject and not session.directory.is_needed(command.subject[-1]):
+        awaited = bool(command.subject and session.displaced.moves)
+        if command.subject and not (
+            awaited or command.written or session.directory.is_needed(command.subject[-1])
+        ):
             call.run(sql)
             return
         with call.holding_result():
-            call.run(sql)
+            with schema_changes.creating(session, command.subject) if awaited else nullcontext():
+                call.run(sql)
             Directory.outdate_all()
             session.repair_all()
             session.notify()
+
+
+def _filled(script: Script) -> list[Path]:
+    """The names that a script creates, or renames something to."""
+    created = [c.subject for _, c in script if isinstance(c, Other) and c.verb == "create" and c.subject]
+    renames = [c for _, c in script if isinstance(c, Alter) and not c.column]
+    return created + [(*c.path[:-1], c.new_name) for c in renames if c.new_name]
 
 
 def _parse(sql: str) -> Script:

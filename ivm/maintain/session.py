@@ -4,6 +4,7 @@ They never run in the user's transaction, where a conflict would undo the user's
 transaction of its own, on a spare connection.
 """
 
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -19,13 +20,14 @@ from duckdb import DuckDBPyConnection
 from ivm.errors import Error
 from ivm.maintain import lifecycle
 from ivm.maintain.directory import Directory
-from ivm.maintain.maintainer import Maintainer, Unsound
+from ivm.maintain.displaced import Displaced
+from ivm.maintain.maintainer import BAD_VALUE, Busy, Maintainer, Unsound
 from ivm.maintain.repeated import RepeatedReads
 from ivm.maintain.ring import Measures
 from ivm.maintain.subscriptions import Watch
-from ivm.storage import progress
+from ivm.storage import catalog, progress
 from ivm.storage.catalog import Record
-from ivm.storage.connection import open_transaction, scope, searching
+from ivm.storage.connection import open_transaction, scope, searching, transaction
 from ivm.storage.format import SCHEMA
 from ivm.storage.health import Surveyor
 
@@ -36,6 +38,7 @@ _LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
 #: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
 _CATALOG_PATIENCE = 30
 
+_log = logging.getLogger("ivm")
 
 #: The sessions whose change to some list of views is not yet committed or undone.
 _unsettling: "WeakSet[Session]" = WeakSet()
@@ -49,6 +52,8 @@ class Shared:
     maintainers: dict[tuple[str, str], Maintainer] = field(default_factory=dict)
     #: By the key of the view's name.
     watches: dict[tuple[str, str, str], Watch] = field(default_factory=dict)
+    #: The last errors that have been stored, by the key of the view's record.
+    errors: dict[tuple[str, str], str | None] = field(default_factory=dict)
     catalog_lock: threading.RLock = field(default_factory=threading.RLock)
 
 
@@ -62,6 +67,7 @@ class Session:
         self.repeated_reads = RepeatedReads(con)
         self._directory: Directory | None = None
         self._next_tidy = 0.0
+        self.displaced = Displaced()
 
     @cached_property
     def spare(self) -> "Session":
@@ -119,7 +125,8 @@ class Session:
         if (maintainer := self.maintainer(record)) is None:
             raise Unsound
         watch = self.shared.watches.get(record.name.key)
-        measures = maintainer.refresh(self.spare.con, self.spare.surveyor, watch)
+        with self._reporting(record, "refreshed"):
+            measures = maintainer.refresh(self.spare.con, self.spare.surveyor, watch)
         if watch is not None:
             watch.deliver()
         return measures
@@ -136,7 +143,7 @@ class Session:
     def repair(self, record: Record) -> Record | None:
         """The view after a repair, or None if it has been dropped. The user has no transaction open."""
         try:
-            with self.changing_catalog():
+            with self._reporting(record, "repaired"), self.changing_catalog():
                 maintainer = lifecycle.repair(
                     self.spare.con, self.spare.surveyor, record, self.shared.cluster
                 )
@@ -157,8 +164,33 @@ class Session:
     def adopt(self, maintainer: Maintainer) -> None:
         """Keep the maintainer of a view just installed, and settle the doubt that it starts with."""
         self.shared.maintainers[maintainer.record.key] = maintainer
-        with suppress(Unsound, duckdb.TransactionException):
+        with suppress(Unsound, duckdb.TransactionException, *BAD_VALUE):
             self.refresh(maintainer.record)
+
+    @contextmanager
+    def _reporting(self, record: Record, action: str) -> Iterator[None]:
+        """Log an error, and show it in `ivm_views` until the next success. A conflict is no error."""
+        try:
+            yield
+        except (duckdb.TransactionException, duckdb.InterruptException, Busy):
+            raise
+        except (Error, duckdb.Error) as error:
+            message = lifecycle.first_line(error)
+            if self.shared.errors.get(record.key) != message:
+                _log.error("materialized view %s was not %s: %s", record.name.shown, action, message)
+                self._store_error(record, message)
+            raise
+        if self.shared.errors.get(record.key, record.last_error) is not None:
+            self._store_error(record, None)
+
+    def _store_error(self, record: Record, message: str | None) -> None:
+        try:
+            with transaction(self.spare.con):
+                catalog.store_error(self.spare.con, record, message)
+        except duckdb.Error as error:
+            _log.debug("the last error of %s was not stored: %s", record.name.shown, error)
+        else:
+            self.shared.errors[record.key] = message
 
     @contextmanager
     def changing_catalog(self) -> Iterator[None]:
@@ -200,6 +232,7 @@ class Session:
             yield
 
     def transaction_ended(self) -> None:
+        self.displaced.transaction_ended()
         if self.provisional:
             self.provisional = False
             Directory.outdate_all()
@@ -223,11 +256,11 @@ class Session:
                 maintainer.seen_short = False
             elif record.has_triggers and record.name.database not in directory.read_only:
                 with suppress(Unsound, Error, duckdb.Error):
-                    status = progress.status(self.spare.con, record.layout, record.layout.log)
+                    changes, size = progress.backlog(self.spare.con, record.layout, record.layout.log)
                     watched = record.name.key in self.shared.watches
-                    if not watched and status.entries > max(_LONG_LOG, _LONG_LOG_FRACTION * status.size):
+                    if not watched and changes > max(_LONG_LOG, _LONG_LOG_FRACTION * size):
                         before = time.monotonic()
-                        self.refresh(record)
+                        self.refresh_or_repair(record)
                         useful += time.monotonic() - before
         now = time.monotonic()
         self._next_tidy = now + _TIDY_PAUSE * (now - start - useful)

@@ -1,18 +1,22 @@
-"""CREATE, REFRESH, EXPLAIN and DROP MATERIALIZED VIEW."""
+"""CREATE, REFRESH, EXPLAIN, ALTER and DROP MATERIALIZED VIEW."""
 
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import duckdb
 
 from ivm.errors import Error, InputError, UnsupportedQuery
 from ivm.maintain import lifecycle, reading
+from ivm.maintain.maintainer import BAD_VALUE, Maintainer
 from ivm.maintain.options import check_options
 from ivm.maintain.session import Session
+from ivm.planner.settings import MEANING_SETTINGS
 from ivm.quoting import fold, quote
-from ivm.statements.commands import CreateView, DropView
+from ivm.statements.commands import CreateView, DropView, RenameView
 from ivm.statements.tokens import Path, split_script
 from ivm.storage.catalog import OVERVIEW, Record
-from ivm.storage.connection import Name, find, meaning_settings, place, snapshot
+from ivm.storage.connection import Name, find, place, settings, snapshot
 from ivm.storage.format import SCHEMA
 from ivm.storage.health import Health
 
@@ -54,8 +58,7 @@ def create(session: Session, command: CreateView) -> Name:
     con = session.con
     options = check_options(dict(command.options))
     name = place(con, command.path)
-    if fold(name.name) == OVERVIEW or fold(name.schema) == SCHEMA:
-        raise InputError(f"the name {name.shown} is reserved; choose another")
+    _check_name(name)
     with session.changing_catalog():
         if find(con, name) is not None:
             if command.if_exists == "keep":
@@ -72,10 +75,46 @@ def create(session: Session, command: CreateView) -> Name:
             )
         _check_settings(session, name)
         draft = lifecycle.draft_new(con, name, command.select, options)
-        with lifecycle.changing(con, name.database):
-            maintainer = lifecycle.create(con, draft, session.shared.cluster, replacing=old)
+        maintainer = _install(session, draft, old)
     session.adopt(maintainer)
     return name
+
+
+def _install(session: Session, draft: lifecycle.Draft, old: Record | None) -> Maintainer:
+    """A view is refused for a bad value only if its SELECT fails on it too."""
+    con, cluster = session.con, session.shared.cluster
+    if not draft.plan.may_fail or not session.in_transaction():
+        with (
+            suppress(*BAD_VALUE if draft.plan.may_fail else ()),
+            lifecycle.changing(con, draft.record.name.database),
+        ):
+            return lifecycle.create(con, draft, cluster, replacing=old, may_fail=True)
+    with lifecycle.changing(con, draft.record.name.database):
+        lifecycle.run_select(con, draft)
+        return lifecycle.create(con, draft, cluster, replacing=old)
+
+
+def rename(session: Session, command: RenameView) -> None:
+    record = lookup(session, command.path) if command.missing_ok else require(session, command.path)
+    if record is None:
+        return
+    _check_writable(session, record.name, "rename")
+    name = record.name._replace(name=command.new_name)
+    _check_name(name)
+    if find(session.con, name) not in (None, record.name):
+        raise InputError(f"cannot rename {record.name.shown}: {name.shown} exists; choose another name")
+    current = reading.sound(session, record)
+    kept = current and session.maintainer(current)
+    with session.changing_catalog(), lifecycle.changing(session.con, name.database):
+        if current and kept:
+            lifecycle.rename(session.con, current, kept.plan, name)
+        else:
+            draft = lifecycle.draft_again(session.con, replace(record, name=name))
+            lifecycle.create(session.con, draft, session.shared.cluster, replacing=record)
+    if watch := session.shared.watches.get(record.name.key):
+        session.shared.watches[name.key] = watch
+        if not session.in_transaction() and name.key != record.name.key:
+            del session.shared.watches[record.name.key]
 
 
 def drop(session: Session, command: DropView) -> None:
@@ -92,13 +131,16 @@ def drop(session: Session, command: DropView) -> None:
 def refresh(session: Session, record: Record) -> None:
     """Take in what is committed. The user's open transaction is no part of that, and reads its own writes."""
     _check_writable(session, record.name, "refresh")
-    for pause in _RETRIES:
-        try:
-            session.refresh_or_repair(record)
-            return
-        except duckdb.TransactionException:
-            time.sleep(pause)
-    session.refresh_or_repair(record)
+    try:
+        for pause in _RETRIES:
+            try:
+                session.refresh_or_repair(record)
+                return
+            except duckdb.TransactionException:
+                time.sleep(pause)
+        session.refresh_or_repair(record)
+    except BAD_VALUE:  # until that value leaves the tables, readers run the SELECT
+        lifecycle.run_select(session.spare.con, lifecycle.draft_again(session.spare.con, record))
 
 
 def explain(session: Session, record: Record) -> list[tuple[str, str]]:
@@ -106,7 +148,8 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
     record = reading.sound(session, record) or record
     lines = {"view": record.name.shown, "algorithm": record.algorithm}
     maintainer = session.maintainer(record)
-    with snapshot(session.con):
+    may_load = maintainer is not None and reading.may_evaluate(session, maintainer)
+    with suppress(*BAD_VALUE), snapshot(session.con):
         if maintainer is None or not session.surveyor.is_sound(record):
             return [*lines.items(), ("state", "awaits a repair, and is read by SQL alone")]
         notes = maintainer.plan.notes
@@ -119,7 +162,7 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
             lines["memory"] = "none: the state is a table of the database"
         elif not ring.has_counter:
             lines["shards"] = "no cluster is connected, so DuckDB does the counting"
-        else:
+        elif may_load:
             with maintainer.locked():
                 maintainer.prime(session.con)
                 counter = ring.live.counter
@@ -144,9 +187,14 @@ def _at(session: Session, name: Name) -> Record | None:
     return None if record is None or session.surveyor.survey(record).health is Health.GONE else record
 
 
+def _check_name(name: Name) -> None:
+    if fold(name.name) == OVERVIEW or fold(name.schema) == SCHEMA:
+        raise InputError(f"the name {name.shown} is reserved; choose another")
+
+
 def _check_settings(session: Session, name: Name) -> None:
     """Refreshes run on another connection, which has to read the query alike."""
-    ours, others = meaning_settings(session.con), meaning_settings(session.spare.con)
+    ours, others = (settings(con, MEANING_SETTINGS) for con in (session.con, session.spare.con))
     for setting in (setting for setting in ours if ours[setting] != others[setting]):
         raise UnsupportedQuery(
             f"cannot maintain {name.shown}: {setting} is set for this connection alone; use SET GLOBAL, "

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ivm.maintain import reading, trace
 from ivm.maintain.apply import ChangeError, stage_changes
-from ivm.maintain.follow import by_key, pending_changes
+from ivm.maintain.follow import by_key, key_name, pending_changes
 from ivm.maintain.session import Session
 from ivm.storage.catalog import Record
 from ivm.storage.connection import all_or_nothing, snapshot
@@ -49,22 +49,27 @@ def follow(session: Session, changelog: str, order_by: str, form: Format) -> int
     try:
         for pause in _RETRIES if not session.in_transaction() else ():
             try:
-                return int(_write(session, take, form, None, whole=True))
+                return int(_write(session, take, form, None, order_by))
             except (FollowConflict, duckdb.TransactionException):
                 time.sleep(pause)
-        return int(_write(session, take, form, None, whole=True))
+        return int(_write(session, take, form, None, order_by))
     except ChangeError as error:
         raise by_key(error, taken[0], changelog, order_by) from None
 
 
 def _write(
-    session: Session, take: Callable[[], pa.Table], form: Format, traced: Record | None, whole: bool = False
+    session: Session,
+    take: Callable[[], pa.Table],
+    form: Format,
+    traced: Record | None,
+    order_by: str | None = None,
 ) -> pa.Table | int:
     """A fault found before the first write leaves a user's transaction usable, unless `take` has written."""
     con = session.con
-    with ExitStack() as search_path, all_or_nothing(con) if whole else snapshot(con):
+    with ExitStack() as search_path, all_or_nothing(con) if order_by is not None else snapshot(con):
         changes = take()
-        with stage_changes(con, changes, **vars(form)) as staged:
+        key = None if order_by is None else key_name(changes.column_names, order_by)
+        with stage_changes(con, changes, **vars(form), order_by=key) as staged:
             result = None if traced is None else trace.by_counter(session, traced, staged, len(changes))
             # The path is put back after the transaction: a failed one runs no statement.
             search_path.enter_context(session.reaching_logs({target.database for target in staged.targets}))

@@ -24,11 +24,16 @@ def verify(session: Session, record: Record) -> bool:
         session.write_back()
     maintainer = session.maintainer(record)
     with snapshot(con):
-        if maintainer and maintainer.ring and session.surveyor.is_sound(record):
+        if (
+            maintainer
+            and maintainer.ring
+            and not maintainer.plan.may_fail
+            and session.surveyor.is_sound(record)
+        ):
             ring = maintainer.ring
             if maintainer.options.grid is None:
                 stored = f"SELECT * FROM {record.layout.state}"
-                kept = maintainer.measure(con) if maintainer.status(con).entries else row(con, stored)
+                kept = row(con, stored) if maintainer.status(con).is_current else maintainer.measure(con)
                 fresh = KeyedCounter(replace(ring.spec, algorithm=DEFAULT_ALGORITHM))
                 with suppress(CountOverflow):
                     with ring.all_edges(con) as edges:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from sqlglot import exp
 
 from ivm.planner.flatten import Block
+from ivm.planner.numbers import magnitude, rescaled, scale
 from ivm.planner.plan import Output
 from ivm.planner.refusals import NotIncremental
 from ivm.planner.relations import Sql, refs
 from ivm.planner.stability import SUMMABLE
 from ivm.planner.syntax import bare, call_name, conjuncts, render, verbatim
-from ivm.planner.values import magnitude, rescaled, scale
 
 
 @dataclass(frozen=True)

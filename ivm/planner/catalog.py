@@ -51,8 +51,14 @@ class Bound:
     collation: str = ""
     #: The types that are nested in this one, at any depth, and COLLATE if one of them has a collation.
     nested: frozenset[str] = frozenset()
-    #: The value of a constant: text, or (months, days, microseconds) for an interval.
+    #: The same types, each after the names of the fields that lead to it.
+    fields: frozenset[tuple[str, ...]] = frozenset()
+    #: The value of a constant: text, an integer, or (months, days, microseconds) for an interval.
     value: object = None
+    #: Whether it is a TRY_CAST, or stands inside TRY.
+    tried: bool = False
+    #: JSON is a VARCHAR under another name.
+    is_json: bool = False
 
     @property
     def exact(self) -> bool:
@@ -69,6 +75,8 @@ class Binding:
     #: Every call and cast, anywhere in it.
     calls: tuple[Bound, ...]
     tables: frozenset[Path]
+    #: The types of all its expressions, and those nested in them.
+    types: frozenset[str]
 
 
 class Catalog(Protocol):
@@ -86,6 +94,9 @@ class Catalog(Protocol):
 
     def bind(self, select: str) -> Binding | str:
         """The query as DuckDB binds it, or the reason why it does not."""
+
+    def casts(self, text: str, kind: str) -> bool:
+        """Whether a text can be cast to a type."""
 
     def find(self, path: Path, inside: Entry | None) -> Entry | None:
         """What a name in FROM means, in the query itself or inside a view."""

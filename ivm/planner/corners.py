@@ -3,7 +3,6 @@
 Relation i of the ring joins layer i to layer i + 1. A layer whose key has one part is a *corner*.
 """
 
-import re
 from dataclasses import dataclass, field
 from itertools import permutations
 from typing import NamedTuple
@@ -11,11 +10,13 @@ from typing import NamedTuple
 from sqlglot import exp
 
 from ivm.planner.catalog import Bound
+from ivm.planner.failures import NORMALISERS
 from ivm.planner.flatten import Block
+from ivm.planner.numbers import SMALL_INTEGERS
 from ivm.planner.refusals import NotARing
 from ivm.planner.relations import Ref, Sql, is_ref, refs, roles, substitute
 from ivm.planner.syntax import bare
-from ivm.planner.values import SMALL_INTEGERS, Types
+from ivm.planner.values import Types
 from ivm.quoting import quote
 
 _OPERATORS: dict[type[exp.Expr], str] = {
@@ -26,10 +27,6 @@ _OPERATORS: dict[type[exp.Expr], str] = {
     exp.GT: ">",
     exp.GTE: ">=",
 }
-#: What DuckDB applies to both sides before it compares text, intervals, times and bits.
-_NORMALISERS = re.compile(
-    r"lower|strip_accents|nfc_normalize|\w*collate_\w+|normalized_interval|\w+_comparable"
-)
 _NOT_CASTABLE = ("ENUM", "LIST", "ARRAY", "STRUCT", "TUPLE", "MAP", "UNION", "VARIANT", "NULL")
 _ALWAYS = ("(1 = 1)", "TRUE")
 
@@ -170,7 +167,7 @@ def _key(operand: Sql, bound: Bound) -> Key | None:
     if inner is None:
         return None
     if bound.function != "cast":
-        known = _NORMALISERS.fullmatch(bound.function)
+        known = NORMALISERS.fullmatch(bound.function)
         return Key(Sql(f"{quote(bound.function)}({inner.sql})"), bound.type, False) if known else None
     if inner.type in SMALL_INTEGERS and bound.type in SMALL_INTEGERS:
         return inner

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from ivm.planner.aggregates import Aggregate, Totals, build_output, find_aggregates, group_keys, measure
 from ivm.planner.flatten import Block
+from ivm.planner.numbers import magnitude, unscaled
 from ivm.planner.plan import JoinQuery, Output
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.relations import Select, Sql
-from ivm.planner.values import Types, magnitude, unscaled
+from ivm.planner.relations import Select, Sql, spelling
+from ivm.planner.values import Types
 from ivm.quoting import quote
 
 #: Floats whose exponents fall in one band of this many are summed as multiples of one unit.
@@ -18,15 +19,20 @@ _FRACTION = 54
 
 def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
     groups = group_keys(block)
-    summed = [a.argument for a in find_aggregates(block) if a.argument and a.function != "count"]
-    types.learn([*groups, *map(block.freeze, summed)])
+    aggregates = find_aggregates(block)
+    summed = [block.freeze(a.argument) for a in aggregates if a.argument and a.function != "count"]
+    types.learn([*groups, *summed])
     state = _State(block, types, groups)
     output = build_output(block, state.totals)
     merge_keys = tuple(state.merge_key(number) for number in range(len(groups)))
     if len(state.keys) > len(groups):
         output = replace(output, merge_keys=merge_keys, merge_measures=tuple(state.merges))
     join = Select(block.relations, tuple(map(block.freeze, block.conditions)), (*state.keys, *state.values))
-    return JoinQuery(join, len(state.keys), single=not groups), output
+    arguments = [part for a in aggregates for part in (a.argument, *a.filters) if part]
+    may_fail = any((magnitude(types[value].type) or 0) > 1 << 64 for value in summed) or types.may_fail(
+        [*join.conditions, *groups, *map(block.freeze, arguments)]
+    )
+    return JoinQuery(join, len(state.keys), not groups, may_fail), output
 
 
 class _State:
@@ -62,8 +68,8 @@ class _State:
         bound = self._types[key]
         if "COLLATE" in bound.nested:
             raise NotIncremental("GROUP BY on a nested value with a collation inside")
-        if bound.collation or "INTERVAL" in {bound.type} | bound.nested:
-            self._key(f"encode(CAST({key} AS VARCHAR))")
+        if not bound.exact:
+            self._key(spelling(key))
         collation = f" COLLATE {quote(*bound.collation.split('.'))}" if bound.collation else ""
         return f"g{number}{collation} AS g{number}"
 

@@ -10,7 +10,7 @@ from itertools import count
 
 from sqlglot import exp
 
-from ivm.planner.catalog import Path
+from ivm.planner.catalog import Catalog, Path
 from ivm.planner.constructs import check_clauses, check_expression, check_join, has_aggregate
 from ivm.planner.names import Names
 from ivm.planner.refusals import NotIncremental
@@ -31,6 +31,7 @@ from ivm.planner.relations import (
 from ivm.planner.scopes import Budget, Item, Scope, expand_star, operand, pick, resolve
 from ivm.planner.stability import Calls
 from ivm.planner.syntax import call_name, conjuncts, render, verbatim
+from ivm.planner.values import inexact_columns
 from ivm.quoting import fold
 
 MAX_JOIN = 16
@@ -61,8 +62,8 @@ class Block:
         return tuple(relation for _, relation in self.inputs.values())
 
 
-def flatten(tree: exp.Expr, names: Names, calls: Calls) -> Block:
-    block = _Flattener(names, calls).query(tree)
+def flatten(tree: exp.Expr, names: Names, calls: Calls, catalog: Catalog) -> Block:
+    block = _Flattener(names, calls, catalog).query(tree)
     if block.groups is None:
         if isinstance(tree, exp.Union):
             raise NotIncremental("a UNION that is not inside an aggregate")
@@ -72,7 +73,8 @@ def flatten(tree: exp.Expr, names: Names, calls: Calls) -> Block:
 
 
 class _Flattener:
-    def __init__(self, names: Names, calls: Calls) -> None:
+    def __init__(self, names: Names, calls: Calls, catalog: Catalog) -> None:
+        self._catalog = catalog
         self._names = names
         self._calls = calls
         self._roles = count()
@@ -169,7 +171,7 @@ class _Flattener:
             return block
         if block.groups is not None:
             raise NotIncremental("SELECT DISTINCT over an aggregate")
-        return self._over(Distinct(self._relation(block)), [item.name for item in block.outputs])
+        return self._over(self._distinct(self._relation(block)), [item.name for item in block.outputs])
 
     def _union(self, node: exp.Union) -> Block:
         blocks = [self._ungrouped(self.query(side)) for side in (node.this, node.expression)]
@@ -182,7 +184,10 @@ class _Flattener:
         for relation in map(self._relation, blocks):
             branches += relation.inputs if isinstance(relation, UnionAll) else [relation]
         union = UnionAll(tuple(branches))
-        return self._over(Distinct(union) if node.args.get("distinct") else union, names)
+        return self._over(self._distinct(union) if node.args.get("distinct") else union, names)
+
+    def _distinct(self, relation: Relation) -> Distinct:
+        return Distinct(relation, inexact_columns(relation, self._names.quoted_tables, self._catalog))
 
     def _values(self, node: exp.Values) -> Block:
         for row in node.expressions:
@@ -214,7 +219,7 @@ class _Flattener:
         if block.having or any(render(item.value) not in keys for item in block.outputs):
             raise NotIncremental("an aggregate in a subquery")
         rows = Block(block.inputs, block.conditions, [Item("", verbatim(key)) for key in keys])
-        result = self._over(Distinct(self._relation(rows)), keys)
+        result = self._over(self._distinct(self._relation(rows)), keys)
         columns = {item.name: item.value for item in result.outputs}
         result.outputs = [Item(item.name, columns[render(item.value)]) for item in block.outputs]
         return result

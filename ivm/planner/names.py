@@ -34,6 +34,10 @@ class Names:
     targets: dict[int, int | exp.CTE] = field(default_factory=dict)
 
     @property
+    def quoted_tables(self) -> list[str]:
+        return [quote(*table.entry.path) for table in self.tables]
+
+    @property
     def dependencies(self) -> list[Dependency]:
         return [Dependency("view", view.schemas[0], view.name) for view in self.views]
 

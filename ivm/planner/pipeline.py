@@ -12,14 +12,16 @@ from ivm.planner.constructs import is_one_row
 from ivm.planner.delta import plan_delta
 from ivm.planner.flatten import Block, flatten
 from ivm.planner.names import Names, Table, resolve_names
+from ivm.planner.numbers import SMALL_INTEGERS
 from ivm.planner.plan import Column, JoinQuery, Output, Plan, Rerun, RingQuery, Source
 from ivm.planner.prune import prune
 from ivm.planner.recompute import plan_recompute
 from ivm.planner.refusals import NotARing, NotIncremental, Refusal
 from ivm.planner.ring import plan_ring
+from ivm.planner.settings import find_settings, parser_settings
 from ivm.planner.stability import Calls, check_stability
 from ivm.planner.syntax import MAX_DEPTH, parse_query
-from ivm.planner.values import SMALL_INTEGERS, Types
+from ivm.planner.values import Types
 from ivm.quoting import fold, quote
 
 _PAPER_ALGORITHMS = ("assadi_shah", "warm_up", "hhh", "wedges")
@@ -36,12 +38,17 @@ class _Method(NamedTuple):
     notes: tuple[tuple[str, str], ...]
 
 
-def plan_view(name: str, select: str, catalog: Catalog, algorithm: str = "auto") -> Plan:
-    """Raises UnsupportedQuery, or DuckDB's own error if the query is not valid."""
+def plan_view(
+    name: str, select: str, catalog: Catalog, algorithm: str = "auto", is_stored: bool = False
+) -> Plan:
+    """Raises UnsupportedQuery, or DuckDB's own error if the query is not valid.
+
+    A view that `is_stored` already is kept even if it depends on the time zone.
+    """
     if algorithm not in ALGORITHMS:
         raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
     try:
-        return _plan(select, catalog, algorithm)
+        return _plan(select, catalog, algorithm, is_stored)
     except Refusal as refusal:
         cause = str(refusal)
     except NotIncremental as construct:
@@ -56,7 +63,7 @@ def plan_view(name: str, select: str, catalog: Catalog, algorithm: str = "auto")
     raise UnsupportedQuery(f"cannot maintain {quote(name)}: {cause}")
 
 
-def _plan(select: str, catalog: Catalog, algorithm: str) -> Plan:
+def _plan(select: str, catalog: Catalog, algorithm: str, is_stored: bool) -> Plan:
     tree = parse_query(select, catalog)
     names = resolve_names(tree, catalog, select)
     columns = tuple(Column(*column) for column in catalog.columns(select))
@@ -64,10 +71,12 @@ def _plan(select: str, catalog: Catalog, algorithm: str) -> Plan:
     if isinstance(binding, str):
         raise Refusal(f"DuckDB cannot describe its plan ({binding}); write it another way")
     calls = check_stability(tree, binding, names, catalog)
+    settings = find_settings(tree, binding, catalog, allow_zone=is_stored)
+    settings += parser_settings(select, names.views, catalog)
     if algorithm == "recompute":
-        method = _recompute(tree, names, calls, len(columns))
+        method = _recompute(tree, names, calls, catalog, len(columns))
     else:
-        method = _incremental(flatten(tree, names, calls), names, catalog, algorithm)
+        method = _incremental(flatten(tree, names, calls, catalog), names, catalog, algorithm)
     query, output = method.query, method.output
     ring = query.ring if isinstance(query, RingQuery) and method.algorithm != "delta" else None
     return Plan(
@@ -82,11 +91,13 @@ def _plan(select: str, catalog: Catalog, algorithm: str) -> Plan:
         plain_count=not method.grouped and output.items == (counted(measure(0)),),
         query=query,
         output=output,
+        select=query if isinstance(query, Rerun) else plan_recompute(tree, names, len(columns))[0],
+        settings=settings,
     )
 
 
 def _incremental(block: Block, names: Names, catalog: Catalog, algorithm: str) -> _Method:
-    types = Types(block.relations, [quote(*table.entry.path) for table in names.tables], catalog)
+    types = Types(block.relations, names.quoted_tables, catalog)
     grouped = bool(block.groups or block.having or block.limit)
     try:
         ring, output, shape = plan_ring(block, types)
@@ -109,10 +120,10 @@ def _incremental(block: Block, names: Names, catalog: Catalog, algorithm: str) -
     return _Method("delta", replace(query, join=join), output, needed, grouped, notes)
 
 
-def _recompute(tree: exp.Expr, names: Names, calls: Calls, width: int) -> _Method:
+def _recompute(tree: exp.Expr, names: Names, calls: Calls, catalog: Catalog, width: int) -> _Method:
     notes = [("shape", "any query, rerun when its tables have changed")]
     try:
-        flatten(tree, names, calls)
+        flatten(tree, names, calls, catalog)
     except NotIncremental as construct:
         notes.append(("not delta", f"{construct} cannot be kept incrementally"))
     grouped = not is_one_row(tree, calls)

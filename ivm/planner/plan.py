@@ -57,6 +57,7 @@ class RingQuery:
     ring: Ring
     #: Each relation of the ring, or the first alone if it has flips, as (left, right, w0..wk).
     sides: tuple[Select, ...]
+    may_fail: bool
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class JoinQuery:
     keys: int
     #: Whether the query has no GROUP BY. Any keys then only split its one row, and the row of NULLs stays.
     single: bool
+    may_fail: bool
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Rerun:
     #: The query's text, with a source's position wherever that table is read.
     parts: tuple[str | int, ...]
     ordered: bool
+    #: It evaluates nothing that the SELECT does not.
+    may_fail = False
 
 
 @dataclass(frozen=True)
@@ -109,3 +113,12 @@ class Plan:
     plain_count: bool
     query: RingQuery | JoinQuery | Rerun
     output: Output
+    #: The view's own SELECT.
+    select: Rerun
+    #: The settings on which the query's meaning may depend.
+    settings: tuple[str, ...]
+
+    @property
+    def may_fail(self) -> bool:
+        """Whether keeping the state can raise an error where the view's SELECT raises none."""
+        return self.query.may_fail

@@ -53,7 +53,7 @@ def _rebuild(relation: Relation, needs: _Needs) -> Relation:
         case UnionAll():
             return UnionAll(tuple(_rebuild(branch, needs) for branch in relation.inputs))
         case Distinct():
-            return Distinct(_rebuild(relation.input, needs))
+            return Distinct(_rebuild(relation.input, needs), relation.inexact)
     return relation
 
 

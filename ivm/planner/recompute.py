@@ -2,10 +2,10 @@
 
 from sqlglot import exp
 
-from ivm.planner.names import Names, Table
+from ivm.planner.names import Names
 from ivm.planner.plan import Output, Rerun
 from ivm.planner.syntax import render, verbatim
-from ivm.quoting import fold, quote
+from ivm.quoting import fold
 
 _GAP = "\0"
 
@@ -24,7 +24,7 @@ def plan_recompute(tree: exp.Expr, names: Names, width: int) -> tuple[Rerun, Out
         if isinstance(index, int):
             table = names.tables[index]
             node.set("alias", node.args.get("alias") or _alias(labels[table.entry.path]))
-            node.set("this", verbatim(_scan(index, table, needed[index])))
+            node.set("this", verbatim(f"{_GAP}{index}{_GAP}"))
             node.set("db", None)
             node.set("catalog", None)
     pieces = render(tree).split(_GAP)
@@ -33,11 +33,6 @@ def plan_recompute(tree: exp.Expr, names: Names, width: int) -> tuple[Rerun, Out
         tuple(f"_ivm_s.c{at}" for at in range(width)), tail="ORDER BY _ivm_s.place" if ordered else ""
     )
     return Rerun(tuple(int(p) if at % 2 else p for at, p in enumerate(pieces)), ordered), output, needed
-
-
-def _scan(index: int, table: Table, needed: set[str]) -> str:
-    items = [quote(c.name) if c.name in needed else f"NULL AS {quote(c.name)}" for c in table.columns]
-    return f"(SELECT {', '.join(items)} FROM {_GAP}{index}{_GAP} AS _ivm_r)"
 
 
 def _reads_unnamed_columns(tree: exp.Expr) -> bool:

@@ -55,7 +55,15 @@ class UnionAll:
 
 @dataclass(frozen=True)
 class Distinct:
+    """Of rows that are equal and can be told apart, it has the one whose `spelling` comes first."""
+
     input: "Relation"
+    #: The columns in which that can happen.
+    inexact: tuple[int, ...]
+
+    @property
+    def spelling(self) -> str:
+        return f"[{', '.join(spelling(f'c{at}') for at in self.inexact)}]"
 
 
 Relation = Scan | Values | Select | UnionAll | Distinct
@@ -80,6 +88,11 @@ def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
 def as_role(sql: str, role: int) -> Sql:
     """An expression over one input, moved to another."""
     return substitute(sql, lambda ref: Ref(role, ref.column).sql)
+
+
+def spelling(value: str) -> str:
+    """What tells apart values that SQL calls equal: 'a' and 'A' under a collation, or 0.0 and -0.0."""
+    return f"encode(CAST({value} AS VARCHAR))"
 
 
 def column_names(count: int) -> list[str]:
@@ -148,4 +161,7 @@ def rows_sql(relation: Relation, tables: Sequence[str]) -> str:
             return f"({select_sql(named(relation.outputs), children, relation.conditions)})"
         case UnionAll():
             return f"({' UNION ALL '.join(children)})"
-    return f"(SELECT DISTINCT * FROM {children[0]} AS _ivm_d)"
+        case Distinct(inexact=()):
+            return f"(SELECT DISTINCT * FROM {children[0]} AS _ivm_d)"
+    names = ", ".join(column_names(width(relation)))
+    return f"(SELECT DISTINCT ON ({names}) * FROM {children[0]} AS _ivm_d ORDER BY {relation.spelling} ASC)"

@@ -7,11 +7,12 @@ from ivm.planner.aggregates import Aggregate, build_output
 from ivm.planner.corners import Comparison, Key, Layout, find_layout
 from ivm.planner.flatten import Block
 from ivm.planner.forms import Form, has_no_loops, normal_form
+from ivm.planner.numbers import SMALL_INTEGERS
 from ivm.planner.plan import Output, Ring, RingQuery
 from ivm.planner.refusals import NotARing
 from ivm.planner.relations import Relation, Select, Sql, as_role, walk
 from ivm.planner.symmetry import admitted, find_fraction
-from ivm.planner.values import SMALL_INTEGERS, Types
+from ivm.planner.values import Types
 from ivm.planner.weights import Measure, Weights
 
 
@@ -59,7 +60,10 @@ def plan_ring(block: Block, types: Types) -> tuple[RingQuery, Output, str]:
     signed = tuple(measure.signed for measure in weights.measures)
     ring = Ring(length, distinct, divisor, signed, integer_keys, _flips(sides))
     selects = tuple(_select(side, integer_keys) for side in (sides[:1] if ring.flips else sides))
-    return RingQuery(ring, selects), output, _describe(block, layout, ring)
+    may_fail = weights.may_overflow or types.may_fail(
+        [*map(block.freeze, block.conditions), *weights.evaluated]
+    )
+    return RingQuery(ring, selects, may_fail), output, _describe(block, layout, ring)
 
 
 def _sides(block: Block, layout: Layout, measures: list[Measure]) -> list[_Side]:

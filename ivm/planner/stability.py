@@ -1,6 +1,5 @@
-"""Refuses a query whose result can change without a write: by chance, by the clock or by a setting."""
+"""Refuses a query whose result can change without a write: by chance or by the clock."""
 
-import re
 from dataclasses import dataclass, field
 
 from sqlglot import exp
@@ -16,10 +15,6 @@ SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean", "count_if", "
 
 # Listing DuckDB's functions takes longer than the rest of planning, and most queries need only these.
 _KNOWN = SUMMABLE | {"cast", "lower", "error", "__between"}
-_ZONED = frozenset({"TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ_NS"})
-_WITH_OFFSET = re.compile(r".*:\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)|-?infinity", re.IGNORECASE)
-_CLOCK_UNITS = re.compile(r"( ?-?[\d.]+ ?(hour|minute|min|second|millisecond|microsecond)s?)+", re.IGNORECASE)
-_CLOCK_INTERVALS = ("to_hours", "to_minutes", "to_seconds", "to_milliseconds", "to_microseconds")
 
 
 @dataclass
@@ -126,58 +121,19 @@ def _check_macro(macro: Function, names: Names) -> None:
 
 
 def _check_bound(call: Bound, catalog: Catalog) -> None:
-    name = call.function
-    zoned = any(argument.type in _ZONED for argument in call.arguments)
-    if name == "cast":
-        if _cast_needs_zone(call):
-            raise _zone(f"the cast from {call.arguments[0].type} to {call.type}")
-    elif name in ("+", "-", "add", "subtract"):
-        if zoned and not any(map(_is_clock_interval, call.arguments)):
-            raise _zone(f"`{name}` on a TIMESTAMPTZ, other than by hours, minutes or seconds,")
-    elif name == "age" and len(call.arguments) == 1:
-        raise _volatile(name)
-    elif name not in _KNOWN and name.isidentifier():
-        for function in catalog.functions(name):
-            if function.database == "system":
-                _check_function(function)
-                if function.partly_unstable and _needs_zone(call, zoned):
-                    raise _zone(f"{name}() of a TIMESTAMPTZ")
+    if call.function == "age" and len(call.arguments) == 1:
+        raise _volatile(call.function)
+    for function in built_in(call, catalog):
+        _check_function(function)
 
 
-def _needs_zone(call: Bound, zoned: bool) -> bool:
-    types = [argument.type for argument in call.arguments]
-    if call.function == "make_timestamptz":
-        return len(types) == 6
-    if call.function == "timezone":
-        return zoned and len(types) == 1
-    return zoned and not (call.function == "time_bucket" and types[-1] == "VARCHAR")
-
-
-def _cast_needs_zone(cast: Bound) -> bool:
-    [source] = cast.arguments
-    if source.type == "NULL" or (isinstance(source.value, str) and _WITH_OFFSET.fullmatch(source.value)):
-        return False
-    before, after = (bool(({side.type} | side.nested) & _ZONED) for side in (source, cast))
-    return before != after or (cast.type == "TIME WITH TIME ZONE" and source.type != cast.type)
-
-
-def _is_clock_interval(bound: Bound) -> bool:
-    """Whether it is an interval without days or months, which alone is as long in every time zone."""
-    if bound.function == "cast":
-        text = bound.arguments[0].value
-        return bound.type == "INTERVAL" and isinstance(text, str) and bool(_CLOCK_UNITS.fullmatch(text))
-    return bound.function in _CLOCK_INTERVALS or (
-        isinstance(bound.value, tuple) and bound.value[:2] == (0, 0)
-    )
+def built_in(call: Bound, catalog: Catalog) -> list[Function]:
+    """What DuckDB's catalog says of a call, unless that is known to be nothing of note."""
+    if call.function in _KNOWN or not call.function.isidentifier():
+        return []
+    return [function for function in catalog.functions(call.function) if function.database == "system"]
 
 
 def _volatile(name: str) -> Refusal:
     shown = "now() or current_timestamp" if name == "get_current_timestamp" else f"{name}()"
     return Refusal(f"{shown} changes without a write; use a stored column or a constant instead")
-
-
-def _zone(construct: str) -> Refusal:
-    return Refusal(
-        f"{construct} depends on the TimeZone setting of the reader; convert with AT TIME ZONE 'UTC' first, "
-        "and write constants with an offset, as in '2025-01-01 00:00:00+00'"
-    )

@@ -6,10 +6,12 @@ with all that it might translate disguised, and DuckDB confirms that what it wri
 
 import re
 import sys
+from typing import Any
 
 from sqlglot import exp
 from sqlglot.dialects.duckdb import DuckDB
 from sqlglot.errors import ErrorLevel, SqlglotError
+from sqlglot.parsers.duckdb import DuckDBParser
 from sqlglot.tokenizer_core import Token, TokenType
 
 from ivm.planner.catalog import Catalog
@@ -25,7 +27,14 @@ _FRAMES_PER_LEVEL = 50
 _OPENERS = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE, TokenType.CASE)
 _CLOSERS = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE, TokenType.END)
 #: What sqlglot writes differently, to no effect.
-_IMMATERIAL = re.compile(r" NULLS LAST|\s")
+_IMMATERIAL = re.compile(r"\s")
+
+
+class _Parser(DuckDBParser):
+    def _parse_with_fill(self) -> Any:
+        """sqlglot drops NULLS LAST as the default, but that is a setting. This slot prints in its place."""
+        written = self._prev.text == "LAST" and self._tokens[self._index - 2].text == "NULLS"
+        return verbatim("NULLS LAST") if written else None
 
 
 def parse_query(sql: str, catalog: Catalog) -> exp.Expr:
@@ -136,7 +145,7 @@ def _parse(canonical: str) -> exp.Expr:
     if (depth := _check_depth(tokens)) > 12:
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 1000 + _FRAMES_PER_LEVEL * depth))
     try:
-        [tree] = _DIALECT.parser().parse(disguise(tokens, canonical), canonical)
+        [tree] = _Parser(dialect=_DIALECT).parse(disguise(tokens, canonical), canonical)
     except SqlglotError as error:
         [place, *_] = getattr(error, "errors", None) or [{}]
         raise _unreadable(f"{place.get('start_context', '')[-30:]}{place.get('highlight', '')}") from None

@@ -1,25 +1,11 @@
-"""The types of a block's expressions, as DuckDB gives them, and exact arithmetic on them."""
+"""The types of a block's expressions, as DuckDB gives them."""
 
-import re
 from collections.abc import Iterable, Sequence
 
-from ivm.planner.catalog import Bound, Catalog
+from ivm.planner.catalog import Binding, Bound, Catalog
+from ivm.planner.failures import may_fail
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.relations import Relation, Sql, named, rows_sql, select_sql
-
-#: The integer types that fit a BIGINT, each with the greatest magnitude of its values.
-SMALL_INTEGERS = {
-    "TINYINT": 1 << 7,
-    "SMALLINT": 1 << 15,
-    "INTEGER": 1 << 31,
-    "BIGINT": 1 << 63,
-    "UTINYINT": 1 << 8,
-    "USMALLINT": 1 << 16,
-    "UINTEGER": 1 << 32,
-}
-_MAGNITUDES = SMALL_INTEGERS | {"BOOLEAN": 1, "UBIGINT": 1 << 64, "HUGEINT": 1 << 127}
-_DECIMAL = re.compile(r"DECIMAL\((\d+),(\d+)\)")
-_MAX_DIGITS = 38
+from ivm.planner.relations import Ref, Relation, Sql, column_names, named, rows_sql, select_sql, width
 
 
 class Types:
@@ -36,51 +22,32 @@ class Types:
 
     def learn(self, expressions: Iterable[Sql]) -> None:
         if new := [expression for expression in dict.fromkeys(expressions) if expression not in self._known]:
-            self._known.update(zip(new, self._bind(named(new), "*"), strict=True))
+            self._known.update(zip(new, self._bind(named(new), "*").outputs, strict=True))
 
     def comparisons(self, pairs: Sequence[tuple[Sql, Sql]]) -> tuple[Bound, ...]:
         """Each pair under `=`. The operands are bound as columns, so any call in it is DuckDB's own."""
         if not pairs:
             return ()
         operands = named([operand for pair in pairs for operand in pair])
-        return self._bind(operands, ", ".join(f"c{2 * at} = c{2 * at + 1}" for at in range(len(pairs))))
+        return self._bind(
+            operands, ", ".join(f"c{2 * at} = c{2 * at + 1}" for at in range(len(pairs)))
+        ).outputs
 
-    def _bind(self, items: list[str], outer: str) -> tuple[Bound, ...]:
+    def may_fail(self, expressions: Iterable[Sql]) -> bool:
+        """Whether one of these expressions, or one inside the inputs, raises an error on some values."""
+        calls = self._bind(named(["NULL", *dict.fromkeys(expressions)]), "*").calls
+        return any(may_fail(call, self._catalog) for call in dict.fromkeys(calls))
+
+    def _bind(self, items: list[str], outer: str) -> Binding:
         binding = self._catalog.bind(f"SELECT {outer} FROM ({select_sql(items, self._inputs, ())})")
         if isinstance(binding, str):
             raise NotIncremental(f"an expression that cannot be taken out of its query ({binding})")
-        return binding.outputs
+        return binding
 
 
-def magnitude(kind: str) -> int | None:
-    """A bound on the values of an exact number type, without its decimal point; None for any other type."""
-    decimal = _DECIMAL.fullmatch(kind)
-    return 10 ** int(decimal[1]) if decimal else _MAGNITUDES.get(kind)
-
-
-def scale(kind: str) -> int:
-    decimal = _DECIMAL.fullmatch(kind)
-    return int(decimal[2]) if decimal else 0
-
-
-def unscaled(value: str, kind: str, target: str) -> Sql:
-    """An exact number without its decimal point, as an integer type that it fits."""
-    if digits := scale(kind):
-        needed = (magnitude(kind) or 0) * 10**digits
-        if needed <= 10**18:
-            value = f"CAST({value} AS DECIMAL(18,{digits})) * {10**digits}"
-        elif needed <= 10**_MAX_DIGITS:
-            value = f"CAST({value} AS DECIMAL({_MAX_DIGITS},{digits})) * {10**digits}"
-        else:
-            value = f"replace(CAST({value} AS VARCHAR), '.', '')"
-    return Sql(f"CAST({value} AS {target})")
-
-
-def rescaled(total: str, kind: str) -> str:
-    """The inverse of `unscaled`, in the type that SUM gives."""
-    if not kind.startswith("DECIMAL"):
-        return total
-    whole = f"CAST({total} AS DECIMAL({_MAX_DIGITS},0))"
-    if not (digits := scale(kind)):
-        return whole
-    return f"{whole} * CAST('0.{'1'.zfill(digits)}' AS DECIMAL({digits},{digits}))"
+def inexact_columns(relation: Relation, tables: Sequence[str], catalog: Catalog) -> tuple[int, ...]:
+    """The columns in which values that compare equal can be told apart."""
+    columns = [Ref(0, name).sql for name in column_names(width(relation))]
+    types = Types([relation], tables, catalog)
+    types.learn(columns)
+    return tuple(at for at, column in enumerate(columns) if not types[column].exact)

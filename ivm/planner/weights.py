@@ -14,14 +14,17 @@ from sqlglot import exp
 from ivm.planner.aggregates import Aggregate, Totals, measure
 from ivm.planner.corners import Layout, shown
 from ivm.planner.flatten import Block
+from ivm.planner.numbers import magnitude, scale, unscaled
 from ivm.planner.refusals import NotARing
 from ivm.planner.relations import Sql
 from ivm.planner.syntax import bare
-from ivm.planner.values import Types, magnitude, scale, unscaled
+from ivm.planner.values import Types
 
 MAX_COUNTERS = 8
 
 _INT64 = 1 << 63
+#: Sums of products up to this size are taken to fit 128 bits.
+_SAFE_PRODUCT = 1 << 80
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Cast)
 
 
@@ -53,6 +56,9 @@ class Weights:
         self._layout = layout
         self._types = types
         self.measures: list[Measure] = []
+        #: The expressions of the query that the weights evaluate.
+        self.evaluated: list[Sql] = []
+        self.may_overflow = False
 
     def totals(self, aggregate: Aggregate) -> Totals:
         guards = [self._local(self._block.freeze(condition)) for condition in aggregate.filters]
@@ -121,6 +127,8 @@ class Weights:
         return [(role, Sql(f"(({sql}) IS NOT NULL)")) for role, sql in values if not self._layout.is_key(sql)]
 
     def _measure(self, guards: list[tuple[int, Sql]], factors: tuple[_Factor, ...]) -> str:
+        self.evaluated += [sql for _, sql in guards] + [factor.sql for factor in factors]
+        self.may_overflow |= prod(magnitude(factor.type) or 0 for factor in factors) > _SAFE_PRODUCT
         weights = []
         for role in range(len(self._layout.order)):
             own = sorted(factor for factor in factors if factor.role == role)

@@ -166,7 +166,9 @@ class Fitting:
         known = {fold(name) for columns in tables for name in columns}
         if batch.named:
             chosen = {names[index]: index for index in free}
-            if (pair := edge_names(names)) and not set(_EDGE) & set(map(fold, names)):
+            takes_edges = not known or "src" in known or any(len(columns) == 2 for columns in tables)
+            pair = edge_names(names) if takes_edges else None
+            if pair and not set(_EDGE) & set(map(fold, names)):
                 if not known & {fold(names[index]) for index in pair}:
                     chosen = {name: index for name, index in chosen.items() if index not in pair}
                 chosen |= dict(zip(_EDGE, pair, strict=True))

@@ -1,4 +1,4 @@
-"""Recognises the four statements of ours, and those of DuckDB's that capture has to take part in."""
+"""Recognises the statements of ours, and those of DuckDB's that capture has to take part in."""
 
 from dataclasses import dataclass
 from typing import Literal, NoReturn
@@ -41,8 +41,15 @@ class DropView:
 
 
 @dataclass(frozen=True)
+class RenameView:
+    path: Path
+    new_name: str
+    missing_ok: bool = False
+
+
+@dataclass(frozen=True)
 class Alter:
-    """ALTER TABLE. `column` is the one that is dropped, retyped or renamed."""
+    """ALTER TABLE or VIEW. `column` is the one that is dropped, retyped or renamed."""
 
     path: Path
     action: Literal["drop", "retype", "rename", "other"]
@@ -65,19 +72,20 @@ class Other:
 
     #: Its first word.
     verb: str
-    #: The targets of MERGE, INSERT OR REPLACE and ON CONFLICT DO UPDATE.
+    #: The targets that DuckDB cannot write while they have triggers: those of MERGE, INSERT OR REPLACE and
+    #: ON CONFLICT DO UPDATE, and of a write that has another in its WITH clause.
     upserted: tuple[Path, ...] = ()
     updated: tuple[Path, ...] = ()
     #: The targets of all its writes.
     written: tuple[Path, ...] = ()
-    #: The table of CREATE TABLE, or the name in PREPARE and EXECUTE.
+    #: What CREATE TABLE, VIEW or MACRO makes, or the name in PREPARE and EXECUTE.
     subject: Path = ()
     copies_database: bool = False
     #: The name in CREATE OR REPLACE VIEW.
     replaces_view: Path = ()
 
 
-Command = CreateView | RefreshView | ExplainView | DropView | Alter | Drop | Other
+Command = CreateView | RefreshView | ExplainView | DropView | RenameView | Alter | Drop | Other
 
 
 def parse_command(sql: str) -> Command:
@@ -95,7 +103,14 @@ def parse_command(sql: str) -> Command:
     if cursor.accept("drop", "materialized", "view"):
         missing_ok = cursor.accept("if", "exists")
         return DropView(_last_name(cursor, "cascade", "restrict"), missing_ok)
-    if cursor.accept("alter", "table"):
+    if cursor.accept("alter", "materialized", "view"):
+        missing_ok, path = cursor.accept("if", "exists"), _name(cursor)
+        if not cursor.accept("rename", "to"):
+            _expected("RENAME TO", cursor)
+        if len(new := _last_name(cursor)) > 1:
+            raise InputError("RENAME TO takes a name without a schema: a view stays in its own")
+        return RenameView(path, new[0], missing_ok)
+    if cursor.accept("alter", "table") or cursor.accept("alter", "view"):
         return _alter(cursor)
     for kind in ("table", "view", "schema", "macro", "function"):
         if cursor.accept("drop", kind):
@@ -190,7 +205,8 @@ def _alter(cursor: Cursor) -> Alter:
     elif cursor.accept("drop") and not cursor.accept("constraint"):
         cursor.accept("column")
         cursor.accept("if", "exists")
-        return Alter(path, "drop", _first(cursor))
+        if len(column := cursor.path()) == 1:  # and not a field of it
+            return Alter(path, "drop", column[0])
     elif cursor.accept("alter"):
         cursor.accept("column")
         name = _first(cursor)
@@ -207,11 +223,14 @@ def _other(tokens: list[Token]) -> Other:
     verb = tokens[0].word if tokens else ""
     cursor = Cursor(tokens, 1)
     if verb == "create":
-        if cursor.accept("or", "replace") and cursor.accept("view"):
-            return Other(verb, replaces_view=cursor.path())
-        is_table = cursor.accept("table")
+        replaces, is_view = cursor.accept("or", "replace"), cursor.accept("view")
+        if not (is_view or cursor.accept("table") or cursor.accept("macro") or cursor.accept("function")):
+            return Other(verb)
         cursor.accept("if", "not", "exists")
-        return Other(verb, subject=cursor.path() if is_table else ())
+        subject = cursor.path()
+        return Other(
+            verb, *find_writes(tokens), subject, replaces_view=subject if replaces and is_view else ()
+        )
     if verb == "copy" and cursor.accept("from", "database"):
         return Other(verb, copies_database=True)
     explains_prepared = verb == "explain" and (
@@ -229,10 +248,12 @@ def find_writes(tokens: list[Token]) -> tuple[tuple[Path, ...], tuple[Path, ...]
     upserted: list[Path] = []
     updated: list[Path] = []
     written: list[Path] = []
+    depth, nested, outermost = 0, False, []
     for position, token in enumerate(tokens):
+        depth += (token.text == "(") - (token.text == ")")
         if token.word not in ("merge", "insert", "do", "update", "delete", "truncate", "copy"):
             continue
-        cursor.position = position
+        cursor.position, found = position, (len(upserted), len(updated), len(written))
         if cursor.accept("merge", "into") or cursor.accept("insert", "or", "replace", "into"):
             upserted.append(_table(cursor))
         elif cursor.accept("do", "update"):
@@ -241,6 +262,10 @@ def find_writes(tokens: list[Token]) -> tuple[tuple[Path, ...], tuple[Path, ...]
             updated += [] if cursor.accept("set") else [_table(cursor)]
         elif any(cursor.accept(*words) for words in _BEFORE_A_WRITTEN_TABLE):
             written.append(_table(cursor))
+        if new := upserted[found[0] :] + updated[found[1] :] + written[found[2] :]:
+            nested |= depth > 0 and tokens[position - 1].text == "(" and any(new)
+            outermost += new if depth == 0 else []
+    upserted += outermost if nested else []
     lists = (upserted, updated, [*written, *upserted, *updated])
     upserts, updates, writes = (tuple(filter(None, paths)) for paths in lists)
     return upserts, updates, writes

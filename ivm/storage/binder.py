@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.planner.catalog import Binding, Bound, Entry, Function, Path
 from ivm.quoting import fold, literal, quote
-from ivm.storage.connection import Name, Scope, row, scope
+from ivm.storage.connection import Name, Scope, row, scope, settings
 
 _Json = dict[str, Any]
 _MAX_JSON_DEPTH = 256
@@ -66,11 +66,26 @@ class Binder:
             for node in objects
             if node.get("type") == "LOGICAL_GET" and node["qname"]["path"][-1] != "unnest"
         ]
+        tried = {
+            id(part) for node in objects if node.get("type") == "OPERATOR_TRY" for part in _objects(node)
+        }
+        calls = [node for node in objects if "expression_class" in node and "qname" in node]
+        collation = self._default_collation
         return Binding(
-            outputs=tuple(map(_bound, plan.get("expressions", ()))),
-            calls=tuple(_bound(node) for node in objects if "expression_class" in node and "qname" in node),
+            outputs=tuple(_bound(node, collation) for node in plan.get("expressions", ())),
+            calls=tuple(_bound(node, collation, id(node) in tried) for node in calls),
+            types=frozenset(
+                part["id"]
+                for node in objects
+                if "expression_class" in node
+                for part in _objects(node.get("return_type") or node.get("value"))
+                if "id" in part
+            ),
             tables=frozenset(tuple(scan.get("qualified_name", {}).get("path", ())) for scan in scans),
         )
+
+    def casts(self, text: str, kind: str) -> bool:
+        return bool(row(self._con, f"SELECT TRY_CAST({literal(text)} AS {kind}) IS NOT NULL")[0])
 
     def find(self, path: Path, inside: Entry | None) -> Entry | None:
         entries = self._entries.get(fold(path[-1]), {})
@@ -102,6 +117,10 @@ class Binder:
             return order.index(place) if place in order else len(order)
 
         return tuple(sorted(self._functions.get(fold(name), ()), key=rank))
+
+    @cached_property
+    def _default_collation(self) -> str:
+        return settings(self._con, ["default_collation"])["default_collation"]
 
     @cached_property
     def _scope(self) -> Scope:
@@ -155,7 +174,7 @@ def _depth(tree: object) -> int:
     return depth
 
 
-def _bound(node: _Json, depth: int = 6) -> Bound:
+def _bound(node: _Json, default_collation: str, tried: bool = False, depth: int = 6) -> Bound:
     """An expression, down to a depth that is enough for any chain of collations."""
     constant = node["value"] if node["expression_class"] == "BOUND_CONSTANT" else {}
     kind = constant.get("type") or node.get("return_type") or {"id": ""}
@@ -165,15 +184,26 @@ def _bound(node: _Json, depth: int = 6) -> Bound:
     value = constant.get("value")
     if kind["id"] == "INTERVAL" and value:
         value = value.get("months", 0), value.get("days", 0), value.get("micros", 0)
+    children = node.get("children", ()) if depth else ()
+    nested = {part["id"] for part in inner if "id" in part}
+    collated = any(part.get("collation") for part in inner) or (default_collation and "VARCHAR" in nested)
     return Bound(
         type=f"DECIMAL({details['width']},{details['scale']})" if kind["id"] == "DECIMAL" else kind["id"],
         function="cast" if name == "__cast" else name,
-        arguments=tuple(_bound(child, depth - 1) for child in node.get("children", ())) if depth else (),
-        collation=details.get("collation", ""),
-        nested=frozenset(
-            "COLLATE" if part.get("collation") else part["id"]
-            for part in inner
-            if part.get("collation") or "id" in part
-        ),
-        value=value if isinstance(value, str | tuple) else None,
+        arguments=tuple(_bound(child, default_collation, tried, depth - 1) for child in children),
+        collation=details.get("collation") or (default_collation if kind["id"] == "VARCHAR" else ""),
+        nested=frozenset(nested | {"COLLATE"} if collated else nested),
+        fields=frozenset(_fields(kind)),
+        value=value if isinstance(value, str | int | tuple) else None,
+        tried=tried or (name == "__cast" and node["function_data"]["try_cast"]),
+        is_json=details.get("alias") == "JSON",
     )
+
+
+def _fields(kind: _Json, path: Path = ()) -> Iterator[Path]:
+    details = kind.get("type_info") or {}
+    if "child_type" in details:
+        yield from _fields(details["child_type"], path)
+    for field in details.get("child_types", ()):
+        yield from _fields(field["second"], (*path, fold(field["first"])))
+    yield (*path, kind["id"])

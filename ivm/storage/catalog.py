@@ -17,10 +17,14 @@ from ivm.storage.connection import Name, row
 from ivm.storage.format import SCHEMA, check_format, ensure_schema, own, own_tables
 from ivm.storage.layout import Layout
 
+#: Signatures start with this. Raise it when views that an earlier release stored may hold a wrong value.
+REVISION = "2:"
+
 OVERVIEW = "ivm_views"
 EMPTY_OVERVIEW = (
     "SELECT '' AS name, '' AS definition, '' AS algorithm, 0::BIGINT AS pending_changes, "
-    "NULL::TIMESTAMP AS last_refresh, '' AS capture, '' AS options, '' AS schema_name LIMIT 0"
+    "NULL::TIMESTAMP AS last_refresh, '' AS capture, '' AS options, '' AS schema_name, "
+    "'' AS last_error LIMIT 0"
 )
 
 _COLUMNS = (
@@ -30,7 +34,7 @@ _COLUMNS = (
 
 
 class Need(NamedTuple):
-    """A table, plain view or macro that a view was planned against, and the text that defined it then."""
+    """A table, plain view, macro or setting that a view was planned against, and its definition then."""
 
     kind: str
     schema: str
@@ -55,6 +59,8 @@ class Record:
     search_path: tuple[str, ...]
     sources: tuple[Source, ...]
     needs: frozenset[Need]
+    #: As of when the record was read.
+    last_error: str | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -63,6 +69,14 @@ class Record:
     @cached_property
     def tables(self) -> tuple[Name, ...]:
         return tuple(Name(self.name.database, source.schema, source.name) for source in self.sources)
+
+    @property
+    def is_outdated(self) -> bool:
+        return not self.signature.startswith(REVISION)
+
+    @property
+    def settings(self) -> list[str]:
+        return sorted(need.name for need in self.needs if need.kind == "setting")
 
     @property
     def key(self) -> tuple[str, str]:
@@ -95,7 +109,8 @@ def load_all(con: DuckDBPyConnection) -> tuple[list[Record], dict[str, str]]:
     """The views of all attached databases, and the reason for each database that cannot be read."""
     rows = con.execute(
         f"SELECT database_name, list(table_name) FROM system.main.duckdb_tables() "
-        f"WHERE schema_name = {literal(SCHEMA)} AND table_name IN ('format', 'views') GROUP BY 1 ORDER BY 1"
+        f"WHERE schema_name = {literal(SCHEMA)} "
+        "AND table_name IN ('errors', 'format', 'views') GROUP BY 1 ORDER BY 1"
     ).fetchall()
     records, refusals = [], {}
     for database, tables in rows:
@@ -105,7 +120,7 @@ def load_all(con: DuckDBPyConnection) -> tuple[list[Record], dict[str, str]]:
         except Error as error:
             refusals[database] = str(error)
         else:
-            records += _load(con, database) if len(tables) == 2 else []
+            records += _load(con, database, "errors" in tables) if {"format", "views"} <= set(tables) else []
     return records, refusals
 
 
@@ -133,6 +148,9 @@ def remove(con: DuckDBPyConnection, record: Record) -> None:
 def publish(con: DuckDBPyConnection, database: str) -> None:
     """Rewrite `ivm_views` after a change to the list, or clear away what is ours if the list is empty."""
     records = _load(con, database)
+    errors = own(database, "errors")
+    con.execute(f"CREATE TABLE IF NOT EXISTS {errors} (id VARCHAR, message VARCHAR)")
+    con.execute(f"DELETE FROM {errors} WHERE id NOT IN (SELECT id FROM {own(database, 'views')})")
     overview = quote(database, "main", OVERVIEW)
     if _overview_is_ours(con, database):
         con.execute(
@@ -140,13 +158,24 @@ def publish(con: DuckDBPyConnection, database: str) -> None:
             if records
             else f"DROP VIEW IF EXISTS {overview}"
         )
-    if not records and own_tables(con, database) == {"format", "views"}:
-        con.execute(f"DROP TABLE {own(database, 'views')}")
-        con.execute(f"DROP TABLE {own(database, 'format')}")
+    if not records and own_tables(con, database) == {"errors", "format", "views"}:
+        for table in ("errors", "views", "format"):
+            con.execute(f"DROP TABLE {own(database, table)}")
         con.execute(f"DROP SCHEMA {quote(database, SCHEMA)}")
 
 
-def _load(con: DuckDBPyConnection, database: str) -> list[Record]:
+def store_error(con: DuckDBPyConnection, record: Record, message: str | None) -> None:
+    """Set what `ivm_views` shows as a view's last error, in the open transaction."""
+    database = record.name.database
+    if "errors" not in own_tables(con, database):
+        publish(con, database)
+    con.execute(f"DELETE FROM {own(database, 'errors')} WHERE id = {literal(record.id)}")
+    if message is not None:
+        con.execute(f"INSERT INTO {own(database, 'errors')} VALUES (?, ?)", [record.id, message])
+
+
+def _load(con: DuckDBPyConnection, database: str, has_errors: bool = False) -> list[Record]:
+    errors = dict(con.execute(f"FROM {own(database, 'errors')}").fetchall()) if has_errors else {}
     rows = con.execute(f"SELECT {', '.join(_COLUMNS)} FROM {own(database, 'views')}").fetchall()
     records = []
     for id_, schema, name, definition, algorithm, capture, signature, *structured in rows:
@@ -165,6 +194,7 @@ def _load(con: DuckDBPyConnection, database: str) -> list[Record]:
                     Source(s, n, tuple(Column(*column) for column in columns)) for s, n, columns in sources
                 ),
                 frozenset(map(Need._make, needs)),
+                errors.get(id_),
             )
         )
     return sorted(records, key=lambda record: record.name)
@@ -197,7 +227,9 @@ def _overview(records: list[Record]) -> str:
             f"FROM {layout.progress}"
         )
     return (
-        "SELECT name, definition, algorithm, pending_changes, last_refresh, capture, options, schema_name "
-        f"FROM {quote(SCHEMA, 'views')} JOIN ({' UNION ALL '.join(parts)}) USING (id) "
+        "SELECT name, definition, algorithm, pending_changes, last_refresh, capture, options, schema_name, "
+        f"last_error FROM {quote(SCHEMA, 'views')} JOIN ({' UNION ALL '.join(parts)}) USING (id) "
+        f"LEFT JOIN (SELECT id, max(message) AS last_error "
+        f"FROM {quote(SCHEMA, 'errors')} GROUP BY id) USING (id) "
         "ORDER BY schema_name, name"
     )

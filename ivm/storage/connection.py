@@ -3,7 +3,7 @@
 Any failed statement aborts an open transaction, so nothing here learns by trying.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, Protocol
 
@@ -15,14 +15,6 @@ from ivm.statements.tokens import Cursor, Path, tokenize
 
 #: Select-list items for the two fields of a `Scope`.
 SCOPE_SQL = "system.main.current_database(), system.main.current_setting('search_path')"
-
-_MEANING = (
-    "default_collation",
-    "default_null_order",
-    "default_order",
-    "ieee_floating_point_ops",
-    "integer_division",
-)
 
 
 class Transacting(Protocol):
@@ -102,10 +94,17 @@ def scope(con: DuckDBPyConnection) -> Scope:
     return Scope(*row(con, f"SELECT {SCOPE_SQL}"))
 
 
-def meaning_settings(con: DuckDBPyConnection) -> dict[str, object]:
-    """The settings that change what a query gives."""
-    values = row(con, "SELECT " + ", ".join(f"system.main.current_setting('{name}')" for name in _MEANING))
-    return dict(zip(_MEANING, values, strict=True))
+def setting_sql(name: str) -> str:
+    """A setting's value, as text."""
+    return f"system.main.current_setting({literal(name)})::VARCHAR"
+
+
+def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
+    return (
+        dict(zip(names, row(con, f"SELECT {', '.join(map(setting_sql, names))}"), strict=True))
+        if names
+        else {}
+    )
 
 
 def find(con: DuckDBPyConnection, path: Path) -> Name | None:

@@ -11,7 +11,7 @@ from duckdb import DuckDBPyConnection
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, literal
 from ivm.storage.catalog import Need, Record
-from ivm.storage.connection import Name
+from ivm.storage.connection import Name, setting_sql, settings
 from ivm.storage.triggers import EVENTS
 
 #: For each kind of need: the catalog function, the column of its name, and the text that defines it.
@@ -30,7 +30,7 @@ class Health(Enum):
     SOUND = auto()
     #: Something that the view needs has another definition now, or is missing.
     RESHAPED = auto()
-    #: Triggers are missing, so the log may have gaps.
+    #: Triggers are missing, so the log may have gaps. Or a release that could miss a fault stored the view.
     UNCAPTURED = auto()
     #: The stored view was dropped, replaced or renamed.
     GONE = auto()
@@ -97,13 +97,29 @@ def needs_of(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Ne
     """What a plan relies on, as it is defined now."""
     wanted = [Need("table", source.schema, source.name, "") for source in plan.sources]
     wanted += [Need(item.kind, item.schema, item.name, "") for item in plan.dependencies]
+    pinned = frozenset(Need("setting", "", *item) for item in settings(con, plan.settings).items())
     if not wanted:
-        return frozenset()
+        return pinned
     parts = [
         _entries(kind, [need.name for need in wanted if need.kind == kind])
         for kind in {need.kind for need in wanted}
     ]
-    return _matching(con.execute(" UNION ALL ".join(parts)).fetchall(), database, wanted)
+    return pinned | _matching(con.execute(" UNION ALL ".join(parts)).fetchall(), database, wanted)
+
+
+def missing_needs(con: DuckDBPyConnection, record: Record) -> bool:
+    """Whether nothing has the name of some table, plain view or macro that a view needs."""
+    names = [need.name for need in record.needs if need.kind in CATALOGS]
+    kinds = {"table", "view"} | {need.kind for need in record.needs if need.kind in CATALOGS}
+    rows = (
+        con.execute(" UNION ALL ".join(_entries(kind, names) for kind in kinds)).fetchall() if names else []
+    )
+    found = {(kind == "macro", *Name(*name).key) for kind, *name, _ in rows}
+    return any(
+        (need.kind == "macro", *Name(record.name.database, need.schema, need.name).key) not in found
+        for need in record.needs
+        if need.kind in CATALOGS
+    )
 
 
 def find_stored_view(con: DuckDBPyConnection, record: Record) -> Name | None:
@@ -140,6 +156,10 @@ def _survey_sql(record: Record) -> str:
         f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
         f"WHERE starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
     ]
+    parts += [
+        f"SELECT 'setting', {literal(record.name.database)}, '', {literal(name)}, {setting_sql(name)}"
+        for name in record.settings
+    ]
     if names["macro"]:
         parts.append(_entries("macro", names["macro"]))
     return " UNION ALL ".join(parts)
@@ -162,6 +182,8 @@ def _glance_sql(record: Record) -> str:
             for schema, view in views
         ),
     ]
+    if record.settings:
+        parts.append(f"SELECT concat_ws(',', {', '.join(map(setting_sql, record.settings))})")
     return " UNION ALL ".join(parts)
 
 
@@ -179,7 +201,7 @@ def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Survey:
     triggers = sum(row[:2] == ("trigger", database) for row in rows)
     if ("view", *record.name, record.id) not in rows:
         health = Health.GONE
-    elif record.has_triggers and triggers != len(EVENTS) * len(record.sources):
+    elif record.is_outdated or (record.has_triggers and triggers != len(EVENTS) * len(record.sources)):
         health = Health.UNCAPTURED
     elif _matching(rows, database, record.needs) != record.needs:
         health = Health.RESHAPED

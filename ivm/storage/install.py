@@ -11,13 +11,13 @@ from ivm.storage.catalog import Record
 from ivm.storage.health import find_stored_view
 
 
-def install(con: DuckDBPyConnection, record: Record, state: str, stored_view: str) -> int:
+def install(con: DuckDBPyConnection, record: Record, state: str, stored_view: str, is_stale: bool) -> int:
     """Install a view whose first state is the query `state`. Returns that state's epoch."""
     layout = record.layout
     catalog.add(con, record)
     con.execute(f"CREATE TABLE {layout.state} AS {state}")
     con.execute(f"CREATE TABLE {layout.log} AS {layout.empty_log()}")
-    epoch = progress.create(con, layout)
+    epoch = progress.create(con, layout, is_stale)
     if record.has_triggers:
         for index, table in enumerate(record.tables):
             triggers.shut_out_older_transactions(con, table)

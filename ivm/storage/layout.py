@@ -72,6 +72,11 @@ class Layout:
             slots.append(tuple(names.setdefault(key, f"c{len(names)}") for key in keys))
         return tuple(slots)
 
+    @property
+    def all_slots(self) -> list[str]:
+        """The log's columns after `source`, `weight` and `mark`."""
+        return list(dict.fromkeys(slot for slots in self.slots for slot in slots))
+
     def empty_log(self) -> str:
         """A query with the log's columns. They are taken from the tables, which keeps their collations."""
         origins = {
@@ -141,13 +146,13 @@ class Layout:
         every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
         return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({every})"
 
-    def log_checksum(self) -> str:
+    def log_checksum(self, gate: str = "true") -> str:
         """One row: how much the log's entries add to both columns of `table_checksum`."""
         cases = "".join(f" WHEN {i} THEN {_hash(i, list(slots))}" for i, slots in enumerate(self.slots))
         hashed = f"CASE source{cases} END" if cases else "0"
         return (
             f"SELECT coalesce(sum(weight::HUGEINT * {hashed}), 0)::HUGEINT AS checksum, "
-            f"coalesce(sum(weight), 0)::BIGINT AS size FROM {self.log}"
+            f"coalesce(sum(weight), 0)::BIGINT AS size FROM {self.log} WHERE {gate}"
         )
 
     def _qualified(self, schema: str, name: str) -> str:

@@ -12,7 +12,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.planner.plan import Plan, RingQuery
 from ivm.planner.relations import Scan, Select, refs, substitute
-from ivm.storage import algebra
+from ivm.storage import algebra, log_checks
 from ivm.storage.connection import SCOPE_SQL, Scope
 from ivm.storage.layout import Layout
 
@@ -49,9 +49,9 @@ class Peeker:
         if self._sides is None:
             edges = algebra.edge_changes_sql(plan, layout.inputs(short))
             sql = f"""
-                SELECT epoch, fence, {SCOPE_SQL}, entries, lowest_mark, edge.*
+                SELECT epoch, fence, {SCOPE_SQL}, summary.*, edge.*
                 FROM {layout.progress}
-                POSITIONAL JOIN (SELECT count(*) AS entries, min(mark) AS lowest_mark FROM {layout.log})
+                POSITIONAL JOIN ({log_checks.short_summary_sql(layout, short)}) AS summary
                 POSITIONAL JOIN ({edges}) AS edge"""
         else:
             sql = f"""
@@ -66,12 +66,12 @@ class Peeker:
         con.abort()
         epoch, fence, database, search_path = rows[0][:_HEADER]
         if self._sides is None:
-            entries, lowest_mark = rows[0][_HEADER : _HEADER + 2]
-            edges = [row[_HEADER + 2 :] for row in rows if row[_HEADER + 2] is not None]
+            entries, lowest_mark, repeats = rows[0][_HEADER : _HEADER + 3]
+            edges = [row[_HEADER + 3 :] for row in rows if row[_HEADER + 3] is not None]
         else:
-            source, weight, mark = range(_HEADER, _HEADER + 3)
-            entries = 0 if rows[0][source] is None else len(rows)
-            lowest_mark = min((row[mark] for row in rows if row[mark] is not None), default=None)
+            source, weight = _HEADER, _HEADER + 1
+            log = [] if rows[0][source] is None else [row[_HEADER:] for row in rows]
+            entries, lowest_mark, repeats = log_checks.short_summary(log)
             key = self._key
             edges = [
                 (relation, key(row[left]), key(row[right]), row[weight])
@@ -79,7 +79,7 @@ class Peeker:
                 for relation, left, right in self._sides.get(row[source], ())
                 if row[left] is not None and row[right] is not None
             ]
-        if entries > SHORT_LOG or (lowest_mark is not None and lowest_mark < fence):
+        if entries > SHORT_LOG or repeats or (lowest_mark is not None and lowest_mark < fence):
             return None
         return Peek(epoch, Scope(database, search_path), entries, edges)
 
@@ -87,7 +87,7 @@ class Peeker:
 def _plain_sides(plan: Plan, layout: Layout) -> dict[int, list[_Side]] | None:
     """The relations of each source, if all of them are two integer or text columns of a table."""
     assert isinstance(plan.query, RingQuery)
-    slots = list(dict.fromkeys(slot for slots in layout.slots for slot in slots))
+    slots = layout.all_slots
     sides: dict[int, list[_Side]] = {}
     for relation, side in enumerate(plan.query.sides):
         if (found := _plain_columns(plan, side)) is None:

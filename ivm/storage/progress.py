@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from duckdb import DuckDBPyConnection
 
 from ivm.quoting import literal
+from ivm.storage import log_checks
 from ivm.storage.catalog import Record
 from ivm.storage.connection import row
 from ivm.storage.layout import Layout
@@ -26,40 +27,45 @@ class Status:
     #: Entries in the log, and how many of them are changes.
     entries: int
     changes: int
-    #: Whether the log has an entry that DuckDB may have got wrong.
+    #: Whether the log may be wrong.
     in_doubt: bool
+    #: Whether the state is yet to be computed.
+    is_stale: bool
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the stored state is known to be that of the tables."""
+        return not (self.entries or self.in_doubt or self.is_stale)
 
 
-def create(con: DuckDBPyConnection, layout: Layout) -> int:
-    """Record that the stored state is that of the tables as they are. Returns its epoch."""
+def create(con: DuckDBPyConnection, layout: Layout, is_stale: bool) -> int:
+    """Record the tables as they are. Returns the epoch of the state."""
     epoch = time.time_ns()
     con.execute(
         f"CREATE TABLE {layout.progress} AS SELECT {epoch}::BIGINT AS epoch, 1::UBIGINT AS fence, "
-        f"{_now()} AS last_refresh, checksum, size FROM ({layout.table_checksum()})"
+        f"{_now()} AS last_refresh, {is_stale} AS is_stale, checksum, size FROM ({layout.table_checksum()})"
     )
     return epoch
 
 
 def status(con: DuckDBPyConnection, layout: Layout, log: str) -> Status:
+    summary = log_checks.summary_sql(layout, log)
     return Status(
-        *row(
-            con,
-            "SELECT epoch, size, entries, changes, coalesce(lowest_mark < fence, false) "
-            f"FROM {layout.progress}, "
-            "(SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes, min(mark) AS lowest_mark "
-            f"FROM {log})",
-        )
+        *row(con, f"SELECT epoch, size, entries, changes, needs_checksum, is_stale FROM ({summary})")
     )
+
+
+def backlog(con: DuckDBPyConnection, layout: Layout, log: str) -> tuple[int, int]:
+    """The changes in the log, and the tables' rows at the last refresh. Reads none of the tables."""
+    changes, size = row(
+        con, f"SELECT (SELECT count(nullif(weight, 0)) FROM {log}), size FROM {layout.progress}"
+    )
+    return changes, size
 
 
 def has_drifted(con: DuckDBPyConnection, layout: Layout) -> bool:
     """Whether the log fails to explain the tables. This scans them."""
-    (drifted,) = row(
-        con,
-        f"SELECT stored.checksum + logged.checksum <> found.checksum FROM {layout.progress} AS stored, "
-        f"({layout.log_checksum()}) AS logged, ({layout.table_checksum()}) AS found",
-    )
-    return bool(drifted)
+    return bool(con.execute(log_checks.mismatch_sql(layout)).fetchall())
 
 
 def stage_difference(con: DuckDBPyConnection, layout: Layout) -> None:
@@ -82,7 +88,8 @@ def advance(con: DuckDBPyConnection, record: Record, before: Status, drifted: bo
         sums = f"checksum = checksum + {checksum}, size = size + {size}"
     fence = "system.main.current_transaction_id()" if before.in_doubt else "fence"
     con.execute(
-        f"UPDATE {layout.progress} SET epoch = {epoch}, fence = {fence}, last_refresh = {_now()}, {sums}"
+        f"UPDATE {layout.progress} SET epoch = {epoch}, fence = {fence}, last_refresh = {_now()}, "
+        f"is_stale = false, {sums}"
     )
     if not record.has_triggers:
         con.execute(f"INSERT INTO {layout.seen} SELECT * FROM {layout.log}")

@@ -1,16 +1,20 @@
 """The plain SQL view that any DuckDB client reads: the stored state plus the delta over the log.
 
-A guard comes first. It raises an error if the SQL no longer fits the database. Where the log is in doubt it
-compares checksums, and if they differ the view is computed from the tables.
+A guard comes first. It raises an error if the SQL no longer fits the database. Then the view runs its own
+SELECT instead, if the log is wrong or long, if the reader's settings give the query another meaning, or if
+the delta could fail on a pair of rows that were never in the tables together.
 """
 
 import hashlib
 import re
 
 from ivm.planner.plan import Plan
+from ivm.planner.settings import PARSER_SETTINGS
 from ivm.quoting import fold, literal
-from ivm.storage import algebra
-from ivm.storage.catalog import Need, Record
+from ivm.storage import algebra, log_checks
+from ivm.storage.algebra.inputs import gated, only_if
+from ivm.storage.catalog import REVISION, Need, Record
+from ivm.storage.connection import setting_sql
 from ivm.storage.health import CATALOGS
 from ivm.storage.layout import Layout
 from ivm.storage.triggers import EVENTS
@@ -21,39 +25,50 @@ _WAY_OUT = "open the database with ivm, which repairs the view"
 
 def stored_sql(record: Record, plan: Plan) -> str:
     layout = record.layout.as_stored()
-    guard = f"_ivm_guard AS MATERIALIZED ({_guard(record, layout)})"
-    doubt = "EXISTS (SELECT 1 FROM _ivm_guard WHERE doubt)"
+    ctes = {"_ivm_guard": _guard(record, layout)}
+    log = layout.log
     if not record.has_triggers:
-        current = algebra.current_sql(plan, layout.inputs("_ivm_log"), layout.state)
-        output = algebra.output_sql(plan, f"(SELECT * FROM ({current}) WHERE {doubt})")
-        return f"WITH {guard}, _ivm_log AS MATERIALIZED ({layout.difference()}) SELECT * FROM ({output})"
+        ctes[log := "_ivm_log"] = layout.difference()
+    takes_changes = plan.algorithm != "recompute" and not plan.may_fail
+    reasons = ["is_stale", "is_long" if takes_changes else "changes > 0"]
+    reasons += _changed_settings(record).values()
+    # `rerun` is made to depend on the guard, or DuckDB could leave the guard out.
+    ctes["_ivm_status"] = (
+        f"SELECT CASE WHEN lost IS NOT NULL THEN {' OR '.join(reasons)} END AS rerun, "
+        "lost OR needs_checksum AS needs_checksum "
+        f"FROM _ivm_guard, ({log_checks.summary_sql(layout, log)})"
+    )
+    ctes["_ivm_rerun"] = "SELECT 1 FROM _ivm_status WHERE rerun"
+    if record.has_triggers:
+        checked = "EXISTS (SELECT 1 FROM _ivm_status WHERE needs_checksum AND NOT rerun)"
+        ctes["_ivm_rerun"] += f" UNION ALL {log_checks.mismatch_sql(layout, checked)}"
+    rerun = "EXISTS (SELECT 1 FROM _ivm_rerun)"
 
-    drift = f"""
-        SELECT 1 FROM {layout.progress} AS stored, ({layout.log_checksum()}) AS logged,
-            ({layout.table_checksum(doubt)}) AS found
-        WHERE {doubt} AND stored.checksum + logged.checksum <> found.checksum"""
-    drifted = "EXISTS (SELECT 1 FROM _ivm_drift)"
-    state = f"""(
-        SELECT * FROM ({algebra.current_sql(plan, layout.inputs(layout.log), layout.state)})
-        WHERE NOT {drifted}
-        UNION ALL
-        SELECT * FROM ({algebra.state_sql(plan, layout.inputs(layout.log, drifted))}) WHERE {drifted})"""
-    output = algebra.output_sql(plan, state)
-    return f"WITH {guard}, _ivm_drift AS MATERIALIZED ({drift}) SELECT * FROM ({output})"
+    state = layout.state
+    if takes_changes:
+        state = f"({algebra.current_sql(plan, layout.inputs(gated(log, f'NOT {rerun}')), state)})"
+    tables = {f"_ivm_table{at}": gated(layout.table(at), rerun) for at in range(len(plan.sources))}
+    definitions = [f"{name} AS MATERIALIZED ({sql})" for name, sql in ctes.items()]
+    definitions += [f"{name} AS NOT MATERIALIZED {sql}" for name, sql in tables.items()]
+    return (
+        f"WITH {', '.join(definitions)} "
+        f"SELECT * FROM ({algebra.output_sql(plan, state, gate=f'NOT {rerun}')}) "
+        f"UNION ALL {only_if(f'({algebra.select_sql(plan, tuple(tables))})', rerun)}"
+    )
 
 
 def signature(sql: str) -> str:
-    return hashlib.sha256(sql.encode()).hexdigest()
+    return REVISION + hashlib.sha256(sql.encode()).hexdigest()
 
 
 def _guard(record: Record, layout: Layout) -> str:
-    """One row with the column `doubt`, or an error.
+    """One row that says whether triggers were `lost`, or an error.
 
     A stored view cannot learn the name of its own database. So with copies of the database attached, it
     asks of all of them together what it would ask of one.
     """
     view = f"materialized view {record.name.shown}"
-    lost = "true"
+    lost = "true"  # so types are always compared
     if record.has_triggers:
         lost = f"""(SELECT count(*) FROM system.main.duckdb_triggers()
             WHERE starts_with(trigger_name, {literal(layout.trigger_prefix)}))
@@ -62,7 +77,11 @@ def _guard(record: Record, layout: Layout) -> str:
     shadows = [literal(source.name) for source in record.sources if fold(source.schema) in hidable]
     shadowed = f"temporary AND lower(name) IN ({', '.join(f'lower({name})' for name in shadows) or 'NULL'})"
 
-    pinned = [need for need in sorted(record.needs) if need.kind != "table" or record.sees_every_column]
+    pinned = [
+        need
+        for need in sorted(record.needs)
+        if need.kind in ("view", "macro") or (need.kind == "table" and record.sees_every_column)
+    ]
     redefined = [_fewer(need, f"md5(text) = {literal(_md5(need.text))}") for need in pinned]
     retyped = [_types_differ(layout)] + [
         _fewer(
@@ -81,20 +100,31 @@ def _guard(record: Record, layout: Layout) -> str:
         for kind, (function, name, text) in CATALOGS.items()
         if kind in kinds
     )
+    reparsed = "".join(
+        f"WHEN {changed} THEN {_error(f'{view} was made under another {name}; RESET it, or {_WAY_OUT}')} "
+        for name, changed in _changed_settings(record).items()
+        if name in PARSER_SETTINGS
+    )
     return f"""
-        SELECT CASE
+        SELECT CASE {reparsed}
             WHEN redefined THEN {_error(f"{view} uses a table, view or macro that was redefined; {_WAY_OUT}")}
-            WHEN shadowed AND (lost OR entries > 0)
+            WHEN shadowed AND (missing OR entries > 0)
                 THEN {_error(f"{view} cannot be read while a temporary object hides one of its tables")}
-            WHEN lost AND retyped THEN {_error(f"{view} uses a column whose type has changed; {_WAY_OUT}")}
-            ELSE lost OR lowest_mark < fence END AS doubt
+            WHEN missing AND retyped THEN {_error(f"{view} uses a column whose type has changed; {_WAY_OUT}")}
+            ELSE missing END AS lost
         FROM (
-            SELECT *, {lost} AS lost FROM (
+            SELECT *, {lost} AS missing FROM (
                 SELECT count(*) FILTER (name = {literal(layout.own_name("log"))}) AS copies,
                     bool_or({shadowed}) AS shadowed,
                     {" OR ".join(redefined) or "false"} AS redefined, {" OR ".join(retyped)} AS retyped
                 FROM ({catalog}))
-        ), (SELECT count(*) AS entries, min(mark) AS lowest_mark FROM {layout.log}), {layout.progress}"""
+        ), (SELECT count(*) AS entries FROM {layout.log})"""
+
+
+def _changed_settings(record: Record) -> dict[str, str]:
+    """For each setting that matters to the view: a condition for the reader having another value."""
+    pinned = [need for need in sorted(record.needs) if need.kind == "setting"]
+    return {need.name: f"{setting_sql(need.name)} <> {literal(need.text)}" for need in pinned}
 
 
 def _fewer(need: Need, condition: str) -> str:

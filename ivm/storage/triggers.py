@@ -1,9 +1,7 @@
 """The triggers that copy a table's changes into a view's log.
 
-DuckDB can log an UPDATE wrongly: when it matches a row several times, or when a concurrent transaction
-deletes the same row. So each entry carries a *mark*, and one whose mark is below the view's *fence* makes
-readers compare checksums. An UPDATE's mark is 0. A DELETE's is its transaction's id, and the fence is the id
-of the last refresh that saw a doubtful entry. An INSERT has none.
+Each entry carries a *mark*: 0 for an UPDATE, and otherwise its transaction's id. `log_checks` says how marks
+show that DuckDB may have logged a statement wrongly.
 """
 
 from collections.abc import Iterator
@@ -59,9 +57,10 @@ def create(con: DuckDBPyConnection, layout: Layout, index: int) -> None:
     """Start capturing one source. The layout's database must be the connection's default."""
     entries = layout.entries
     old, new = "OLD TABLE AS _ivm_old", "NEW TABLE AS _ivm_new"
+    transaction = "system.main.current_transaction_id()"
     bodies = {
-        "insert": (new, entries(index, "_ivm_new", 1, "NULL")),
-        "delete": (old, entries(index, "_ivm_old", -1, "system.main.current_transaction_id()")),
+        "insert": (new, entries(index, "_ivm_new", 1, transaction)),
+        "delete": (old, entries(index, "_ivm_old", -1, transaction)),
         "update": (
             f"{old} {new}",
             f"{entries(index, '_ivm_old', -1, '0')} UNION ALL {entries(index, '_ivm_new', 1, '0')}",

@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+import ivm
 from ivm.errors import InputError
 from ivm.maintain.apply import ChangeError, stage_changes, to_arrow
 
@@ -314,3 +315,43 @@ def test_a_row_may_refer_to_an_earlier_one_of_its_table(con):
 def test_no_changes(con):
     assert apply(con, pa.table(FRAME)[:0], table="a").count == 0
     assert apply(con, {"relation": [], "op": []}).targets == []
+
+
+@pytest.fixture
+def payments():
+    with ivm.connect() as db:
+        yield db.execute(
+            "CREATE TABLE q(payer TEXT, payee TEXT, amount INT); "
+            "INSERT INTO q VALUES ('a', 'b', 5), ('a', 'c', 5), ('d', 'e', 5), ('d', 'e', 5)"
+        )
+
+
+def misspelt(*changes):
+    return pa.table(
+        dict(zip(["op", "payer", "beneficiary", "amount"], zip(*changes, strict=True), strict=True))
+    )
+
+
+@pytest.mark.parametrize(
+    "changes", [[("delete", "a", "b", 5)], [("insert", "d", "f", 5), ("delete", "d", "e", 5)]]
+)
+def test_a_delete_that_a_misspelt_column_makes_ambiguous_is_refused(payments, changes):
+    before = rows(payments, "q")
+    with pytest.raises(InputError, match=rf'row {len(changes)} .*different rows.*"payee".*"beneficiary"'):
+        payments.apply(misspelt(*changes), "q")
+    assert rows(payments, "q") == before
+
+
+@pytest.mark.parametrize("change", [("insert", "x", "y", 1), ("delete", "d", "e", 5)])
+def test_a_misspelt_column_is_named_with_the_one_that_lacks(payments, change):
+    with pytest.warns(UserWarning, match=r'"payee".*"beneficiary"') as caught:
+        assert payments.apply(misspelt(change), "q") == 1
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_columns_that_cannot_be_misspelt_draw_no_warning(payments):
+    payments.apply(pa.table({"payer": ["x"], "amount": [1]}), "q")
+    payments.apply(pa.table({"payer": ["x"], "payee": ["y"], "amount": [1], "note": ["more"]}), "q")
+    payments.execute("CREATE TABLE feed AS SELECT 1 AS seq, 'x' AS payer, 2 AS amount, NULL::TEXT AS other")
+    assert payments.follow("feed", "seq", "q") == 1

@@ -21,6 +21,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 import ivm
 from ivm.counting import heavy_light
 from ivm.quoting import literal
+from ivm.storage import log_checks
 from ivm.storage.ranges import FollowConflict
 from tests.oracle import CYCLES, bag
 
@@ -34,12 +35,24 @@ KEYS = {
     "TEXT COLLATE nocase": ["a", "A", "b", "it's", "", None],
     "DOUBLE": ["0", "-0.0", "nan", "1.5", "inf", None],
 }
+#: Both tables move together, so only a delta, which pairs an old row with a new one, would divide by zero.
+MARGINS = "SELECT item, sum(100 // (price - cost)) FROM prices JOIN costs USING (item) GROUP BY item"
+SETTINGS = {
+    "default_collation": "'nocase'",
+    "default_null_order": "'NULLS_FIRST'",
+    "TimeZone": "'Asia/Tokyo'",
+    "ieee_floating_point_ops": "false",
+    "preserve_insertion_order": "false",
+}
 SECOND_VIEWS = [
     (CYCLES, {"capture": "diff"}),
     (CYCLES + " WHERE L1 <> L3", {"algorithm": "assadi_shah"}),
     (CYCLES, {"algorithm": "delta"}),
     (CYCLES, {"algorithm": "recompute"}),
     ("SELECT L1 IS NULL AS k, count(*) FROM A JOIN B USING (L2) GROUP BY k", {}),
+    (MARGINS, {}),
+    (MARGINS, {"capture": "diff"}),
+    ("SELECT count(*), sum(length(L3::TEXT) / 2)::INT FROM A JOIN B USING (L2) WHERE L1::TEXT < 'B'", {}),
     ("SELECT count(*) FROM A x, A y, A z WHERE x.L2 = y.L1 AND y.L2 = z.L1 AND z.L2 = x.L1", {}),
 ]
 
@@ -60,6 +73,11 @@ class Clients(RuleBasedStateMachine):
         for table, (left, right) in COLUMNS.items():
             self.dbs[0].execute(f"CREATE TABLE {table}({left} {key_type}, {right} {key_type})")
         self.dbs[0].execute("CREATE TABLE feed(id INT, relation TEXT, src TEXT, dst TEXT)")
+        self.dbs[0].execute(
+            f"CREATE TABLE inbox(x {key_type}, y {key_type}); CREATE TABLE outbox AS FROM inbox"
+        )
+        self.dbs[0].execute("CREATE TABLE prices AS SELECT 1 item, 2 price")
+        self.dbs[0].execute("CREATE TABLE costs AS SELECT 1 item, 1 AS cost")
         self.dbs[0].execute("CREATE TABLE receipts(number INT)").create_view("cycles", CYCLES)
         self.committed = set()
         self.burst(0, 12)
@@ -90,6 +108,22 @@ class Clients(RuleBasedStateMachine):
                 self.open[client] = None
                 self.dbs[client].rollback()
 
+    @contextmanager
+    def transaction(self, client):
+        """The client's open one, or else one for this block."""
+        if self.open[client] is not None:
+            with self.operation(client) as db:
+                yield db
+            return
+        self.end_or_begin(client, True, False)
+        with self.operation(client) as db:
+            yield db
+            self.end_or_begin(client, True, False)
+
+    def drop_triggers(self, db):
+        """DuckDB replaces no table that a trigger writes."""
+        db.execute("DROP TRIGGER IF EXISTS put ON inbox; DROP TRIGGER IF EXISTS take ON outbox")
+
     @rule(value=seeds, length=st.integers(*BURST))
     def burst(self, value, length):
         rng = random.Random(value)
@@ -99,6 +133,10 @@ class Clients(RuleBasedStateMachine):
                 self.read(client)
             elif chance < READS + 0.03:
                 self.end_or_begin(client, rng.random() < 0.7, rng.random() < 0.3)
+            elif chance < READS + 0.05:
+                self.feed_triggers(client, rng.random() < 0.5, rng.getrandbits(32))
+            elif chance < READS + 0.06:
+                self.move_by_cte(client, rng.choice("ABCD"), rng.choice("ABCD"))
             elif chance < 0.55:
                 self.insert_many(client, rng.choice("ABCD"), rng.random() < 0.5, rng.getrandbits(32))
             else:
@@ -154,6 +192,63 @@ class Clients(RuleBasedStateMachine):
                 f"WHEN MATCHED THEN UPDATE SET {right} = {y} WHEN NOT MATCHED THEN INSERT VALUES ({x}, {y})"
             )
 
+    @rule(client=clients, table=tables, by_row=st.booleans(), plain=st.booleans())
+    def set_triggers(self, client, table, by_row, plain):
+        left = COLUMNS[table][0]
+        each, insert, delete = "ROW", "VALUES (NEW.x, NEW.y)", f"{left} = NEW.x"
+        if not by_row:
+            each, insert, delete = "STATEMENT", "FROM new", f"{left} IN (SELECT x FROM new)"
+        when = f"{'' if by_row else 'REFERENCING NEW TABLE AS new '}FOR EACH {each}"
+        with self.operation(client) as db:
+            (db.duckdb if plain else db).execute(f"""
+                DROP TRIGGER IF EXISTS put ON inbox; DROP TRIGGER IF EXISTS take ON outbox;
+                CREATE TRIGGER put AFTER INSERT ON inbox {when} INSERT INTO {table} {insert};
+                CREATE TRIGGER take AFTER INSERT ON outbox {when} DELETE FROM {table} WHERE {delete}""")
+
+    @rule(client=clients, plain=st.booleans(), value=seeds)
+    def feed_triggers(self, client, plain, value):
+        rng = random.Random(value)
+        with self.operation(client) as db:
+            for box in ("inbox", "outbox"):
+                rows = [f"({', '.join(rng.choices(self.keys, k=2))})" for _ in range(rng.randint(1, 3))]
+                (db.duckdb if plain else db).execute(f"INSERT INTO {box} VALUES {', '.join(rows)}")
+
+    @rule(client=clients, source=tables, sink=tables)
+    def move_by_cte(self, client, source, sink):
+        left, right = COLUMNS[source]
+        with self.operation(client) as db:
+            db.execute(
+                f"WITH t AS (DELETE FROM {source} WHERE {left} <= {right} RETURNING *) "
+                f"INSERT INTO {sink} SELECT {right}, {left} FROM t"
+            )
+
+    @rule(client=clients, plain=st.booleans())
+    def raise_prices(self, client, plain):
+        with self.transaction(client) as db:
+            db = db.duckdb if plain else db
+            db.execute("UPDATE prices SET price = price + 1; UPDATE costs SET cost = cost + 1")
+            self.check(client, plain)
+
+    @rule(client=clients, table=tables, by_rename=st.booleans())
+    def swap_table(self, client, table, by_rename):
+        with self.transaction(client) as db:
+            self.drop_triggers(db)
+            db.execute(f"CREATE TABLE rebuilt AS FROM {table} OFFSET 1")
+            db.execute(f"ALTER TABLE {table} RENAME TO retired" if by_rename else f"DROP TABLE {table}")
+            db.execute(f"ALTER TABLE rebuilt RENAME TO {table}; DROP TABLE IF EXISTS retired")
+            self.read(client)
+
+    @rule(
+        client=clients, name=st.sampled_from(sorted(SETTINGS)), reach=st.sampled_from(["SESSION", "GLOBAL"])
+    )
+    def change_setting(self, client, name, reach):
+        with self.operation(client) as db:
+            db.duckdb.execute(f"SET {reach} {name} = {SETTINGS[name]}")
+            self.check(client, False)
+            self.check(client, True)
+            if reach == "SESSION":  # or CREATE would be refused
+                db.duckdb.execute(f"RESET SESSION {name}")
+
     @rule(client=clients, table=tables)
     def fail_midway(self, client, table):
         with self.operation(client) as db:
@@ -192,6 +287,7 @@ class Clients(RuleBasedStateMachine):
     @rule(client=clients, table=tables, plain=st.booleans())
     def replace_table(self, client, table, plain):
         with self.operation(client) as db:
+            self.drop_triggers(db)
             (db.duckdb if plain else db).execute(f"CREATE OR REPLACE TABLE {table} AS FROM {table} OFFSET 1")
 
     @rule(client=clients, table=tables)
@@ -246,6 +342,10 @@ def test_no_mix_of_operations_gives_a_wrong_count():
     while Clients.operations < OPERATIONS:
         number += 1
         tuning = heavy_light.Tuning(threshold=3, moves=1, recount=False, product=number % 2 == 0)
-        with mock.patch.object(heavy_light, "TUNING", tuning):
+        share = log_checks.LONG_SHARE if number % 3 == 0 else 1000  # or every log of these tables is long
+        with (
+            mock.patch.object(heavy_light, "TUNING", tuning),
+            mock.patch.object(log_checks, "LONG_SHARE", share),
+        ):
             run_state_machine_as_test(seed(number)(lambda: Clients()), settings=options)
         print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)

@@ -85,7 +85,7 @@ class Run:
 @pytest.mark.parametrize(
     ("file", "algorithm", "capture"), CASES, ids=lambda value: getattr(value, "stem", value)
 )
-def test_file(file, algorithm, capture, tmp_path, monkeypatch):
+def test_file(file, algorithm, capture, tmp_path, monkeypatch, no_log_is_long):
     monkeypatch.setattr(heavy_light, "TUNING", heavy_light.Tuning(threshold=3, moves=1, recount=False))
     lines = [line for line in file.read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
     run = Run(tmp_path, algorithm, capture)

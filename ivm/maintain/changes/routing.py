@@ -25,6 +25,8 @@ class Route(NamedTuple):
     table: Table
     #: For each column of the table that the changes give, in the table's order: its position in the changes.
     sources: dict[str, int]
+    #: The columns of the changes that no table has, and in which this table's changes have a value.
+    ignored: tuple[str, ...] = ()
 
 
 class Routing(NamedTuple):
@@ -40,6 +42,7 @@ def route(
     table: str | None,
     op_column: str | None,
     relation_column: str | None,
+    order_by: str | None,
 ) -> Routing:
     names = changes.column_names
     op = op_position(names, op_column)
@@ -62,6 +65,11 @@ def route(
             routes.append(Route(target, _sources(target, offered)))
         except InputError as error:
             raise error if table is not None else ChangeError(_first(numbers, number), str(error)) from None
+    used = {position for each in routes for position in each.sources.values()}
+    unused = [i for i, name in enumerate(offered) if i not in used and name not in (None, order_by)]
+    for i in unused:
+        for number in np.unique(numbers[changes.column(i).is_valid().to_numpy()]):
+            routes[number] = routes[number]._replace(ignored=(*routes[number].ignored, names[i]))
     return Routing(routes, numbers, weight)
 
 
@@ -97,7 +105,7 @@ def position_of(names: Sequence[str | None], wanted: str) -> int | None:
 
 def _named(names: Sequence[str], wanted: str, option: str) -> int:
     if not isinstance(wanted, str) or (position := position_of(names, wanted)) is None:
-        raise InputError(f"{option} is {wanted!r}, but the changes have {_listed(names)}")
+        raise InputError(f"{option} is {wanted!r}, but the changes have {listed(names)}")
     return position
 
 
@@ -174,19 +182,19 @@ def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
     lacking = [column for column in stored if column.name not in sources and not column.has_default]
     if not sources or (len(sources) < 2 and lacking):
         alternative = " (or src and dst)" if len(stored) == len(_EDGE_COLUMNS) else ""
-        needed = _listed([column.name for column in lacking or stored])
+        needed = listed([column.name for column in lacking or stored])
         raise InputError(
             f"table {table.name.shown} needs {needed}{alternative}, "
-            f"but the changes have {_listed([name for name in offered if name is not None])}"
+            f"but the changes have {listed([name for name in offered if name is not None])}"
         )
     return sources
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     if not names:
         return "no such columns"
-    listed = ", ".join(quote(name) for name in names[:12]) + (", …" if len(names) > 12 else "")
-    return f"the column{'s' * (len(names) > 1)} {listed}"
+    some = ", ".join(quote(name) for name in names[:12]) + (", …" if len(names) > 12 else "")
+    return f"the column{'s' * (len(names) > 1)} {some}"
 
 
 def _first(codes: NDArray[np.int32], code: int) -> int:

@@ -9,7 +9,7 @@ from duckdb import DuckDBPyConnection
 from ivm.errors import InputError
 from ivm.quoting import fold, literal, quote
 from ivm.statements.commands import parse_name
-from ivm.storage.connection import SCOPE_SQL, Name, Scope, scope
+from ivm.storage.connection import SCOPE_SQL, Name, Scope, scope, setting_sql
 from ivm.storage.format import SCHEMA
 
 
@@ -83,7 +83,8 @@ class Tables:
             FROM system.main.duckdb_columns() WHERE lower(table_name) IN ({wanted})
             UNION ALL
             SELECT database_name, schema_name, table_name, 0,
-                   {SCOPE_SQL}, index_count + check_constraint_count > 0, contains(sql, ' COLLATE '), NULL
+                   {SCOPE_SQL}, index_count + check_constraint_count > 0,
+                   contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '', NULL
             FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})""").fetchall()
         columns: dict[Name, list[Column]] = {}
         for row in sorted(rows, key=lambda row: row[3]):

@@ -23,6 +23,7 @@ class Target:
         self.table = route.table
         self.database, self.schema, self.name = route.table.name
         self.columns = tuple(route.sources)
+        self.ignored = route.ignored
         self.number = number
         self.loan = loan
         self._types = {column.name: column.type for column in route.table.columns}

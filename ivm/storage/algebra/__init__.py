@@ -8,7 +8,7 @@ from ivm.planner.plan import JoinQuery, Plan, RingQuery
 from ivm.quoting import quote
 from ivm.storage.algebra import edges, joins, reruns, rings
 from ivm.storage.algebra.changes import Changes
-from ivm.storage.algebra.inputs import Inputs, any_row
+from ivm.storage.algebra.inputs import Inputs, any_row, only_if
 
 __all__ = [
     "Inputs",
@@ -18,6 +18,7 @@ __all__ = [
     "edges_sql",
     "output_sql",
     "refresh_sql",
+    "select_sql",
     "state_sql",
 ]
 
@@ -58,8 +59,16 @@ def refresh_sql(plan: Plan, inputs: Inputs, state: str) -> list[str]:
     return reruns.refresh(plan, query, inputs, state)
 
 
-def output_sql(plan: Plan, state: str, carry: str | None = None) -> str:
-    """The view's rows. `carry` is a column of `state` that tells several states apart; it comes out last."""
+def select_sql(plan: Plan, tables: tuple[str, ...]) -> str:
+    """The view's own SELECT, over these tables."""
+    return reruns.text(plan.select, tables)
+
+
+def output_sql(plan: Plan, state: str, carry: str | None = None, gate: str | None = None) -> str:
+    """The view's rows, or none unless `gate` holds.
+
+    `carry` is a column of `state` that tells several states apart; it comes out last.
+    """
     output = plan.output
     carried = [quote(carry)] if carry else []
     if output.merge_measures:
@@ -67,6 +76,7 @@ def output_sql(plan: Plan, state: str, carry: str | None = None) -> str:
         groups = f" GROUP BY {', '.join(str(at + 1) for at in range(len(keys)))}" if keys else ""
         live = " HAVING sum(_ivm_p.m0) > 0" if output.merge_keys else ""
         state = f"(SELECT {', '.join([*keys, *output.merge_measures])} FROM {state} AS _ivm_p{groups}{live})"
+    state = only_if(state, gate) if gate else state
     items = [
         f"{item} AS {quote(column.name)}" for item, column in zip(output.items, plan.columns, strict=True)
     ]

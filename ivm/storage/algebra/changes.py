@@ -22,6 +22,7 @@ from ivm.planner.relations import (
     named,
     rows_sql,
     select_sql,
+    spelling,
     walk,
     width,
 )
@@ -142,7 +143,7 @@ class Changes:
         columns = self._columns(scan)
         # 'a' and 'A' must not cancel out just because a collation calls them equal.
         inexact = [column.name for column in self._sources[scan.source].columns if not column.exact]
-        keys = columns + [f"encode(CAST({quote(name)} AS VARCHAR))" for name in inexact]
+        keys = columns + [spelling(quote(name)) for name in inexact]
         netted = (
             f"SELECT {', '.join([*columns, f'sum({WEIGHT}) AS {WEIGHT}'])} FROM {changes} AS _ivm_r "
             f"GROUP BY {', '.join(keys) or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
@@ -166,20 +167,36 @@ class Changes:
         delta = self.share(small(f"SELECT * FROM {self.of(distinct.input)} AS _ivm_r"))
         same = " AND ".join(f"_ivm_r.{name} IS NOT DISTINCT FROM _ivm_d.{name}" for name in names)
         touched = f"{self._rows(distinct.input, delta)} AS _ivm_r SEMI JOIN {delta} AS _ivm_d ON {same}"
+        rows = (
+            f"SELECT *, {WEIGHT if self.ordered else 0} AS held FROM {delta} "
+            f"UNION ALL SELECT *, 0{', NULL' * self.ordered}, 1 FROM {touched}"
+        )
+        seq = f", {SEQ}" * self.ordered
+        spelled = f", {distinct.spelling} AS spelling" if distinct.inexact else ""
+        # n is how often a row is there after a change, and d by how much the change moved that.
+        counts = (
+            f"SELECT {columns}{seq}{spelled}, sum(held) AS n, sum({WEIGHT}) AS d FROM ({rows}) GROUP BY ALL"
+        )
+        row = f"{columns}, spelling" if distinct.inexact else columns
         if self.ordered:
-            counts = (
-                f"SELECT *, sum({WEIGHT}) OVER (PARTITION BY {columns} ORDER BY {SEQ} ASC NULLS FIRST "
-                f"ROWS UNBOUNDED PRECEDING) AS n, {WEIGHT} AS d "
-                f"FROM (SELECT * FROM {delta} UNION ALL SELECT *, 1, NULL FROM {touched})"
-            )
-        else:
-            counts = (
-                f"SELECT {columns}, sum(kept) AS n, sum({WEIGHT}) AS d "
-                f"FROM (SELECT *, 0 AS kept FROM {delta} UNION ALL SELECT *, 0, 1 FROM {touched}) "
-                "GROUP BY ALL"
-            )
-        seq, real = (f", {SEQ}", f" AND {SEQ} IS NOT NULL") if self.ordered else ("", "")
+            if distinct.inexact:  # a change to one spelling may bring out another, so each has every step
+                counted = self.share(counts)
+                steps = f"(SELECT DISTINCT {columns}, {SEQ} FROM {counted}) AS _ivm_d"
+                spellings = f"(SELECT DISTINCT {row} FROM {counted}) AS _ivm_r"
+                idle = f"SELECT _ivm_r.*, {SEQ}, 0 AS n, 0 AS d FROM {spellings} JOIN {steps} ON {same}"
+                counts = (
+                    f"SELECT {row}{seq}, sum(n) AS n, sum(d) AS d "
+                    f"FROM (SELECT * FROM {counted} UNION ALL BY NAME {idle}) GROUP BY ALL"
+                )
+            running = f"sum(n) OVER (PARTITION BY {row} ORDER BY {SEQ} ASC NULLS FIRST)"
+            counts = f"SELECT * REPLACE ({running} AS n) FROM ({counts})"
+
+        def shown(present: str) -> str:
+            first = f"min(CASE WHEN {present} THEN spelling END) OVER (PARTITION BY {columns}{seq})"
+            return f"{present} AND spelling = {first}" if distinct.inexact else present
+
         return (
-            f"SELECT {columns}, CASE WHEN n > 0 THEN 1 ELSE -1 END AS {WEIGHT}{seq} "
-            f"FROM ({counts}) WHERE (n > 0) <> (n > d){real}"
+            f"SELECT {columns}, CASE WHEN is_shown THEN 1 ELSE -1 END AS {WEIGHT}{seq} "
+            f"FROM (SELECT *, {shown('n > 0')} AS is_shown, {shown('n > d')} AS was_shown FROM ({counts})) "
+            "WHERE is_shown <> was_shown"
         )

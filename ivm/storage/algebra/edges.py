@@ -16,6 +16,7 @@ def edges(query: RingQuery, tables: tuple[str, ...]) -> str:
 
 
 def edge_changes(query: RingQuery, changes: Changes, weight_type: str = "BIGINT") -> str:
+    """A weight that does not fit a BIGINT together with its opposite is NULL."""
     selects = []
     for at, side in enumerate(query.sides):
         [term] = changes.terms(side)
@@ -64,7 +65,12 @@ def totals(ring: Ring, product: str) -> str:
 
 
 def _items(relation: int, side: Select, weight: str | None, weight_type: str = "BIGINT") -> list[str]:
-    src, dst, *weights = side.outputs
+    src, dst = side.outputs[:2]
+    weights: list[str] = list(side.outputs[2:])
+    if weight and weight_type == "BIGINT":
+        weights = [
+            own if own == "1" else f"nullif({own}, {-(2**63)})" for own in weights
+        ]  # it has no opposite
     values = [(weight if own == "1" else f"({own}) * {weight}") if weight else own for own in weights]
     return [
         f"{relation} AS relation",

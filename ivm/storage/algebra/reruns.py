@@ -5,10 +5,14 @@ from ivm.planner.relations import column_names
 from ivm.storage.algebra.inputs import Inputs, any_row, gated
 
 
+def text(query: Rerun, tables: tuple[str, ...]) -> str:
+    return "".join(tables[part] if isinstance(part, int) else part for part in query.parts)
+
+
 def state(plan: Plan, query: Rerun, tables: tuple[str, ...]) -> str:
-    text = "".join(tables[part] if isinstance(part, int) else part for part in query.parts)
     place = ", row_number() OVER () AS place" if query.ordered else ""
-    return f"SELECT *{place} FROM ({text}) AS _ivm_q({', '.join(column_names(len(plan.columns)))})"
+    names = ", ".join(column_names(len(plan.columns)))
+    return f"SELECT *{place} FROM ({text(query, tables)}) AS _ivm_q({names})"
 
 
 def current(plan: Plan, query: Rerun, inputs: Inputs, stored: str) -> str:

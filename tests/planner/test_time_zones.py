@@ -1,0 +1,97 @@
+"""Every built-in function is given TIMESTAMPTZ values in two zones. What shows the zone is refused."""
+
+import re
+from contextlib import suppress
+from itertools import islice, product
+
+import duckdb
+
+import ivm
+from ivm.planner import plan_view
+from ivm.storage.binder import Binder
+from tests.shapes.harness import LONG
+
+TABLE = """
+    CREATE TABLE e AS SELECT t::TIMESTAMPTZ AS t, t::TIMESTAMPTZ + to_hours(4000) AS u,
+        t::TIMESTAMPTZ_NS AS n, t::TIMESTAMP AS plain, left(t, 19) AS text, to_json(left(t, 19)) AS json
+    FROM (VALUES ('1999-12-31 23:30:00+00'), ('2024-03-30 22:10:00+00'), ('2000-12-31 20:00:00+00')) v(t)"""
+ZONED = ["t", "[t, u]", "{'a': t}", "n"]
+TEXTS = ["'day'", "'%H {}'", "'UTC'", "text", "'string_agg'", "'\"TIMESTAMPTZ\"'"]
+#: What to pass for a parameter of each type. A macro's have none.
+ARGUMENTS = {
+    "TIMESTAMP WITH TIME ZONE": ["t", "u"],
+    "TIMESTAMPTZ_NS": ["n"],
+    "TIMESTAMP": ["plain"],
+    **dict.fromkeys(["ANY", "T", "K", "V"], (*ZONED, "'a'")),
+    None: ["t", "[t, u]", "'a'", "1"],
+    **dict.fromkeys(["ANY[]", "T[]", "K[]", "V[]"], ("[t, u]",)),
+    "MAP(K, V)": ["MAP {t: u}"],
+    "STRUCT": ["{'a': t}"],
+    "LAMBDA": ["lambda x: x", "lambda x, y: x"],
+    "VARCHAR": TEXTS,
+    "VARCHAR[]": ["['day', 'hour']"],
+    "JSON": ["json"],
+    "INTERVAL": ["INTERVAL 1 MONTH", "INTERVAL 5 HOUR"],
+    **dict.fromkeys(["INTEGER", "BIGINT", "UBIGINT", "DOUBLE", "FLOAT"], ("1",)),
+}
+#: These act on the database or the process, whatever they are given.
+SIDE_EFFECTS = {"write_log", "sleep_ms", "pg_sleep", "setseed"}
+#: Calls that no signature suggests.
+OTHERS = [
+    "printf('%s', t)",
+    "format('{}', [t])",
+    "strptime(text, '%Y-%m-%d %H:%M:%S')::TIMESTAMPTZ",
+    "strptime(text, ['%Y-%m-%d %H:%M:%S %z', '%Y-%m-%d %H:%M:%S'])",
+    "try_strptime(text, ['%Y-%m-%d %H:%M:%S %Z', '%Y-%m-%d %H:%M:%S'])",
+    "from_json('[' || json || ']', '[\"TIMESTAMPTZ\"]')",
+    "{'a': t, 'b': t}::STRUCT(a TIMESTAMPTZ, b VARCHAR)",
+    "{'a': t, 'b': text}::STRUCT(a TIMESTAMPTZ, b TIMESTAMPTZ)",
+    "make_timestamptz(2024, 1, 1, 0, 0, 0)",
+    *(f"{value}::{kind}" for value in ZONED for kind in ("JSON", "VARCHAR", "VARIANT::JSON")),
+    *(f"t::{kind}" for kind in ("DATE", "TIMESTAMP", "TIMETZ", "TIMESTAMPTZ_NS")),
+]
+
+
+def calls(con):
+    """Each function that can take a TIMESTAMPTZ or make one, with a few choices of arguments."""
+    found = dict.fromkeys(OTHERS)
+    for name, parameters, more in con.execute(
+        "SELECT DISTINCT function_name, parameter_types, varargs FROM duckdb_functions() "
+        "WHERE function_type IN ('scalar', 'aggregate', 'macro') ORDER BY ALL"
+    ).fetchall():
+        for types in [parameters, *([*parameters, *[more] * times] for times in (1, 2) if more)]:
+            if name not in SIDE_EFFECTS and all(kind in ARGUMENTS for kind in types):
+                choices = (", ".join(chosen) for chosen in product(*(ARGUMENTS[kind] for kind in types)))
+                zoned = (text for text in choices if re.search(r"\b[tun]\b|TIMESTAMPTZ", text))
+                found |= dict.fromkeys(f'"{name}"({text})' for text in islice(zoned, 200 if LONG else 6))
+    return list(found)
+
+
+def connect(setting):
+    return duckdb.connect(config={"threads": 1}).execute(TABLE).execute(f"SET {setting}")
+
+
+def result(con, select):
+    """TIMESTAMPTZ values are compared as instants."""
+    try:
+        return con.execute(f"SELECT hash(x) FROM ({select}) ORDER BY 1").fetchall()
+    except duckdb.Error:
+        return None
+
+
+def test_whatever_shows_the_zone_is_refused():
+    here, there = connect("TimeZone = 'UTC'"), connect("TimeZone = 'Australia/Adelaide'")
+    binder, ran, showing, accepted = Binder(here), 0, set(), []
+    for call in calls(here):
+        select = f"SELECT {call} AS x FROM e"
+        if (first := result(here, select)) is None:
+            continue
+        ran += 1
+        if first != result(there, select):
+            showing.add(call.partition("(")[0])
+            with suppress(ivm.UnsupportedQuery):
+                plan_view("v", select, binder, "recompute")
+                accepted.append(call)
+    assert ran > 800
+    assert {'"to_json"', '"year"', '"strftime"'} <= showing
+    assert not accepted, "\n".join(accepted)
