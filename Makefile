@@ -5,7 +5,7 @@ KERNEL := CMakeLists.txt $(wildcard ivm/counting/heavy_light/kernel/*)
 # Packages are compiled as they are first imported, rather than all at installation, so the result must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test sanitize lint clean
+.PHONY: build demo test test-lowest sanitize lint clean
 
 build: .venv/.built
 
@@ -14,6 +14,14 @@ demo: build
 
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The tests in a second environment, where each requirement of pyproject.toml has the lowest version allowed.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > build/lowest/versions.txt
+	PIP_CONSTRAINT=$(CURDIR)/build/lowest/versions.txt build/lowest/bin/pip install --quiet --no-compile \
+		--editable '.[test]' -C build-dir=build/lowest/kernel
+	build/lowest/bin/pytest -n 2 --dist worksteal
 
 # The kernel's tests on a second build of it. Python itself is not instrumented, so the runtime is preloaded.
 sanitize: .venv/.test
