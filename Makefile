@@ -29,7 +29,7 @@ sanitize: .venv/.test
 		-C build-dir=build/sanitize -C cmake.build-type=None -C cmake.define.IVM_SANITIZE=ON -C install.strip=false
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 IVM_KERNEL_BUILD=build/sanitized/ivm/counting/heavy_light \
-		$(BIN)/pytest -n 2 --capture=sys -p tests.kernel.other_build tests/kernel -k 'not published and not 733'
+		$(BIN)/pytest -n 2 --capture=sys -p tests.counting.heavy_light.other_build tests/counting/heavy_light -k 'not published and not 733'
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

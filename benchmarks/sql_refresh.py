@@ -10,8 +10,9 @@ from benchmarks.contenders import QUERY, duckdb_count, duckdb_tables
 from benchmarks.harness import agree, duration, ratio, table, timed
 from benchmarks.sql_create import change_by_sql
 from ivm.counting import heavy_light
-from ivm.maintain.ring import RingKeeper
-from ivm.storage import algebra
+from ivm.operators.protocol import Inputs
+from ivm.strategies import algebra
+from ivm.strategies.counter.strategy import CounterStrategy
 
 #: Seconds after which the delta query is stopped.
 LIMIT = 1.5
@@ -98,17 +99,19 @@ def by_tuple(connection):
 
 @contextmanager
 def by_recount(connection):
-    with mock.patch.object(RingKeeper, "_try_delta", return_value=None), ivm.connect(connection) as db:
+    with mock.patch.object(CounterStrategy, "_try_delta", return_value=None), ivm.connect(connection) as db:
         yield db
 
 
 @contextmanager
 def by_delta(connection):
-    def delta(keeper, con, status, log, own):
-        sql = algebra.current_sql(keeper._plan, keeper._layout.inputs(log), keeper._layout.state)
+    def delta(strategy, con, pending, is_refresh):
+        sql = algebra.current_sql(
+            strategy._plan, Inputs.of(strategy._layout, pending.log), strategy._layout.state
+        )
         if (count := duckdb_count(con, sql, LIMIT)[1]) is None:
             raise TimeoutError
         return (count,)
 
-    with mock.patch.object(RingKeeper, "_try_delta", delta), ivm.connect(connection) as db:
+    with mock.patch.object(CounterStrategy, "_try_delta", delta), ivm.connect(connection) as db:
         yield db

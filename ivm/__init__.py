@@ -19,7 +19,7 @@ from ivm.errors import Error, InputError, UnsupportedQuery
 if TYPE_CHECKING:
     from ivm.counters import GraphCounter, LayeredCounter
     from ivm.database import Database, connect
-    from ivm.maintain.subscriptions import Subscription
+    from ivm.engine.subscriptions import Subscription
     from ivm.view import View
 
 __all__ = [
@@ -39,7 +39,7 @@ _HOMES = {
     "Database": "ivm.database",
     "GraphCounter": "ivm.counters",
     "LayeredCounter": "ivm.counters",
-    "Subscription": "ivm.maintain.subscriptions",
+    "Subscription": "ivm.engine.subscriptions",
     "View": "ivm.view",
     "connect": "ivm.database",
 }

@@ -3,23 +3,28 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, Self, cast, overload
 
 import duckdb
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
+from ivm.duck.arrow import to_arrow
+from ivm.duck.call import Call, make_current
+from ivm.duck.connection import retrying
+from ivm.duck.names import parse_name
+from ivm.engine.engine import Engine, find_clock
+from ivm.engine.session import Session
 from ivm.errors import Error, InputError
-from ivm.maintain import schema_changes, statements, streaming
-from ivm.maintain.apply import ChangeError, to_arrow
-from ivm.maintain.call import Call, make_current
-from ivm.maintain.router import Router
-from ivm.maintain.session import Session, Shared
-from ivm.statements.commands import CreateView, parse_name
-from ivm.storage.catalog import Record
+from ivm.frontend import statements
+from ivm.frontend.commands import CreateView
+from ivm.frontend.router import Router
+from ivm.ingest.stream import Destination, apply_batch
+from ivm.sources.feed import Changes, FeedConflict, OneBatch
+from ivm.sources.table.feed import TableFeed
 from ivm.view import View
 
 _FETCHING = ("fetch", "to_arrow", "description", "df", "pl", "arrow", "torch", "tf")
@@ -44,9 +49,12 @@ def connect(
         con = duckdb.connect(os.fspath(database), read_only, dict(config or {}))
     else:
         raise InputError(f"connect takes a path or a DuckDB connection, not {type(database).__name__}")
-    db = Database(Session(con, Shared(cluster)), owns_connection=con is not database, is_cursor=False)
+    con.abort()
+    engine = Engine(
+        cluster, find_clock(con, is_new=isinstance(database, str) and database in ("", ":memory:"))
+    )
+    db = Database(Session(con, engine), owns_connection=con is not database, is_cursor=False)
     try:
-        con.abort()
         for refusal in db._session.directory.refusals.values():
             raise Error(refusal)
         db._session.repair_all()
@@ -116,22 +124,21 @@ class Database:
 
     def commit(self) -> Self:
         """Commit the open transaction."""
-        schema_changes.check_commit(self._session)
-        with self._ending_transaction():
+        with self._router.ending_transaction(commits=True):
             self._session.con.commit()
         self._after_commit()
         return self
 
     def rollback(self) -> Self:
         """Undo the open transaction."""
-        with self._ending_transaction():
+        with self._router.ending_transaction(commits=False):
             self._session.con.rollback()
         return self
 
     def cursor(self) -> "Database":
         """Another connection to the same database, with its own transactions and the same counters."""
         return Database(
-            Session(self.duckdb.cursor(), self._session.shared), owns_connection=True, is_cursor=True
+            Session(self.duckdb.cursor(), self._session.engine), owns_connection=True, is_cursor=True
         )
 
     duplicate = cursor
@@ -141,11 +148,11 @@ class Database:
         session = self._session
         try:
             if not self._is_cursor:
-                session.shared.watches.clear()
+                session.engine.subscribers.clear()
                 session.write_back()
-                while session.shared.maintainers:
+                while session.engine.maintainers:
                     with suppress(Error):
-                        session.shared.maintainers.popitem()[1].discard()
+                        session.engine.maintainers.popitem()[1].close()
         finally:
             session.close()
             if self._owns_connection:
@@ -161,7 +168,7 @@ class Database:
 
     def view(self, name: str) -> View:
         """The materialized view of this name."""
-        return View(self._session, self._record(name).name)
+        return View(self._session, statements.named(self._session, name).name)
 
     def views(self) -> list[View]:
         """The materialized views of all attached databases."""
@@ -205,24 +212,26 @@ class Database:
 
         Returns how many were applied; with `trace`, that view's row after each change instead.
         """
-        form = streaming.Format(table, op_column, relation_column, skip_absent)
         with self._lock:
             self._session.con.abort()
-            traced = (
-                None if trace is None else trace._record() if isinstance(trace, View) else self._record(trace)
-            )
-            if not isinstance(changes, str | os.PathLike):
-                return streaming.apply(self._session, to_arrow(changes), form, traced)
-            from ivm.sources import read_changes
+            view = trace if trace is None or isinstance(trace, View) else self.view(trace)
+            if isinstance(changes, str | os.PathLike):
+                from ivm.sources.files.changes import read_changes
 
-            file = read_changes(
-                changes, con=self.duckdb, table=table, op_column=op_column, relation_column=relation_column
-            )
-            form = replace(form, op_column=file.op_column, relation_column=file.relation_column)
-            try:
-                return streaming.apply(self._session, file.table, form, traced)
-            except ChangeError as error:
-                raise InputError(f"{file.locate(error.row)}: {error.cause}") from None
+                batch = read_changes(
+                    changes,
+                    con=self.duckdb,
+                    table=table,
+                    op_column=op_column,
+                    relation_column=relation_column,
+                )
+            else:
+                batch = Changes(to_arrow(changes), None, op_column, relation_column)
+            to = Destination(table, skip_absent, None if view is None else lambda _: view._record())
+            count, skipped, rows = apply_batch(self._session, OneBatch(batch), to)
+        if rows is None:
+            return count
+        return rows.replace_schema_metadata({"skipped": str(skipped)}) if skipped else rows
 
     def follow(
         self,
@@ -235,9 +244,10 @@ class Database:
         skip_absent: bool = False,
     ) -> int:
         """Apply the rows of a table of changes that were not applied before, and return how many."""
-        form = streaming.Format(table, op_column, relation_column, skip_absent)
+        feed = TableFeed(changelog, order_by, table, op_column, relation_column)
+        attempt = partial(apply_batch, self._session, feed, Destination(table, skip_absent))
         with self._lock:
-            return streaming.follow(self._session, changelog, order_by, form)
+            return (attempt() if self._session.in_transaction() else retrying(attempt, FeedConflict)).changes
 
     def __enter__(self) -> Self:
         return self
@@ -266,21 +276,7 @@ class Database:
             self._held = call.relation if method != "sql" else None
         return call.relation
 
-    def _record(self, name: str) -> Record:
-        if not isinstance(name, str):
-            raise InputError(f"a view's name is text, not {type(name).__name__}")
-        path = parse_name(name)
-        record = statements.lookup(self._session, path) or statements.lookup(self._session, (name,))
-        return record or statements.require(self._session, path)
-
     def _after_commit(self) -> None:
-        if self._session.shared.watches:
+        if self._session.engine.subscribers:
             self._session.notify()
-        self._session.tidy()
-
-    @contextmanager
-    def _ending_transaction(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            self._session.transaction_ended()
+        self._session.refresh_long_logs()

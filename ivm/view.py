@@ -5,17 +5,18 @@ from typing import Any
 
 import duckdb
 
+from ivm.capture import capture_of
+from ivm.capture.pending import backlog
+from ivm.duck.names import Name
+from ivm.engine import reading
+from ivm.engine.session import Session
+from ivm.engine.subscriptions import Callback, Subscribers, Subscription
+from ivm.engine.verify import verify
 from ivm.errors import Error, InputError
-from ivm.maintain import reading, statements
-from ivm.maintain.session import Session
-from ivm.maintain.subscriptions import Callback, Subscription, Watch
-from ivm.maintain.verify import verify
+from ivm.frontend import statements
+from ivm.frontend.commands import DropView
 from ivm.quoting import quote
-from ivm.statements.commands import DropView
-from ivm.storage import progress
 from ivm.storage.catalog import Record
-from ivm.storage.connection import Name
-from ivm.storage.health import Health
 
 
 class View:
@@ -56,18 +57,11 @@ class View:
     def value(self) -> Any:
         """The current value of a view with one row and one column. A count is an exact int, however large."""
         session = self._session
-        query, found = None, reading.measure_quickly(session, self._name)
-        if found is None and (record := reading.sound(session, self._record())) is not None:
-            found = reading.measure(session, record)
-            query = None if found else reading.stand_in(session, record)
-        elif found is None:
-            query = reading.own_select(session, self._record())
-        if found is not None:
-            maintainer, measures = found
-            if maintainer.plan.plain_count:
-                return measures[0]
-            query = maintainer.output(measures)
-        source = f"({query})" if query else quote(*self._record().name)
+        quick = reading.read_quickly(session, self._name)
+        found = quick[1] if quick else reading.read(session, self._record())
+        if found is not None and found.number is not None:
+            return found.number
+        source = f"({found.query})" if found else quote(*self._record().name)
         rows = session.con.execute(f"FROM {source} LIMIT 2").fetchall()
         if len(rows) != 1 or len(rows[0]) != 1:
             raise InputError(
@@ -81,8 +75,8 @@ class View:
         session = self._session
         record = self._record()
         session.write_back()
-        record = reading.sound(session, record) or record
-        return progress.backlog(session.con, record.layout, record.pending)[0]
+        record = session.healthy(record) or record
+        return backlog(session.con, capture_of(record))[0]
 
     def refresh(self) -> None:
         """Take in the committed changes now, rather than at the next read."""
@@ -111,15 +105,19 @@ class View:
         """
         if not callable(callback):
             raise InputError(f"subscribe takes a function of two arguments, not {type(callback).__name__}")
-        watches, key = self._session.shared.watches, self._name.key
-        watch = watches.setdefault(key, Watch(self._name.shown))
+        by_view, key = self._session.engine.subscribers, self._name.key
+        subscribers = by_view.setdefault(key, Subscribers(self._name.shown))
 
         def cancelled(subscription: Subscription) -> None:
-            watch.subscriptions = [other for other in watch.subscriptions if other is not subscription]
+            subscribers.subscriptions = [
+                other for other in subscribers.subscriptions if other is not subscription
+            ]
             for name in [
-                name for name, other in watches.items() if other is watch and not watch.subscriptions
+                name
+                for name, other in by_view.items()
+                if other is subscribers and not subscribers.subscriptions
             ]:
-                del watches[name]
+                del by_view[name]
 
         subscription = Subscription(callback, cancelled)
         try:
@@ -127,11 +125,11 @@ class View:
         except BaseException:
             subscription.cancel()
             raise
-        watch.subscriptions = [*watch.subscriptions, subscription]
+        subscribers.subscriptions = [*subscribers.subscriptions, subscription]
         return subscription
 
     def __eq__(self, other: object) -> bool:
-        same_database = isinstance(other, View) and other._session.shared is self._session.shared
+        same_database = isinstance(other, View) and other._session.engine is self._session.engine
         return same_database and isinstance(other, View) and other._name.key == self._name.key
 
     def __hash__(self) -> int:
@@ -151,7 +149,7 @@ class View:
         """Printing must not replace a result that the user is fetching, so it has a connection of its own."""
         try:
             with self._session.con.cursor() as con:
-                view = View(Session(con, self._session.shared), self._name)
+                view = View(Session(con, self._session.engine), self._name)
                 if view.is_scalar:
                     return {"value": str(view.value), "algorithm": view.algorithm}
                 return {"columns": f"({', '.join(view.columns)})", "algorithm": view.algorithm}
@@ -161,6 +159,6 @@ class View:
     def _record(self) -> Record:
         session = self._session
         record = session.directory.get(self._name)
-        if record is not None and session.surveyor.survey(record).health is not Health.GONE:
+        if record is not None and session.exists(record):
             return record
         return statements.require(session, self._name)

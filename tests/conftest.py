@@ -23,4 +23,4 @@ def cycles_db(path):
 @pytest.fixture
 def no_log_is_long(monkeypatch):
     """In small tables one change makes a long log, and the stored view would never run its delta query."""
-    monkeypatch.setattr("ivm.storage.log_checks.LONG_SHARE", 1000)
+    monkeypatch.setattr("ivm.capture.checks.LONG_SHARE", 1000)

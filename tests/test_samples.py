@@ -26,7 +26,7 @@ def test_script(file):
 @files("examples/*.py")
 def test_example(file, tmp_path):
     if file.name == "cluster.py":
-        pytest.skip("tests/cluster runs it")
+        pytest.skip("tests/counting/sharded runs it")
     result = subprocess.run([sys.executable, file], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout

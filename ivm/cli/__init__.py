@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ivm.cli.messages import explain, fail, is_interrupt, warnings_as_notes
+from ivm.cli.messages import explain, fail, warnings_as_notes
 
 __all__ = ["main", "run"]
 
@@ -58,6 +58,8 @@ def run(arguments: Sequence[str]) -> int:
             message = error.format_message().rstrip(".")
             fail(f"{message}; see `{context.command_path if context else 'ivm'} --help`")
             return 2
+        from ivm.clients import is_interrupt
+
         if is_interrupt(error):
             return _INTERRUPTED
         if (cause := explain(error)) is None:

@@ -10,7 +10,7 @@ from ivm.cli.messages import note
 from ivm.errors import InputError
 
 if TYPE_CHECKING:
-    from ivm.sources.batch import Options
+    from ivm.sources.files.batch import Options
 
 app = typer.Typer(
     add_completion=False,
@@ -130,8 +130,8 @@ def count(
     A column called op makes a row an insert or a delete.
     """
     from ivm.cli.count import count
-    from ivm.sources.edges import Selection
-    from ivm.sources.times import duration
+    from ivm.sources.files.edge_reader import Selection
+    from ivm.sources.files.times import duration
 
     ends = _split(columns)
     if ends is not None and (len(ends) != 2 or ends[0].lower() == ends[1].lower()):
@@ -218,7 +218,7 @@ def apply(
     A pipe or a followed file is committed in small batches as it arrives.
     """
     from ivm.cli.apply import Job, apply
-    from ivm.sources.changes import Request
+    from ivm.sources.files.changes import Request
 
     request = Request(table, _split(columns), op_column, relation_column)
     options = _options(header, delimiter, encoding, sheet, time_format)
@@ -287,7 +287,7 @@ def _options(
     sheet: str | None,
     time_format: str | None,
 ) -> "Options":
-    from ivm.sources.batch import Options
+    from ivm.sources.files.batch import Options
 
     return Options(header, delimiter, encoding, sheet, time_format, note=note)
 

@@ -3,38 +3,30 @@
 import signal
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
-import duckdb
-import pyarrow as pa
-
-from ivm.cli.messages import counted, note, say
-from ivm.cli.opening import RETRY_SECONDS, cluster_at, is_wanted, open_database
+from ivm import clients
+from ivm.cli.lease import Lease
+from ivm.cli.messages import counted, say
+from ivm.cli.opening import cluster_at
 from ivm.cli.progress import Progress
 from ivm.cli.results import print_trace
-from ivm.errors import Error, InputError
-from ivm.maintain.apply import ChangeError
-from ivm.quoting import fold
-from ivm.sources.batch import Batch, Options, gathered
-from ivm.sources.changes import FileChanges, Fitting, Request
-from ivm.sources.inputs import Input
-from ivm.sources.reader import read
-from ivm.sources.resume import read_from
-from ivm.storage.connection import transaction
-from ivm.storage.positions import Position, Positions
+from ivm.clients import Applied, transaction
+from ivm.errors import InputError
+from ivm.sources.feed import Changes, LedgerRow, OneBatch
+from ivm.sources.files.batch import Options, gathered
+from ivm.sources.files.changes import Fitting, Request
+from ivm.sources.files.feed import FileFeed, FilePosition, ledger_row, read_from
+from ivm.sources.files.inputs import Input
+from ivm.sources.files.reader import read
 
 if TYPE_CHECKING:
     from ivm.database import Database
-
-#: A stream lets go of the database when nothing has come for this long, or when another command asks.
-_IDLE_SECONDS = 0.5
-#: How long it then stands back at most, so that two streams take turns.
-_YIELD_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,107 +54,49 @@ def apply(job: Job, *, follow: bool, resume: bool, from_start: bool) -> None:
         run = _Run(job, source, lease)
         if job.trace is not None:
             lease.hold().view(job.trace)
-        done = None if source.size is None or source.path is None else run.positions().read()
-        if done is not None and not (remembers or from_start):
+        place = None if source.size is None else run.place()
+        stored = None if place is None else clients.position(lease.hold(), place)
+        done = None if stored is None or from_start else FilePosition(*stored)
+        if done is not None and not remembers:
             raise InputError(
                 f"{counted(done.lines, 'line')} of {source.name} were applied before; "
                 "apply the rest with --resume, or all of it again with --from-start"
             )
-        options = run.fitting.options(lease.hold().duckdb)
+        fitting = Fitting(job.request, job.options)
+        options = fitting.options(lease.hold().duckdb)
         with run.progress:
             if remembers:
-                run.stream(read_from(source, options, None if from_start else done), done)
+                run.stream(FileFeed(read_from(source, options, done), fitting, place, stored))
             elif source.live:
-                run.stream(((batch, None) for batch in read(source, options)), None)
+                run.stream(FileFeed(zip(read(source, options), repeat(None)), fitting))
             else:
-                run.whole(read(source, options), forget=done is not None)
+                run.whole(FileFeed(zip(gathered(read(source, options)), repeat(None)), fitting), place)
     say(run.summary())
 
 
-class Lease:
-    """Holds the database only while there is work, since DuckDB lets just one process open a file."""
-
-    def __init__(self, path: str, cluster: Any) -> None:
-        self._path = path
-        self._cluster = cluster
-        self._db: Database | None = None
-        self._patient = False
-        self._used = 0.0
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        self._release(refresh=kind is None)
-
-    def hold(self) -> "Database":
-        if self._db is None:
-            self._db = open_database(self._path, self._cluster, patient=self._patient)
-            self._patient, self._used = True, time.monotonic()
-        return self._db
-
-    def after_batch(self) -> None:
-        self._used = time.monotonic()
-        if is_wanted(self._path):
-            self._release(refresh=True)
-            deadline = time.monotonic() + _YIELD_SECONDS
-            while is_wanted(self._path) and time.monotonic() < deadline:
-                time.sleep(RETRY_SECONDS)
-
-    def release_if_idle(self) -> None:
-        if self._db is not None and (time.monotonic() - self._used > _IDLE_SECONDS or is_wanted(self._path)):
-            self._release(refresh=True)
-
-    def _release(self, *, refresh: bool) -> None:
-        if (db := self._db) is not None:
-            self._db = None
-            with db:
-                if refresh:
-                    refresh_views(db)
+def apply_changes(db: "Database", changes: Changes, table: str) -> int:
+    results: list[Applied] = []
+    with _naming_options():
+        clients.apply_feed(OneBatch(changes), lambda: nullcontext(db), results.append, table)
+    return results[0].changes
 
 
-def refresh_views(db: "Database") -> None:
-    """So that the next reader finds nothing pending. The rows are committed, so a failure is only told."""
-    for view in db.views():
-        try:
-            if view.pending_changes:
-                view.refresh()
-        except (Error, duckdb.Error) as error:
-            note(f"view {view.name} was not refreshed: {error}")
-
-
-def apply_changes(
-    db: "Database",
-    changes: FileChanges,
-    table: str | None,
-    trace: str | None = None,
-    *,
-    skip_absent: bool = False,
-) -> Any:
-    """`Database.apply`, with errors that speak of the file and of the command line."""
+@contextmanager
+def _naming_options() -> Iterator[None]:
+    """Errors speak of the command line's options, and not of Python's."""
     try:
-        return db.apply(
-            changes.table,
-            table,
-            trace,
-            op_column=changes.op_column,
-            relation_column=changes.relation_column,
-            skip_absent=skip_absent,
-        )
-    except ChangeError as error:
-        raise InputError(f"{changes.locate(error.row)}: {_in_options(error.cause)}") from None
+        yield
     except InputError as error:
-        raise InputError(f"{changes.locate(0)}: {_in_options(str(error))}") from None
-
-
-def _in_options(cause: str) -> str:
-    for python, option in [
-        ("ask to skip absent rows", "add --skip-absent"),
-        ("in op_column", "with --op-column"),
-        ("in relation_column", "with --relation-column"),
-    ]:
-        cause = cause.replace(python, option)
-    return cause + "; or pick the file's columns with --columns" * ("but the changes have" in cause)
+        cause = str(error)
+        for python, option in [
+            ("ask to skip absent rows", "add --skip-absent"),
+            ("in op_column", "with --op-column"),
+            ("in relation_column", "with --relation-column"),
+        ]:
+            cause = cause.replace(python, option)
+        raise InputError(
+            cause + "; or pick the file's columns with --columns" * ("but the changes have" in cause)
+        ) from None
 
 
 class _Run:
@@ -170,48 +104,50 @@ class _Run:
         self._job = job
         self._source = source
         self._lease = lease
-        self.fitting = Fitting(job.request, job.options)
         self.progress = Progress(source, "changes", printing=job.trace is not None)
         self._applied = self._skipped = 0
 
-    def positions(self) -> Positions:
-        assert self._source.path is not None
+    def place(self) -> LedgerRow | None:
+        if self._source.path is None:
+            return None
         # A database that moves with its feed still knows it.
         file, folder = self._source.path.resolve(), Path(self._job.database).resolve().parent
         name = (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix()
         name = name.encode(errors="backslashreplace").decode()
-        return Positions(self._lease.hold().duckdb, name, fold(self._job.request.table or ""))
+        return ledger_row(self._lease.hold().duckdb, name, self._job.request.table)
 
     def summary(self) -> str:
         skipped = f"; skipped {counted(self._skipped, 'delete')} of absent rows" * bool(self._skipped)
         return f"applied {counted(self._applied, 'change')}{skipped}"
 
-    def whole(self, batches: Iterable[Batch], *, forget: bool) -> None:
+    def whole(self, feed: FileFeed, place: LedgerRow | None) -> None:
         """A trace is printed only once its changes are committed."""
-        db = self._lease.hold()
+        db, results = self._lease.hold(), list[Applied]()
         with transaction(db):
-            if forget:
-                self.positions().forget()
-            results = [self._apply(db, batch) for batch in gathered(batches)]
+            if place is not None:
+                clients.forget(db, place)
+            self._apply(feed, lambda: nullcontext(db), results.append)
         for result in results:
-            self._report(*result)
+            self._report(result)
 
-    def stream(self, batches: Iterable[tuple[Batch, Position | None]], done: Position | None) -> None:
+    def stream(self, feed: FileFeed) -> None:
         last = None
+
+        @contextmanager
+        def turn() -> Iterator["Database"]:
+            db = self._lease.hold()
+            with undisturbed():
+                yield db
+            self._lease.after_batch()
+
+        def report(result: Applied) -> None:
+            nonlocal last
+            last = f"{feed.batch.unit} {feed.batch.places[-1]}"
+            self._report(result)
+
         try:
             with _stoppable() as undisturbed:
-                for batch, position in batches:
-                    if not len(batch):
-                        continue
-                    db = self._lease.hold()
-                    with undisturbed():
-                        with transaction(db):
-                            if position is not None:
-                                self._advance(done, position)
-                            result = self._apply(db, batch)
-                        done, last = position, f"{batch.unit} {batch.places[-1]}"
-                        self._report(*result)
-                    self._lease.after_batch()
+                self._apply(feed, turn, report)
         except KeyboardInterrupt:
             if self._source.size is None or not self._source.live:
                 say(self.summary())
@@ -221,31 +157,29 @@ class _Run:
             error.add_note(f"the changes up to {last} are committed" if last else "no change was committed")
             raise
 
-    def _advance(self, done: Position | None, position: Position) -> None:
-        positions = self.positions()
-        if positions.read() != done:
-            raise Error(f"another process has applied {self._source.name} meanwhile; follow a file only once")
-        positions.write(position)
-
-    def _apply(self, db: "Database", batch: Batch) -> tuple[int, int, pa.Table | None]:
-        """The changes applied, those skipped, and the trace."""
+    def _apply(
+        self,
+        feed: FileFeed,
+        turn: Callable[[], AbstractContextManager["Database"]],
+        report: Callable[[Applied], None],
+    ) -> None:
         job = self._job
-        changes = self.fitting.fit(batch, db.duckdb)
-        result = apply_changes(db, changes, job.request.table, job.trace, skip_absent=job.skip_absent)
-        if job.trace is None:
-            self.progress.advance(len(batch))
-            return result, len(batch) - result, None
-        self.progress.advance(
-            len(batch), f"{job.trace} {', '.join(map(str, result[-1:].to_pylist()[0].values()))}"
-        )
-        skipped = int((result.schema.metadata or {}).get(b"skipped", 0))
-        return len(batch) - skipped, skipped, result
 
-    def _report(self, applied: int, skipped: int, trace: pa.Table | None) -> None:
-        self._applied += applied
-        self._skipped += skipped
-        if trace is not None:
-            print_trace(trace)
+        def advance(result: Applied) -> None:
+            values = [] if result.trace is None else result.trace[-1:].to_pylist()[0].values()
+            self.progress.advance(
+                len(feed.batch), f"{job.trace} {', '.join(map(str, values))}" * bool(values)
+            )
+            report(result)
+
+        with _naming_options():
+            clients.apply_feed(feed, turn, advance, job.request.table, job.trace, job.skip_absent)
+
+    def _report(self, result: Applied) -> None:
+        self._applied += result.changes
+        self._skipped += result.skipped
+        if result.trace is not None:
+            print_trace(result.trace)
             sys.stdout.flush()
 
 

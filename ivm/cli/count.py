@@ -10,12 +10,12 @@ from ivm.cli.plot import Plot
 from ivm.cli.progress import Progress
 from ivm.counters import GraphCounter
 from ivm.errors import InputError
-from ivm.sources.batch import Batch, Ints, Options
-from ivm.sources.edges import EdgeReader, Edges, Selection
-from ivm.sources.inputs import Input
-from ivm.sources.reader import read
-from ivm.sources.times import SECOND, TICK_LIMIT
-from ivm.sources.window import Steps, Window
+from ivm.sources.files.batch import Batch, Ints, Options
+from ivm.sources.files.edge_reader import EdgeReader, Edges, Selection
+from ivm.sources.files.inputs import Input
+from ivm.sources.files.reader import read
+from ivm.sources.files.times import SECOND, TICK_LIMIT
+from ivm.sources.files.window import Steps, Window
 
 #: Where a batch deletes an absent edge, the pieces in which the fault is sought.
 _PIECE = 256

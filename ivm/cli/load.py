@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from ivm.cli.apply import apply_changes, refresh_views
+from ivm.cli.apply import apply_changes
+from ivm.cli.lease import refresh_views
 from ivm.cli.messages import counted, say
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.progress import Progress
+from ivm.clients import parse_name, transaction
 from ivm.errors import InputError
 from ivm.quoting import fold, quote
-from ivm.sources import roles
-from ivm.sources.batch import Batch, Options, gathered, shown
-from ivm.sources.changes import Fitting, Request, columns_of
-from ivm.sources.inputs import Input
-from ivm.sources.names import plain
-from ivm.sources.new_table import Rows
-from ivm.sources.reader import read
-from ivm.statements.commands import parse_name
-from ivm.storage.connection import transaction
+from ivm.sources.files import roles
+from ivm.sources.files.batch import Batch, Options, gathered, shown
+from ivm.sources.files.changes import Fitting, Request, columns_of
+from ivm.sources.files.inputs import Input
+from ivm.sources.files.names import plain
+from ivm.sources.files.new_table import Rows
+from ivm.sources.files.reader import read
 
 if TYPE_CHECKING:
     from ivm.database import Database

@@ -10,7 +10,6 @@ from functools import cache
 
 from ivm.errors import Error
 
-_INTERRUPTS = ("Query interrupted", "INTERRUPT Error")
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -65,12 +64,3 @@ def explain(error: BaseException) -> str | None:
     else:
         return None
     return "; ".join([cause, *getattr(error, "__notes__", ())])
-
-
-def is_interrupt(error: BaseException | None) -> bool:
-    """DuckDB reports Ctrl-C as an error of its own."""
-    if error is None:
-        return False
-    if isinstance(error, KeyboardInterrupt) or str(error).startswith(_INTERRUPTS):
-        return True
-    return is_interrupt(error.__cause__ or error.__context__)

@@ -1,7 +1,6 @@
 """Opening a database that another process may hold, and the cluster that goes with it."""
 
 import logging
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +11,7 @@ import duckdb
 
 import ivm
 from ivm.cli.messages import note
+from ivm.clients import find_holder, is_held_file
 from ivm.errors import Error, InputError
 
 if TYPE_CHECKING:
@@ -23,8 +23,6 @@ RETRY_SECONDS = 0.05
 _QUIET_SECONDS = 2.0
 _REQUEST_SECONDS = 2.0
 _SCHEDULER_SECONDS = 10
-
-_HELD = re.compile(r"Could not set lock|already open in|being used by another process")
 
 
 def open_database(
@@ -43,7 +41,7 @@ def open_database(
                 config = {"autoinstall_known_extensions": "false"}
                 return ivm.connect(path, read_only=read_only, config=config, cluster=cluster)
             except duckdb.IOException as error:
-                if not _HELD.search(str(error)):
+                if not is_held_file(str(error)):
                     raise
                 holder, waited = _holder(str(error)), time.monotonic() - started
             if waited > WAIT_SECONDS and not patient:
@@ -107,9 +105,8 @@ def _refuse_other_files(path: str) -> None:
 
 
 def _holder(message: str) -> str:
-    if not (found := re.search(r"(?:held|open) in\s+(.*?) \(PID (\d+)\)", message)):
-        pid = re.search(r"PID (\d+)", message)
-        return f"process {pid[1]}" if pid else "another process"
+    if not (found := find_holder(message)) or not found[1]:
+        return f"process {found[2]}" if found else "another process"
     program = found[1]
     # DuckDB names only the interpreter. The rest of a command line could hold a secret, so little is shown.
     with suppress(OSError):

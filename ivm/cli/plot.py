@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ivm.cli.messages import printable
 from ivm.errors import Error, InputError
-from ivm.sources.batch import Ints
+from ivm.sources.files.batch import Ints
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 #: Far more than the picture has pixels across.

@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Self
 
 from ivm.cli.messages import printable
-from ivm.sources.inputs import Input
+from ivm.sources.files.inputs import Input
 
 if TYPE_CHECKING:
     import rich.progress

@@ -7,12 +7,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ivm.cli.messages import explain, fail, is_interrupt, say
-from ivm.cli.sql import Session, read_script
+from ivm.cli.messages import explain, fail, say
+from ivm.cli.scripts import Runner, read_script
 from ivm.cli.status import print_views
+from ivm.clients import in_transaction, is_complete, is_interrupt, tokenize
 from ivm.errors import InputError
-from ivm.statements import is_complete
-from ivm.statements.tokens import tokenize
 
 _HISTORY_LENGTH = 1000
 _FORMATS = ("table", "csv", "json")
@@ -35,21 +34,21 @@ _TABLES = """
     WHERE database_name = current_database() AND schema_name <> '_ivm' GROUP BY 1 ORDER BY 1"""
 
 
-def shell(session: Session, database: str) -> None:
+def shell(runner: Runner, database: str) -> None:
     place = "a database in memory" if database == ":memory:" else database
     say(f"ivm, on {place}. End statements with a semicolon; .help tells more, and Ctrl-D leaves.")
     with _line_editing() as readline:
         while True:
             try:
-                entry = _read_entry("ivm*> " if session.in_transaction() else "ivm> ")
+                entry = _read_entry("ivm*> " if in_transaction(runner.db) else "ivm> ")
                 if readline is not None and entry.strip():
                     readline.add_history(_on_one_line(entry))
                 if entry.strip().rstrip(";").lower() in (".quit", ".exit", "quit", "exit", "\\q"):
                     return
                 if entry.lstrip().startswith("."):
-                    _dot_command(session, *entry.strip().rstrip(";").split(maxsplit=1))
+                    _dot_command(runner, *entry.strip().rstrip(";").split(maxsplit=1))
                 else:
-                    session.run(entry)
+                    runner.run(entry)
             except EOFError:
                 print()
                 return
@@ -85,19 +84,19 @@ def _on_one_line(entry: str) -> str:
     return line
 
 
-def _dot_command(session: Session, command: str, argument: str = "") -> None:
+def _dot_command(runner: Runner, command: str, argument: str = "") -> None:
     if command == ".help":
         print(_HELP)
     elif command == ".views":
-        print_views(session.db, session.format, verify=False)
+        print_views(runner.db, runner.format, verify=False)
     elif command == ".tables":
-        Session(session.db, session.format, timer=False).run(_TABLES)
+        Runner(runner.db, runner.format, timer=False).run(_TABLES)
     elif command == ".read" and argument:
-        session.run(*read_script(str(Path(argument.strip("'\"")).expanduser())))
+        runner.run(*read_script(str(Path(argument.strip("'\"")).expanduser())))
     elif command in (".format", ".mode") and argument in _FORMATS:
-        session.format = argument
+        runner.format = argument
     elif command == ".timer" and argument in ("on", "off"):
-        session.timer = argument == "on"
+        runner.timer = argument == "on"
     else:
         raise InputError(f"{f'{command} {argument}'.strip()} is not understood; .help lists the commands")
 

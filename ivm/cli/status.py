@@ -8,6 +8,7 @@ import duckdb
 from ivm.cli.messages import explain, note
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.results import print_rows
+from ivm.clients import full_name
 from ivm.errors import Error
 from ivm.quoting import quote
 
@@ -47,13 +48,14 @@ def print_views(db: "Database", format: str, *, verify: bool) -> list[str]:
 
 
 def _label(view: "View") -> str:
-    return view.name if view._name.schema == "main" else f"{view._name.schema}.{view.name}"
+    _, schema, name = full_name(view)
+    return name if schema == "main" else f"{schema}.{name}"
 
 
 def _value(db: "Database", view: "View") -> Any:
     if view.is_scalar:
         return view.value
-    [(rows,)] = db.execute(f"SELECT count(*) FROM {quote(*view._name)}").fetchall()
+    [(rows,)] = db.execute(f"SELECT count(*) FROM {quote(*full_name(view))}").fetchall()
     return f"({rows:,} row{'s' * (rows != 1)})"
 
 

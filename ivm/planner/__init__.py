@@ -1,11 +1,11 @@
-"""SQL to an immutable plan. It sees the database only through a `Catalog`.
+"""SQL to an immutable plan. It sees the database only through a `Binder`.
 
-The passes: `syntax` parses; `names` finds the tables and inlines views; `stability` refuses what changes
-without a write; `flatten` makes one join of it; then `ring`, `delta` or `recompute` plans it, whichever is
+The passes: `duck.syntax` parses; `names` finds the tables and inlines views; `stability` refuses what changes
+without a write; `flatten` makes one join of it; then `cycles`, `delta` or `recompute` plans it, whichever is
 the first that can; and `prune` finds the columns to capture.
 """
 
 from ivm.planner.pipeline import ALGORITHMS, plan_view
-from ivm.planner.plan import Column, Dependency, Plan, Ring, Source
+from ivm.planner.plan import Plan
 
-__all__ = ["ALGORITHMS", "Column", "Dependency", "Plan", "Ring", "Source", "plan_view"]
+__all__ = ["ALGORITHMS", "Plan", "plan_view"]

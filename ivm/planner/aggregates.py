@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from ivm.duck.bound import SUMMABLE
+from ivm.duck.numbers import magnitude, rescaled, scale
+from ivm.duck.syntax import bare, call_name, conjuncts, render, verbatim
+from ivm.operators.expressions import Sql, refs
 from ivm.planner.flatten import Block
-from ivm.planner.numbers import magnitude, rescaled, scale
 from ivm.planner.plan import Output
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.relations import Sql, refs
-from ivm.planner.stability import SUMMABLE
-from ivm.planner.syntax import bare, call_name, conjuncts, render, verbatim
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ def build_output(block: Block, totals: Callable[[Aggregate], Totals]) -> Output:
     return Output(
         items=tuple(over_state(item.value) for item in block.outputs),
         conditions=tuple(map(over_state, block.having)),
-        tail=f"{order} {block.limit}".strip(),
+        order=order,
+        limit=block.limit,
     )
 
 

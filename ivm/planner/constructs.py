@@ -2,10 +2,11 @@
 
 from sqlglot import exp
 
-from ivm.planner.disguise import prefix
+from ivm.duck.bound import SUMMABLE
+from ivm.duck.opaque import prefix
+from ivm.duck.syntax import call_name, render
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.stability import SUMMABLE, Calls
-from ivm.planner.syntax import call_name, render
+from ivm.planner.stability import Calls
 
 _EXPRESSIONS: dict[type[exp.Expr], str] = {
     exp.Window: "a window function (OVER)",

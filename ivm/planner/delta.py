@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+from ivm.duck.numbers import magnitude, unscaled
+from ivm.operators.expressions import Sql, spelling
+from ivm.operators.select import Select
 from ivm.planner.aggregates import Aggregate, Totals, build_output, find_aggregates, group_keys, measure
+from ivm.planner.expression_types import Types
 from ivm.planner.flatten import Block
-from ivm.planner.numbers import magnitude, unscaled
 from ivm.planner.plan import JoinQuery, Output
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.relations import Select, Sql, spelling
-from ivm.planner.values import Types
 from ivm.quoting import quote
 
 #: Floats whose exponents fall in one band of this many are summed as multiples of one unit.
@@ -24,9 +25,9 @@ def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
     types.learn([*groups, *summed])
     state = _State(block, types, groups)
     output = build_output(block, state.totals)
-    merge_keys = tuple(state.merge_key(number) for number in range(len(groups)))
+    output = replace(output, group_keys=tuple(map(state.group_key, range(len(groups)))))
     if len(state.keys) > len(groups):
-        output = replace(output, merge_keys=merge_keys, merge_measures=tuple(state.merges))
+        output = replace(output, merge_measures=tuple(state.merges))
     join = Select(block.relations, tuple(map(block.freeze, block.conditions)), (*state.keys, *state.values))
     arguments = [part for a in aggregates for part in (a.argument, *a.filters) if part]
     may_fail = any((magnitude(types[value].type) or 0) > 1 << 64 for value in summed) or types.may_fail(
@@ -61,7 +62,7 @@ class _State:
             return Totals(count, self._float_measure(f"CAST({value} AS DOUBLE)"), "DOUBLE")
         raise NotIncremental(f"{aggregate.function.upper()} of {kind} values")
 
-    def merge_key(self, number: int) -> str:
+    def group_key(self, number: int) -> str:
         """Where equal values can look different, the state keeps them apart, so that a group never shows a
         value that has left the tables."""
         key = self.keys[number]
@@ -71,7 +72,7 @@ class _State:
         if not bound.exact:
             self._key(spelling(key))
         collation = f" COLLATE {quote(*bound.collation.split('.'))}" if bound.collation else ""
-        return f"g{number}{collation} AS g{number}"
+        return f"g{number}{collation}"
 
     def _float_measure(self, value: str) -> str:
         """A double is a whole multiple of its band's unit, so each band's sum is an integer, and exact.

@@ -10,28 +10,22 @@ from itertools import count
 
 from sqlglot import exp
 
-from ivm.planner.catalog import Catalog, Path
+from ivm.duck.binder import Binder
+from ivm.duck.syntax import call_name, conjuncts, render, verbatim
+from ivm.duck.tokens import Path
+from ivm.operators.distinct import Distinct
+from ivm.operators.expressions import Ref, Sql, refs, substitute
+from ivm.operators.protocol import Operator
+from ivm.operators.scan import Scan
+from ivm.operators.select import Select
+from ivm.operators.union_all import UnionAll
+from ivm.operators.values import Values
 from ivm.planner.constructs import check_clauses, check_expression, check_join, has_aggregate
+from ivm.planner.expression_types import inexact_columns
 from ivm.planner.names import Names
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.relations import (
-    Distinct,
-    Ref,
-    Relation,
-    Scan,
-    Select,
-    Sql,
-    UnionAll,
-    Values,
-    column_names,
-    refs,
-    substitute,
-    width,
-)
 from ivm.planner.scopes import Budget, Item, Scope, expand_star, operand, pick, resolve
 from ivm.planner.stability import Calls
-from ivm.planner.syntax import call_name, conjuncts, render, verbatim
-from ivm.planner.values import inexact_columns
 from ivm.quoting import fold
 
 MAX_JOIN = 16
@@ -43,7 +37,7 @@ class Block:
     """One SELECT, with every column name replaced by a `Ref`."""
 
     #: By role, each with its name in the query.
-    inputs: dict[int, tuple[str, Relation]] = field(default_factory=dict)
+    inputs: dict[int, tuple[str, Operator]] = field(default_factory=dict)
     conditions: list[exp.Expr] = field(default_factory=list)
     outputs: list[Item] = field(default_factory=list)
     #: None unless the block aggregates.
@@ -58,12 +52,12 @@ class Block:
         return substitute(render(expression), lambda ref: Ref(numbers[ref.role], ref.column).sql)
 
     @property
-    def relations(self) -> tuple[Relation, ...]:
+    def relations(self) -> tuple[Operator, ...]:
         return tuple(relation for _, relation in self.inputs.values())
 
 
-def flatten(tree: exp.Expr, names: Names, calls: Calls, catalog: Catalog) -> Block:
-    block = _Flattener(names, calls, catalog).query(tree)
+def flatten(tree: exp.Expr, names: Names, calls: Calls, binder: Binder) -> Block:
+    block = _Flattener(names, calls, binder).query(tree)
     if block.groups is None:
         if isinstance(tree, exp.Union):
             raise NotIncremental("a UNION that is not inside an aggregate")
@@ -73,8 +67,8 @@ def flatten(tree: exp.Expr, names: Names, calls: Calls, catalog: Catalog) -> Blo
 
 
 class _Flattener:
-    def __init__(self, names: Names, calls: Calls, catalog: Catalog) -> None:
-        self._catalog = catalog
+    def __init__(self, names: Names, calls: Calls, binder: Binder) -> None:
+        self._binder = binder
         self._names = names
         self._calls = calls
         self._roles = count()
@@ -180,14 +174,14 @@ class _Flattener:
             names += [item.name for item in blocks[1].outputs if not pick(blocks[0].outputs, item.name)]
             for block in blocks:
                 block.outputs = [pick(block.outputs, name) or Item(name, exp.Null()) for name in names]
-        branches: list[Relation] = []
+        branches: list[Operator] = []
         for relation in map(self._relation, blocks):
             branches += relation.inputs if isinstance(relation, UnionAll) else [relation]
         union = UnionAll(tuple(branches))
         return self._over(self._distinct(union) if node.args.get("distinct") else union, names)
 
-    def _distinct(self, relation: Relation) -> Distinct:
-        return Distinct(relation, inexact_columns(relation, self._names.quoted_tables, self._catalog))
+    def _distinct(self, relation: Operator) -> Distinct:
+        return Distinct((relation,), inexact_columns(relation, self._names.quoted_tables, self._binder))
 
     def _values(self, node: exp.Values) -> Block:
         for row in node.expressions:
@@ -196,13 +190,13 @@ class _Flattener:
         values = Values(", ".join(map(render, node.expressions)), size)
         return self._over(values, [f"col{position}" for position in range(size)])
 
-    def _over(self, relation: Relation, names: list[str]) -> Block:
+    def _over(self, relation: Operator, names: list[str]) -> Block:
         """A block that reads all of one relation."""
         role = next(self._roles)
         items = [Item(name, verbatim(Ref(role, f"c{at}").sql)) for at, name in enumerate(names)]
         return Block({role: ("", relation)}, outputs=items)
 
-    def _relation(self, block: Block) -> Relation:
+    def _relation(self, block: Block) -> Operator:
         if block.limit:
             raise NotIncremental("a LIMIT in a subquery")
         outputs = tuple(block.freeze(item.value) for item in block.outputs)
@@ -282,7 +276,7 @@ class _Flattener:
                 raise NotIncremental(f"a query that reads tables in more than {MAX_SCANS} places")
             table, role = self._names.tables[target], next(self._roles)
             items = [Item(column.name, verbatim(Ref(role, column.name).sql)) for column in table.columns]
-            return Block({role: ("", Scan(target))}, outputs=items), table.entry.path
+            return Block({role: ("", Scan(target, table.columns))}, outputs=items), table.entry.path
         if target is not None:
             if self._is_recursive(target):
                 raise NotIncremental("a recursive CTE")
@@ -304,7 +298,7 @@ def _is_join(node: object) -> bool:
 def _changes_nothing(select: Select) -> bool:
     if len(select.inputs) != 1 or select.conditions or isinstance(select.inputs[0], Scan):
         return False
-    return select.outputs == tuple(Ref(0, name).sql for name in column_names(width(select.inputs[0])))
+    return select.outputs == tuple(Ref(0, name).sql for name in select.inputs[0].columns)
 
 
 def _renamed(items: list[Item], given: list[str]) -> list[Item]:

@@ -1,20 +1,23 @@
 """Finds what each name in FROM means, and puts each plain view's query in the place of its name."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from ivm.planner.catalog import Catalog, Entry
-from ivm.planner.plan import Column, Dependency
-from ivm.planner.refusals import Refusal
-from ivm.planner.syntax import call_name, parse_view, render
+from ivm.duck.binder import Binder
+from ivm.duck.bound import Entry
+from ivm.duck.numbers import SMALL_INTEGERS
+from ivm.duck.syntax import call_name, parse_view, render
+from ivm.errors import Refusal
 from ivm.quoting import fold, quote
+from ivm.storage.catalog import Dependency
+from ivm.storage.format import SCHEMA
+from ivm.storage.layout import Column
 
 MAX_TABLES = 256
 MAX_CHAIN = 32
 
-_OWN_SCHEMA = "_ivm"
 _FILE = re.compile(r"/|\.\w+$")
 
 
@@ -49,8 +52,8 @@ class _Context:
     view: Entry | None
 
 
-def resolve_names(tree: exp.Expr, catalog: Catalog, select: str) -> Names:
-    resolver = _Resolver(catalog, select)
+def resolve_names(tree: exp.Expr, binder: Binder, select: str) -> Names:
+    resolver = _Resolver(binder, select)
     resolver.visit(tree, _Context({}, None), 0)
     for clause in list(tree.find_all(exp.With)):
         # DuckDB does not bind a CTE that nothing reads.
@@ -69,11 +72,11 @@ def resolve_names(tree: exp.Expr, catalog: Catalog, select: str) -> Names:
 
 
 class _Resolver:
-    def __init__(self, catalog: Catalog, select: str) -> None:
+    def __init__(self, binder: Binder, select: str) -> None:
         self._select = select
         self.names = Names()
         self.read: set[int] = set()
-        self._catalog = catalog
+        self._binder = binder
         self._mentions = 0
 
     def visit(self, root: exp.Expr, outer: _Context, chain: int) -> None:
@@ -105,10 +108,10 @@ class _Resolver:
         if fold(path[-1]) in context.ctes and [fold(part) for part in path[:-1]] in ([], ["recurring"]):
             self._cte(node, *context.ctes[fold(path[-1])], chain)
             return
-        entry = self._catalog.find(path, context.view)
+        entry = self._binder.find(path, context.view)
         if entry is None:
             if not _FILE.search(path[-1]):
-                self._catalog.columns(self._select)  # for DuckDB's own error, with its suggestions
+                self._binder.columns(self._select)  # for DuckDB's own error, with its suggestions
             raise Refusal(
                 f"{quote(*path)} is a file, a data frame or a system view, whose changes cannot be captured; "
                 "copy it into a table with CREATE TABLE ... AS"
@@ -137,20 +140,27 @@ class _Resolver:
         for index, table in enumerate(tables):
             if table.entry == entry:
                 return index
-        columns = self._catalog.columns(f"SELECT * FROM {quote(*entry.path)}")
-        tables.append(Table(entry, tuple(Column(*column) for column in columns)))
+        select = f"SELECT * FROM {quote(*entry.path)}"
+        columns = [Column(*column) for column in self._binder.columns(select)]
+        if any(column.type not in SMALL_INTEGERS for column in columns):
+            binding = self._binder.bind(select)
+            assert not isinstance(binding, str), binding
+            columns = [
+                replace(c, exact=bound.exact) for c, bound in zip(columns, binding.outputs, strict=True)
+            ]
+        tables.append(Table(entry, tuple(columns)))
         return len(tables) - 1
 
     def _inline(self, node: exp.Table, view: Entry, chain: int) -> None:
         assert view.definition is not None
-        if f"{_OWN_SCHEMA}." in view.definition and _names_own_schema(view.definition):
+        if f"{SCHEMA}." in view.definition and _names_own_schema(view.definition):
             raise _over_materialized(view)
-        query = parse_view(view.definition, self._catalog)
+        query = parse_view(view.definition, self._binder)
         self.visit(query, _Context({}, view), chain + 1)
         if view not in self.names.views:
             self.names.views.append(view)
         given = node.alias_column_names
-        own = [name for name, _ in self._catalog.columns(f"SELECT * FROM {quote(*view.path)}")]
+        own = [name for name, _ in self._binder.columns(f"SELECT * FROM {quote(*view.path)}")]
         alias = exp.TableAlias(
             this=exp.to_identifier(node.alias or view.name, quoted=True),
             columns=[exp.to_identifier(name, quoted=True) for name in [*given, *own[len(given) :]]],
@@ -164,9 +174,7 @@ class _Resolver:
 
 def _names_own_schema(definition: str) -> bool:
     """Whether `_ivm.` stands outside the strings of a text, which are its odd pieces between quotes."""
-    return any(
-        f" {_OWN_SCHEMA}." in piece or f".{_OWN_SCHEMA}." in piece for piece in definition.split("'")[::2]
-    )
+    return any(f" {SCHEMA}." in piece or f".{SCHEMA}." in piece for piece in definition.split("'")[::2])
 
 
 def _check(entry: Entry, inside: Entry | None) -> None:
@@ -180,7 +188,7 @@ def _check(entry: Entry, inside: Entry | None) -> None:
         raise Refusal(
             f"{kind} {quote(*entry.schemas, entry.name)} is in a nested schema; move it to a top-level one"
         )
-    if fold(entry.schemas[0]) == _OWN_SCHEMA:
+    if fold(entry.schemas[0]) == SCHEMA:
         raise _over_materialized(inside or entry)
 
 

@@ -5,24 +5,24 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from ivm.errors import InputError, UnsupportedQuery
+from ivm.duck.binder import Binder
+from ivm.duck.syntax import MAX_DEPTH, parse_query
+from ivm.errors import InputError, Refusal, UnsupportedQuery
 from ivm.planner.aggregates import counted, measure
-from ivm.planner.catalog import Catalog
 from ivm.planner.constructs import is_one_row
+from ivm.planner.cycles.for_counter import plan_ring
 from ivm.planner.delta import plan_delta
+from ivm.planner.expression_types import Types
 from ivm.planner.flatten import Block, flatten
 from ivm.planner.names import Names, Table, resolve_names
-from ivm.planner.numbers import SMALL_INTEGERS
-from ivm.planner.plan import Column, JoinQuery, Output, Plan, Rerun, RingQuery, Source
+from ivm.planner.plan import JoinQuery, Output, Plan, Rerun, RingQuery
 from ivm.planner.prune import prune
 from ivm.planner.recompute import plan_recompute
-from ivm.planner.refusals import NotARing, NotIncremental, Refusal
-from ivm.planner.ring import plan_ring
+from ivm.planner.refusals import NotARing, NotIncremental
 from ivm.planner.settings import find_settings, parser_settings
 from ivm.planner.stability import Calls, check_stability
-from ivm.planner.syntax import MAX_DEPTH, parse_query
-from ivm.planner.values import Types
 from ivm.quoting import fold, quote
+from ivm.storage.layout import Column, Source
 
 _PAPER_ALGORITHMS = ("assadi_shah", "warm_up", "hhh", "wedges")
 ALGORITHMS = ("auto", "heavy_light", *_PAPER_ALGORITHMS, "delta", "recompute")
@@ -39,7 +39,7 @@ class _Method(NamedTuple):
 
 
 def plan_view(
-    name: str, select: str, catalog: Catalog, algorithm: str = "auto", is_stored: bool = False
+    name: str, select: str, binder: Binder, algorithm: str = "auto", is_stored: bool = False
 ) -> Plan:
     """Raises UnsupportedQuery, or DuckDB's own error if the query is not valid.
 
@@ -48,7 +48,7 @@ def plan_view(
     if algorithm not in ALGORITHMS:
         raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
     try:
-        return _plan(select, catalog, algorithm, is_stored)
+        return _plan(select, binder, algorithm, is_stored)
     except Refusal as refusal:
         cause = str(refusal)
     except NotIncremental as construct:
@@ -63,26 +63,26 @@ def plan_view(
     raise UnsupportedQuery(f"cannot maintain {quote(name)}: {cause}")
 
 
-def _plan(select: str, catalog: Catalog, algorithm: str, is_stored: bool) -> Plan:
-    tree = parse_query(select, catalog)
-    names = resolve_names(tree, catalog, select)
-    columns = tuple(Column(*column) for column in catalog.columns(select))
-    binding = catalog.bind(select)
+def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
+    tree = parse_query(select, binder)
+    names = resolve_names(tree, binder, select)
+    columns = tuple(Column(*column) for column in binder.columns(select))
+    binding = binder.bind(select)
     if isinstance(binding, str):
         raise Refusal(f"DuckDB cannot describe its plan ({binding}); write it another way")
-    calls = check_stability(tree, binding, names, catalog)
-    settings = find_settings(tree, binding, catalog, allow_zone=is_stored)
-    settings += parser_settings(select, names.views, catalog)
+    calls = check_stability(tree, binding, names, binder)
+    settings = find_settings(tree, binding, binder, allow_zone=is_stored)
+    settings += parser_settings(select, names.views, binder)
     if algorithm == "recompute":
-        method = _recompute(tree, names, calls, catalog, len(columns))
+        method = _recompute(tree, names, calls, binder, len(columns))
     else:
-        method = _incremental(flatten(tree, names, calls, catalog), names, catalog, algorithm)
+        method = _incremental(flatten(tree, names, calls, binder), names, binder, algorithm)
     query, output = method.query, method.output
     ring = query.ring if isinstance(query, RingQuery) and method.algorithm != "delta" else None
     return Plan(
         algorithm=method.algorithm,
         database=names.tables[0].entry.database if names.tables else None,
-        sources=_sources(names.tables, method.needed, catalog),
+        sources=_sources(names.tables, method.needed),
         dependencies=(*names.dependencies, *calls.dependencies),
         columns=columns,
         grouped=method.grouped,
@@ -96,8 +96,8 @@ def _plan(select: str, catalog: Catalog, algorithm: str, is_stored: bool) -> Pla
     )
 
 
-def _incremental(block: Block, names: Names, catalog: Catalog, algorithm: str) -> _Method:
-    types = Types(block.relations, names.quoted_tables, catalog)
+def _incremental(block: Block, names: Names, binder: Binder, algorithm: str) -> _Method:
+    types = Types(block.relations, names.quoted_tables, binder)
     grouped = bool(block.groups or block.having or block.limit)
     try:
         ring, output, shape = plan_ring(block, types)
@@ -120,10 +120,10 @@ def _incremental(block: Block, names: Names, catalog: Catalog, algorithm: str) -
     return _Method("delta", replace(query, join=join), output, needed, grouped, notes)
 
 
-def _recompute(tree: exp.Expr, names: Names, calls: Calls, catalog: Catalog, width: int) -> _Method:
+def _recompute(tree: exp.Expr, names: Names, calls: Calls, binder: Binder, width: int) -> _Method:
     notes = [("shape", "any query, rerun when its tables have changed")]
     try:
-        flatten(tree, names, calls, catalog)
+        flatten(tree, names, calls, binder)
     except NotIncremental as construct:
         notes.append(("not delta", f"{construct} cannot be kept incrementally"))
     grouped = not is_one_row(tree, calls)
@@ -136,7 +136,7 @@ def _describe(block: Block) -> str:
     return f"{shape}, by group" if block.groups else shape
 
 
-def _sources(tables: list[Table], needed: dict[int, set[str]], catalog: Catalog) -> tuple[Source, ...]:
+def _sources(tables: list[Table], needed: dict[int, set[str]]) -> tuple[Source, ...]:
     sources = []
     for index, table in enumerate(tables):
         columns = [column for column in table.columns if column.name in needed.get(index, ())]
@@ -144,12 +144,5 @@ def _sources(tables: list[Table], needed: dict[int, set[str]], catalog: Catalog)
             raise Refusal(
                 f"the column {quote(clash[0])} has a name of the kind that ivm uses itself; rename it"
             )
-        if any(column.type not in SMALL_INTEGERS for column in columns):
-            listed = ", ".join(quote(column.name) for column in columns)
-            binding = catalog.bind(f"SELECT {listed} FROM {quote(*table.entry.path)}")
-            assert not isinstance(binding, str), binding
-            columns = [
-                replace(c, exact=bound.exact) for c, bound in zip(columns, binding.outputs, strict=True)
-            ]
         sources.append(Source(table.entry.schemas[0], table.entry.name, tuple(columns)))
     return tuple(sources)

@@ -1,36 +1,11 @@
 """What the planner hands on: an immutable description of a view, from which all its SQL is generated."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
-from ivm.planner.relations import Select
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    #: As DuckDB writes it in SQL.
-    type: str
-    #: Whether values that compare equal cannot be told apart: false for a collation, an interval or a float.
-    exact: bool = field(default=True, compare=False)
-
-
-@dataclass(frozen=True)
-class Source:
-    """A base table, with only those columns that the view needs: possibly none."""
-
-    schema: str
-    name: str
-    columns: tuple[Column, ...]
-
-
-@dataclass(frozen=True)
-class Dependency:
-    """A plain view or a macro whose definition is part of the query."""
-
-    kind: Literal["view", "macro"]
-    schema: str
-    name: str
+from ivm.operators.select import Select
+from ivm.storage.catalog import Dependency
+from ivm.storage.layout import Column, Source
 
 
 @dataclass(frozen=True)
@@ -78,6 +53,7 @@ class Rerun:
 
     #: The query's text, with a source's position wherever that table is read.
     parts: tuple[str | int, ...]
+    width: int
     ordered: bool
     #: It evaluates nothing that the SELECT does not.
     may_fail = False
@@ -89,10 +65,12 @@ class Output:
 
     items: tuple[str, ...]
     conditions: tuple[str, ...] = ()
-    #: ORDER BY, LIMIT and OFFSET.
-    tail: str = ""
-    #: If the state splits the query's groups further: the keys and aggregates that put them together again.
-    merge_keys: tuple[str, ...] = ()
+    order: str = ""
+    #: With any OFFSET.
+    limit: str = ""
+    #: The state's keys that are those of GROUP BY, each with its collation.
+    group_keys: tuple[str, ...] = ()
+    #: If the state splits the query's groups further: the aggregates that put them together again.
     merge_measures: tuple[str, ...] = ()
 
 

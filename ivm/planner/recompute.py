@@ -2,9 +2,9 @@
 
 from sqlglot import exp
 
+from ivm.duck.syntax import render, verbatim
 from ivm.planner.names import Names
 from ivm.planner.plan import Output, Rerun
-from ivm.planner.syntax import render, verbatim
 from ivm.quoting import fold
 
 _GAP = "\0"
@@ -30,9 +30,13 @@ def plan_recompute(tree: exp.Expr, names: Names, width: int) -> tuple[Rerun, Out
     pieces = render(tree).split(_GAP)
     ordered = bool(tree.args.get("order"))
     output = Output(
-        tuple(f"_ivm_s.c{at}" for at in range(width)), tail="ORDER BY _ivm_s.place" if ordered else ""
+        tuple(f"_ivm_s.c{at}" for at in range(width)), order="ORDER BY _ivm_s.place" if ordered else ""
     )
-    return Rerun(tuple(int(p) if at % 2 else p for at, p in enumerate(pieces)), ordered), output, needed
+    return (
+        Rerun(tuple(int(p) if at % 2 else p for at, p in enumerate(pieces)), width, ordered),
+        output,
+        needed,
+    )
 
 
 def _reads_unnamed_columns(tree: exp.Expr) -> bool:

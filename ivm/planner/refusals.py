@@ -1,8 +1,4 @@
-"""The three ways in which a pass gives up. Each carries the cause; `plan_view` adds the view's name."""
-
-
-class Refusal(Exception):
-    """No algorithm can keep the query. The text includes the way out."""
+"""How a pass says that the next algorithm has to be tried. Each carries the cause."""
 
 
 class NotIncremental(Exception):

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 from sqlglot import exp
 
-from ivm.planner.catalog import Path
-from ivm.planner.disguise import BARE_CALLS, lambda_parameters
+from ivm.duck.opaque import BARE_CALLS, lambda_parameters
+from ivm.duck.syntax import bare, render, verbatim
+from ivm.duck.tokens import Path
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.syntax import bare, render, verbatim
 from ivm.quoting import fold, quote
 
 MAX_EXPRESSION_NODES = 50_000

@@ -4,17 +4,13 @@ from dataclasses import dataclass, field
 
 from sqlglot import exp
 
-from ivm.planner.catalog import Binding, Bound, Catalog, Function
+from ivm.duck.binder import Binder
+from ivm.duck.bound import SUMMABLE, Binding, Bound, Function
+from ivm.duck.syntax import call_name, words
+from ivm.errors import Refusal
 from ivm.planner.names import Names
-from ivm.planner.plan import Dependency
-from ivm.planner.refusals import Refusal
-from ivm.planner.syntax import call_name, words
 from ivm.quoting import fold, quote
-
-SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean", "count_if", "countif"})
-
-# Listing DuckDB's functions takes longer than the rest of planning, and most queries need only these.
-_KNOWN = SUMMABLE | {"cast", "lower", "error", "__between"}
+from ivm.storage.catalog import Dependency
 
 
 @dataclass
@@ -32,7 +28,7 @@ class Calls:
         return [Dependency("macro", macro.schema, macro.name) for macro in self.macros.values()]
 
 
-def check_stability(tree: exp.Expr, binding: Binding, names: Names, catalog: Catalog) -> Calls:
+def check_stability(tree: exp.Expr, binding: Binding, names: Names, binder: Binder) -> Calls:
     """Also writes each macro's schema before its name, so that it is found under any search path."""
     if tree.find(exp.TableSample):
         raise Refusal("a SAMPLE changes without a write; filter on a hash of a stored column instead")
@@ -42,9 +38,9 @@ def check_stability(tree: exp.Expr, binding: Binding, names: Names, catalog: Cat
         raise Refusal("rowid changes without a write to its row; use a stored key instead")
     calls = Calls()
     for call in list(tree.find_all(exp.Anonymous)):
-        _check_call(call, calls, names, catalog)
+        _check_call(call, calls, names, binder)
     for bound in binding.calls:
-        _check_bound(bound, catalog)
+        _check_bound(bound, binder)
     if unseen := binding.tables - {table.entry.path for table in names.tables}:
         raise Refusal(
             f"it reads {quote(*max(unseen)) or 'a table function'} in a way that cannot be followed; "
@@ -53,15 +49,15 @@ def check_stability(tree: exp.Expr, binding: Binding, names: Names, catalog: Cat
     return calls
 
 
-def _check_call(call: exp.Anonymous, calls: Calls, names: Names, catalog: Catalog) -> None:
+def _check_call(call: exp.Anonymous, calls: Calls, names: Names, binder: Binder) -> None:
     name = call_name(call)
-    if name in SUMMABLE or not (found := catalog.functions(name)):
+    if name in SUMMABLE or not (found := binder.functions(name)):
         return
     dot = call.parent if isinstance(call.parent, exp.Dot) and call.arg_key == "expression" else None
     qualifier = [fold(part.name) for part in dot.this.find_all(exp.Identifier)] if dot else []
     named = [f for f in found if qualifier and set(qualifier) <= {fold(f.database), fold(f.schema)}]
     function = (named or [f for f in found if f.schema == _view_schema(call)] or found)[0]
-    if _follow(function, calls, names, catalog):
+    if _follow(function, calls, names, binder):
         (calls.aggregates if function.kind == "aggregate" else calls.opaque).add(name)
     if function.database != "system" and (named or not dot):
         whole = dot or call
@@ -78,7 +74,7 @@ def _view_schema(call: exp.Expr) -> str | None:
     return subquery.meta["schema"] if subquery else None
 
 
-def _follow(function: Function, calls: Calls, names: Names, catalog: Catalog) -> bool:
+def _follow(function: Function, calls: Calls, names: Names, binder: Binder) -> bool:
     """Check a function and all that it expands to. Returns whether it is more than a function of one row."""
     beyond_row = False
     pending, seen = [function], {function}
@@ -92,7 +88,7 @@ def _follow(function: Function, calls: Calls, names: Names, catalog: Catalog) ->
         for word, is_call in (word for body in function.bodies for word in words(body)):
             beyond_row |= word in ("over", "unnest", "unlist")
             # Any function of the name may be the one that is meant.
-            for inner in catalog.functions(word) if is_call else ():
+            for inner in binder.functions(word) if is_call else ():
                 if inner not in seen:
                     seen.add(inner)
                     pending.append(inner)
@@ -120,18 +116,11 @@ def _check_macro(macro: Function, names: Names) -> None:
         )
 
 
-def _check_bound(call: Bound, catalog: Catalog) -> None:
+def _check_bound(call: Bound, binder: Binder) -> None:
     if call.function == "age" and len(call.arguments) == 1:
         raise _volatile(call.function)
-    for function in built_in(call, catalog):
+    for function in binder.built_in(call):
         _check_function(function)
-
-
-def built_in(call: Bound, catalog: Catalog) -> list[Function]:
-    """What DuckDB's catalog says of a call, unless that is known to be nothing of note."""
-    if call.function in _KNOWN or not call.function.isidentifier():
-        return []
-    return [function for function in catalog.functions(call.function) if function.database == "system"]
 
 
 def _volatile(name: str) -> Refusal:

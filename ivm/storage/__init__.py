@@ -1,1 +1,1 @@
-"""Everything kept in DuckDB: the catalog, capture, the generated SQL and format versions."""
+"""What is stored in a database: the list of views, each view's tables, and the format's version."""

@@ -11,16 +11,17 @@ FORMAT_VERSION = 1
 
 def own(database: str, name: str) -> str:
     """The full name of one of our objects, which no temporary table can shadow."""
-    return quote(database, SCHEMA, name)
+    return quote("temp", "main", f"{SCHEMA}_{name}") if database == "temp" else quote(database, SCHEMA, name)
 
 
 def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
     """The names of our tables in a database."""
+    ours = f"starts_with(table_name, '{SCHEMA}_')" if database == "temp" else f"schema_name = '{SCHEMA}'"
     rows = con.execute(
         f"SELECT table_name FROM system.main.duckdb_tables() "
-        f"WHERE database_name = {literal(database)} AND schema_name = {literal(SCHEMA)}"
+        f"WHERE database_name = {literal(database)} AND {ours}"
     ).fetchall()
-    return {name for (name,) in rows}
+    return {name.removeprefix(f"{SCHEMA}_") for (name,) in rows}
 
 
 def check_format(con: DuckDBPyConnection, database: str) -> None:
@@ -37,6 +38,6 @@ def ensure_schema(con: DuckDBPyConnection, database: str) -> None:
     """Create the schema, in the open transaction, unless it is there in a format that we can write."""
     if "format" in own_tables(con, database):
         check_format(con, database)
-        return
-    con.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
-    con.execute(f"CREATE TABLE {own(database, 'format')} AS SELECT {FORMAT_VERSION} AS version")
+    elif database != "temp":
+        con.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
+        con.execute(f"CREATE TABLE {own(database, 'format')} AS SELECT {FORMAT_VERSION} AS version")

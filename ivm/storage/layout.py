@@ -1,12 +1,11 @@
 """The tables that one view keeps in schema `_ivm`, and the queries over them. See docs/storage.md."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from ivm.planner.plan import Source
+from ivm.duck.names import Name
 from ivm.quoting import fold, quote
-from ivm.storage.algebra import Inputs
 from ivm.storage.format import SCHEMA
 
 #: Types without a collation, whose equal values cannot be told apart.
@@ -16,13 +15,31 @@ _PLAIN_TYPE = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class Column:
+    name: str
+    #: As DuckDB writes it in SQL.
+    type: str
+    #: Whether values that compare equal cannot be told apart: false for a collation, an interval or a float.
+    exact: bool = field(default=True, compare=False)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A base table, with only those columns that the view needs: possibly none."""
+
+    schema: str
+    name: str
+    columns: tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class ViewLayout:
     id: str
     sources: tuple[Source, ...]
     database: str
     is_stored: bool = False
 
-    def as_stored(self) -> "Layout":
+    def as_stored(self) -> "ViewLayout":
         """For SQL that is stored. It leaves out the database's name, so as to survive a renamed file."""
         return replace(self, is_stored=True)
 
@@ -54,6 +71,14 @@ class Layout:
 
     def table(self, index: int) -> str:
         return self._qualified(self.sources[index].schema, self.sources[index].name)
+
+    @cached_property
+    def names(self) -> tuple[Name, ...]:
+        return tuple(Name(self.database, source.schema, source.name) for source in self.sources)
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return tuple(map(self.table, range(len(self.sources))))
 
     def columns(self, index: int) -> list[str]:
         return [quote(column.name) for column in self.sources[index].columns]
@@ -121,47 +146,8 @@ class Layout:
             f"GROUP BY {', '.join(['source', *types, *spellings])} HAVING sum(weight) <> 0"
         )
 
-    def difference(self) -> str:
-        """What `capture = 'diff'` has for a log: the tables less their last seen state."""
-        return self.netted([f"SELECT * REPLACE (-weight AS weight) FROM {self.seen}", *self.all_entries()])
-
-    def inputs(self, log: str, gate: str | None = None) -> Inputs:
-        """The sources, with the changes in `log`. With a `gate`, they are empty unless it holds."""
-        rows, changes = [], []
-        for index, slots in enumerate(self.slots):
-            columns = self.columns(index)
-            table = self.table(index)
-            rows.append(f"(SELECT {', '.join(columns) or 1} FROM {table} WHERE {gate})" if gate else table)
-            renamed = [f"{slot} AS {column}" for slot, column in zip(slots, columns, strict=True)]
-            changes.append(
-                f"(SELECT {', '.join([*renamed, 'weight AS _ivm_weight'])} FROM {log} AS _ivm_entry "
-                f"WHERE _ivm_entry.source = {index})"
-            )
-        return Inputs(tuple(rows), tuple(changes))
-
-    def table_checksum(self, gate: str | None = None) -> str:
-        """One row: a hash of the sources that is the sum over their rows, and their number of rows."""
-        rows = self.inputs(self.log, gate).rows
-        hashes = [f"SELECT {_hash(i, self.columns(i))} AS h FROM {rows[i]}" for i in range(len(rows))]
-        every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
-        return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({every})"
-
-    def log_checksum(self, gate: str = "true") -> str:
-        """One row: how much the log's entries add to both columns of `table_checksum`."""
-        cases = "".join(f" WHEN {i} THEN {_hash(i, list(slots))}" for i, slots in enumerate(self.slots))
-        hashed = f"CASE source{cases} END" if cases else "0"
-        return (
-            f"SELECT coalesce(sum(weight::HUGEINT * {hashed}), 0)::HUGEINT AS checksum, "
-            f"coalesce(sum(weight), 0)::BIGINT AS size FROM {self.log} WHERE {gate}"
-        )
-
     def _qualified(self, schema: str, name: str) -> str:
         if not self.is_stored:
             return quote(self.database, schema, name)
         # A stored view cannot name a schema that is called like its database. It has to be in that schema.
         return quote(name) if fold(schema) == fold(self.database) else quote(schema, name)
-
-
-def _hash(index: int, columns: list[str]) -> str:
-    # DuckDB combines the columns' hashes almost linearly, so that sums of them could cancel: hash again.
-    return f"system.main.hash(system.main.hash({', '.join([str(index + 1), *columns])}))"

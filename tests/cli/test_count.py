@@ -12,7 +12,7 @@ import pytest
 
 from ivm.cli import count as count_module
 from ivm.cli.plot import Plot
-from ivm.sources import inputs
+from ivm.sources.files import inputs
 from tests.cli.long import LONG, long
 from tests.cli.recount import recount
 from tests.graphs import GRAPHS, data_file

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ivm as package
-from ivm.sources import batch, inputs
+from ivm.sources.files import batch, inputs
 from tests.cli.long import long
 from tests.graphs import GRAPHS, data_file
 from tests.oracle import CYCLES, RINGS, TABLES

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from ivm.cli import apply, opening
-from ivm.sources import inputs
+from ivm.sources.files import inputs
 from tests.cli.long import long
 from tests.cli.test_database import SETUP, SQUARE, query
 from tests.oracle import RINGS
@@ -147,7 +147,7 @@ def test_the_shell(ivm, monkeypatch):
 
 @long
 def test_a_scheduler(ivm, monkeypatch):
-    from tests.cluster.clusters import local_client
+    from tests.counting.sharded.clusters import local_client
 
     sharded = SETUP.replace("rings AS", "rings WITH (shards = '2x2') AS")
     with local_client(workers=1, processes=False) as client:

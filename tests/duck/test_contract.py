@@ -4,6 +4,7 @@ A test that fails names what differs. Where it pins a fault of DuckDB's, the fai
 may no longer be needed. docs/architecture.md lists what rests on each.
 """
 
+import os
 import subprocess
 import sys
 import threading
@@ -11,12 +12,11 @@ import threading
 import duckdb
 import pytest
 
-from ivm.cli import messages, opening
-from ivm.maintain import router
-from ivm.statements.references import find_reads
-from ivm.statements.tokens import tokenize
-from ivm.storage.binder import Binder
-from ivm.storage.connection import open_transaction, row
+from ivm.duck import messages
+from ivm.duck.binder import Binder
+from ivm.duck.connection import open_transaction, row
+from ivm.duck.references import find_reads
+from ivm.duck.tokens import tokenize
 
 
 @pytest.fixture
@@ -238,11 +238,11 @@ def test_the_wording_of_what_triggers_block(captured):
         "CREATE UNIQUE INDEX one ON t(k); INSERT OR REPLACE INTO t(k) VALUES (1)",
         "CREATE TRIGGER r AFTER INSERT ON t FOR EACH ROW INSERT INTO inbox VALUES (1)",
     ):
-        assert router._REFUSED_BY_TRIGGERS(error(captured, sql))
+        assert messages.is_refused_by_triggers(error(captured, sql))
 
 
 def test_the_wording_of_a_missing_table(con):
-    assert router._LOG_NOT_FOUND(error(con, "FROM log_0123456789ab"))
+    assert messages.is_missing_log(error(con, "FROM log_0123456789ab"))
 
 
 def test_the_wording_of_an_interrupt(con):
@@ -260,5 +260,5 @@ def test_the_wording_of_a_held_file(path):
             capture_output=True,
             text=True,
         )
-    assert opening._HELD.search(other.stderr)
-    assert "(PID " in other.stderr
+    assert messages.is_held_file(other.stderr)
+    assert messages.find_holder(other.stderr)[2] == str(os.getpid())

@@ -51,7 +51,7 @@ def test_memory_and_logs_return_to_their_first_size(path, key_type, capture):
 
 
 def test_a_writer_that_never_reads_keeps_the_log_short(monkeypatch):
-    monkeypatch.setattr("ivm.maintain.session._TIDY_PAUSE", 0)
+    monkeypatch.setattr("ivm.engine.session._LOG_CHECK_PAUSE", 0)
     with ivm.connect() as db:
         db.execute(TABLES).create_view("cycles", CYCLES)
         for number in range(4):

@@ -19,10 +19,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 import ivm
+from ivm.capture import checks
 from ivm.counting import heavy_light
 from ivm.quoting import literal
-from ivm.storage import log_checks
-from ivm.storage.ranges import FollowConflict
+from ivm.sources.feed import FeedConflict
 from tests.oracle import CYCLES, bag
 
 OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "300"))
@@ -103,7 +103,7 @@ class Clients(RuleBasedStateMachine):
         Clients.operations += 1
         try:
             yield self.dbs[client]
-        except (duckdb.TransactionException, FollowConflict):
+        except (duckdb.TransactionException, FeedConflict):
             if self.open[client] is not None:
                 self.open[client] = None
                 self.dbs[client].rollback()
@@ -121,7 +121,7 @@ class Clients(RuleBasedStateMachine):
             self.end_or_begin(client, True, False)
 
     def drop_triggers(self, db):
-        """DuckDB replaces no table that a trigger writes."""
+        """DuckDB neither alters nor replaces a table that a trigger writes."""
         db.execute("DROP TRIGGER IF EXISTS put ON inbox; DROP TRIGGER IF EXISTS take ON outbox")
 
     @rule(value=seeds, length=st.integers(*BURST))
@@ -293,6 +293,7 @@ class Clients(RuleBasedStateMachine):
     @rule(client=clients, table=tables)
     def alter(self, client, table):
         with self.operation(client) as db:
+            self.drop_triggers(db)
             db.execute(f"ALTER TABLE {table} ALTER {COLUMNS[table][0]} DROP NOT NULL")
 
     @rule(client=clients, choice=st.sampled_from([None, *SECOND_VIEWS]))
@@ -342,10 +343,10 @@ def test_no_mix_of_operations_gives_a_wrong_count():
     while Clients.operations < OPERATIONS:
         number += 1
         tuning = heavy_light.Tuning(threshold=3, moves=1, recount=False, product=number % 2 == 0)
-        share = log_checks.LONG_SHARE if number % 3 == 0 else 1000  # or every log of these tables is long
+        share = checks.LONG_SHARE if number % 3 == 0 else 1000  # or every log of these tables is long
         with (
             mock.patch.object(heavy_light, "TUNING", tuning),
-            mock.patch.object(log_checks, "LONG_SHARE", share),
+            mock.patch.object(checks, "LONG_SHARE", share),
         ):
             run_state_machine_as_test(seed(number)(lambda: Clients()), settings=options)
         print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)

@@ -4,7 +4,7 @@ import duckdb
 import pytest
 
 import ivm
-from tests.shapes.harness import plan
+from tests.strategies.harness import plan
 
 SCHEMA = """
     CREATE TABLE e(s INT, d INT, ts TIMESTAMPTZ, day DATE, span INTERVAL);

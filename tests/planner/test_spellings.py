@@ -5,9 +5,11 @@ import random
 import duckdb
 import pytest
 
-from ivm.planner import Column, Dependency, Source
-from ivm.storage import algebra
-from tests.shapes.harness import Kept, answer, assert_same, plan, some
+from ivm.operators.protocol import Inputs
+from ivm.storage.catalog import Dependency
+from ivm.storage.layout import Column, Source
+from ivm.strategies import algebra
+from tests.strategies.harness import Kept, answer, assert_same, plan, some
 
 SCHEMA = """
     CREATE TABLE A(L1 INT, L2 INT); CREATE TABLE B(L2 INT, L3 BIGINT);
@@ -171,5 +173,5 @@ def test_planning_leaves_a_transaction_open_and_repeats_itself(con):
     first, second = plan(con, select), plan(con, select)
     con.execute("COMMIT")
     assert con.execute("FROM A").fetchall() == [(1, 1)]
-    inputs = algebra.Inputs(tuple("abcd"), tuple("efgh"))
+    inputs = Inputs(tuple("abcd"), tuple("efgh"))
     assert algebra.current_sql(first, inputs, "s") == algebra.current_sql(second, inputs, "s")

@@ -7,9 +7,9 @@ from itertools import islice, product
 import duckdb
 
 import ivm
+from ivm.duck.binder import Binder
 from ivm.planner import plan_view
-from ivm.storage.binder import Binder
-from tests.shapes.harness import LONG
+from tests.strategies.harness import LONG
 
 TABLE = """
     CREATE TABLE e AS SELECT t::TIMESTAMPTZ AS t, t::TIMESTAMPTZ + to_hours(4000) AS u,

@@ -1,0 +1,92 @@
+"""The checks that a log explains its tables.
+
+The sure check is a checksum: the stored one plus the log's must be that of the tables. It scans them, so it
+is made only when a cheaper test asks for it:
+
+- Row counts. The stored count plus the log's weights must be the number of rows in the tables.
+- Repeats. Under a FOR EACH ROW trigger of another table, DuckDB logs each entry once for each of that table's
+  rows. Row counts miss this only if too many deletes make up for too many inserts, so a transaction that
+  logged the same delete twice asks for a checksum. A reader that counts no rows looks for any repeat.
+- Marks. DuckDB can log an UPDATE wrongly: when it matches a row several times, or when a concurrent
+  transaction deletes the same row. An UPDATE's entries have mark 0, which asks for a checksum. So does a
+  DELETE that began before the last such checksum was taken: its mark is below the `fence`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ivm.storage.layout import ViewLayout
+
+#: Past this share of a table's rows, the delta query over its entries costs about as much as the SELECT.
+LONG_SHARE = 0.02
+
+_LOWEST_MARK = "min(CASE WHEN weight <= 0 OR mark = 0 THEN mark END)"
+
+
+def summary_sql(layout: ViewLayout, log: str) -> str:
+    """One row: the progress, the log's `entries` and `changes`, `needs_checksum`, and `is_long`."""
+    numbers = range(len(layout.sources))
+    counts = "".join(f", (SELECT count(*) AS rows{at} FROM {layout.table(at)})" for at in numbers)
+    entries = "".join(f", count(*) FILTER (source = {at}) AS entries{at}" for at in numbers)
+    rows = " + ".join(f"rows{at}" for at in numbers) or "0"
+    is_long = " OR ".join(f"entries{at} > {LONG_SHARE} * rows{at}" for at in numbers) or "false"
+    return f"""
+        SELECT epoch, size, checksum, is_stale, entries, changes, {is_long} AS is_long,
+            size + growth <> {rows} OR repeats OR coalesce(lowest_mark < fence, false) AS needs_checksum
+        FROM {layout.progress}{counts}, (
+            SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes{entries},
+                coalesce(sum(weight), 0) AS growth, {_LOWEST_MARK} AS lowest_mark,
+                {_repeats(layout, "weight < 0")} AS repeats
+            FROM {log})"""
+
+
+def short_summary_sql(layout: ViewLayout, log: str) -> str:
+    """One row for a reader that counts no rows: `entries`, `lowest_mark` and `repeats`."""
+    repeats = _repeats(layout, "weight <> 0")
+    return f"SELECT count(*) AS entries, {_LOWEST_MARK} AS lowest_mark, {repeats} AS repeats FROM {log}"
+
+
+def short_summary(entries: Sequence[tuple[Any, ...]]) -> tuple[int, int | None, bool]:
+    """The same, of the fetched rows of a log."""
+    marks = [entry[2] for entry in entries if entry[1] <= 0 or not entry[2]]
+    return len(entries), min(marks, default=None), len(set(entries)) < len(entries)
+
+
+def mismatch_sql(layout: ViewLayout, gate: str = "true") -> str:
+    """A row if the checksums differ. The tables are scanned only if `gate` holds."""
+    return f"""
+        SELECT 1 FROM {layout.progress} AS stored, ({log_checksum_sql(layout, gate)}) AS logged,
+            ({table_checksum_sql(layout, gate)}) AS found
+        WHERE {gate} AND stored.checksum + logged.checksum <> found.checksum"""
+
+
+def table_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
+    """One row: a hash of the sources that is the sum over their rows, and their number of rows."""
+    hashes = [
+        f"SELECT {_hash(at, layout.columns(at))} AS h FROM {table} WHERE {gate}"
+        for at, table in enumerate(layout.tables)
+    ]
+    every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
+    return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({every})"
+
+
+def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
+    """One row: how much the log's entries add to both of those."""
+    cases = "".join(f" WHEN {at} THEN {_hash(at, slots)}" for at, slots in enumerate(layout.slots))
+    hashed = f"CASE source{cases} END" if cases else "0"
+    return (
+        f"SELECT coalesce(sum(weight::HUGEINT * {hashed}), 0)::HUGEINT AS checksum, "
+        f"coalesce(sum(weight), 0)::BIGINT AS size FROM {layout.log} WHERE {gate}"
+    )
+
+
+def _hash(index: int, columns: Sequence[str]) -> str:
+    # DuckDB combines the columns' hashes almost linearly, so that sums of them could cancel: hash again.
+    return f"system.main.hash(system.main.hash({', '.join([str(index + 1), *columns])}))"
+
+
+def _repeats(layout: ViewLayout, condition: str) -> str:
+    """An aggregate: whether a transaction logged the same entry twice. A collision only costs a checksum."""
+    entry = f"system.main.hash({', '.join(['source', 'weight', 'mark', *layout.all_slots])})"
+    chosen = f"CASE WHEN {condition} AND mark > 0 THEN {entry} END"
+    return f"count({chosen}) > count(DISTINCT {chosen})"

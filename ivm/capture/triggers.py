@@ -1,0 +1,79 @@
+"""The triggers that copy a table's changes into a view's log.
+
+Each entry carries a *mark*: 0 for an UPDATE, and otherwise its transaction's id. `checks` says how marks
+show that DuckDB may have logged a statement wrongly.
+"""
+
+from duckdb import DuckDBPyConnection
+
+from ivm.capture import checks
+from ivm.duck.triggers import check_compatible, check_supported, shut_out_older_transactions
+from ivm.quoting import literal, quote
+from ivm.storage.layout import ViewLayout
+
+EVENTS = ("insert", "delete", "update")
+
+
+class TriggerCapture:
+    is_live = True
+
+    def __init__(self, layout: ViewLayout) -> None:
+        self.layout = layout
+        self.trigger_count = len(EVENTS) * len(layout.sources)
+        self.pending_sql = layout.log
+        self.backlog_sql = f"(SELECT count(*) FROM {layout.log} WHERE weight <> 0)"
+
+    def mismatch_sql(self, gate: str = "true") -> str:
+        return checks.mismatch_sql(self.layout, gate)
+
+    def check_possible(self, con: DuckDBPyConnection) -> None:
+        check_supported(con, self.layout.database)
+        check_compatible(con, self.layout.names)
+
+    def install(self, con: DuckDBPyConnection) -> None:
+        for index, table in enumerate(self.layout.names):
+            shut_out_older_transactions(con, table)
+            create(con, self.layout, index)
+        # Others may have committed since this snapshot, unlogged. An entry with mark 0 asks for a checksum.
+        con.execute(f"INSERT INTO {self.layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
+
+    def fill_log(self, con: DuckDBPyConnection) -> None:
+        pass
+
+    def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
+        con.execute(f"DELETE FROM {self.layout.log}")
+
+
+def create(con: DuckDBPyConnection, layout: ViewLayout, index: int) -> None:
+    """Start capturing one source. The layout's database must be the connection's default."""
+    entries = layout.entries
+    old, new = "OLD TABLE AS _ivm_old", "NEW TABLE AS _ivm_new"
+    transaction = "system.main.current_transaction_id()"
+    bodies = {
+        "insert": (new, entries(index, "_ivm_new", 1, transaction)),
+        "delete": (old, entries(index, "_ivm_old", -1, transaction)),
+        "update": (
+            f"{old} {new}",
+            f"{entries(index, '_ivm_old', -1, '0')} UNION ALL {entries(index, '_ivm_new', 1, '0')}",
+        ),
+    }
+    log = layout.as_stored().log
+    columns = ", ".join(["source", "weight", "mark", *layout.slots[index]])
+    for event, (tables, body) in bodies.items():
+        name = quote(f"{layout.trigger_prefix}{index}_{event}")
+        con.execute(
+            f"CREATE TRIGGER {name} AFTER {event.upper()} ON {layout.table(index)} "
+            f"REFERENCING {tables} FOR EACH STATEMENT INSERT INTO {log} ({columns}) {body}"
+        )
+
+
+def drop(con: DuckDBPyConnection, layout: ViewLayout, index: int | None = None) -> bool:
+    """Drop whichever triggers a view has, on one source or on all. Returns whether that was a whole set."""
+    prefix = layout.trigger_prefix + ("" if index is None else f"{index}_")
+    rows = con.execute(
+        f"SELECT database_name, schema_name, table_name, trigger_name FROM system.main.duckdb_triggers() "
+        f"WHERE database_name = {literal(layout.database)} AND starts_with(trigger_name, {literal(prefix)})"
+    ).fetchall()
+    for *table, trigger in rows:
+        con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(*table)}")
+    return len(rows) == len(EVENTS)

@@ -1,0 +1,1 @@
+"""Everything that leans on how one version of DuckDB behaves. tests/duck/test_contract.py checks it."""

@@ -1,0 +1,127 @@
+"""Data of any library as an Arrow table, and Arrow into and out of a connection."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
+
+from ivm.duck.connection import relation
+from ivm.errors import InputError
+from ivm.quoting import quote
+
+#: DuckDB's types that Arrow garbles or narrows. They travel as text, which casts back exactly.
+_SENT_AS_TEXT = {"hugeint", "uhugeint", "bignum", "bit", "time with time zone", "variant"}
+#: DuckDB gives each of its threads one Arrow batch at a time.
+_BATCH_ROWS = 1 << 17
+#: Knowing these saves a statement.
+_PLAIN_TYPES = {
+    "int8": "TINYINT",
+    "int32": "INTEGER",
+    "int64": "BIGINT",
+    "string": "VARCHAR",
+    "large_string": "VARCHAR",
+    "string_view": "VARCHAR",
+}
+_numbers = count()
+
+
+def to_arrow(changes: Any) -> pa.Table:
+    """All rows of a pyarrow, pandas or Polars table, a DuckDB relation, or an Arrow C stream."""
+    if isinstance(changes, pa.Table):
+        return changes
+    if isinstance(changes, DuckDBPyRelation):
+        return _from_relation(changes)
+    pandas = sys.modules.get("pandas")
+    try:
+        if pandas and isinstance(changes, pandas.DataFrame):
+            return pa.Table.from_pandas(changes, preserve_index=any(changes.index.names))
+        if hasattr(changes, "__arrow_c_stream__") or hasattr(changes, "__arrow_c_array__"):
+            return pa.table(changes)
+    except (pa.ArrowException, ValueError, TypeError, OverflowError) as error:
+        cause = "; ".join(map(str, error.args))
+        raise InputError(
+            f"the changes cannot be read as an Arrow table ({cause}); give named columns of one type each"
+        ) from error
+    raise InputError(
+        f"a {type(changes).__name__} is not a table of changes; give a pyarrow table, a pandas or Polars "
+        "DataFrame, a DuckDB relation or a file's path"
+    )
+
+
+def _from_relation(relation: DuckDBPyRelation) -> pa.Table:
+    names = relation.columns
+    as_text = [type.id in _SENT_AS_TEXT for type in relation.types]
+    if any(as_text):
+        items = [f"#{i}::VARCHAR" if text else f"#{i}" for i, text in enumerate(as_text, 1)]
+        relation = relation.project(", ".join(items))
+    return relation.to_arrow_table().rename_columns(names)
+
+
+def readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column in a type that DuckDB can scan."""
+    if pa.types.is_float16(column.type):
+        return column.cast(pa.float32())
+    if pa.types.is_decimal256(column.type):
+        return column.cast(pa.string())
+    return column
+
+
+class Registered:
+    """A temporary view of `rows`, which may be swapped for others of the same schema between statements."""
+
+    def __init__(self, rows: pa.Table) -> None:
+        self.rows = rows
+        self.name = f"_ivm_rows_{next(_numbers)}"
+        self.sql = quote("temp", "main", self.name)
+
+    def __arrow_c_schema__(self) -> object:
+        return self.rows.schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self.rows.to_reader(_BATCH_ROWS).__arrow_c_stream__()
+
+    def types(self, con: DuckDBPyConnection) -> dict[str, str]:
+        """Each column's type as DuckDB sees it."""
+        known = {field.name: _PLAIN_TYPES.get(str(field.type), "") for field in self.rows.schema}
+        if all(known.values()):
+            return known
+        return dict(zip(known, map(str, con.sql(f"FROM {self.sql}").types), strict=True))
+
+    @contextmanager
+    def narrowed(self, rows: pa.Table) -> Iterator[None]:
+        whole, self.rows = self.rows, rows
+        try:
+            yield
+        finally:
+            self.rows = whole
+
+
+@contextmanager
+def registered(con: DuckDBPyConnection, rows: pa.Table) -> Iterator[Registered]:
+    staged_rows = Registered(rows)
+    con.register(staged_rows.name, staged_rows)
+    try:
+        yield staged_rows
+    finally:
+        staged_rows.rows = pa.Table.from_batches([], rows.schema)
+        with suppress(duckdb.Error):  # in an aborted transaction, the rollback drops the view
+            con.unregister(staged_rows.name)
+
+
+@contextmanager
+def streamed(con: DuckDBPyConnection, sql: str) -> Iterator[Iterator[pa.RecordBatch]]:
+    """A query's rows. While the reader is open, DuckDB refuses even a rollback."""
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        try:
+            yield from reader
+        except (OSError, pa.ArrowException) as error:  # what Arrow makes of DuckDB's errors
+            raise duckdb.InvalidInputException(str(error)) from None
+
+    with relation(con, sql).to_arrow_reader(2 * _BATCH_ROWS) as reader:
+        yield batches()

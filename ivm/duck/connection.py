@@ -1,0 +1,156 @@
+"""Queries and transactions on a DuckDB connection.
+
+Any failed statement aborts an open transaction, so nothing here learns by trying.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
+
+import duckdb
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
+
+from ivm.quoting import literal
+
+#: What an expression raises on a bad value.
+BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException, duckdb.NotImplementedException)
+
+#: Seconds between the tries of a transaction that conflicts with another.
+_RETRIES = (0.01, 0.05, 0.25, 1.0)
+
+T = TypeVar("T")
+
+
+class TooSlow(Exception):
+    """A query passed its `time_limit`."""
+
+
+class Transacting(Protocol):
+    """A DuckDB connection, or a `Database`."""
+
+    def begin(self) -> object: ...
+    def commit(self) -> object: ...
+    def rollback(self) -> object: ...
+
+
+def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
+    """The only row of a query. Fetching all of a result ends its statement's transaction."""
+    [only] = con.execute(sql).fetchall()
+    return tuple(only)
+
+
+def relation(con: DuckDBPyConnection, sql: str) -> DuckDBPyRelation:
+    """A query to be read as Arrow. DuckDB makes none while the last result is open, so that is dropped."""
+    con.abort()
+    return con.sql(sql)
+
+
+def setting_sql(name: str) -> str:
+    """A setting's value, as text."""
+    return f"system.main.current_setting({literal(name)})::VARCHAR"
+
+
+def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
+    return (
+        dict(zip(names, row(con, f"SELECT {', '.join(map(setting_sql, names))}"), strict=True))
+        if names
+        else {}
+    )
+
+
+def open_transaction(con: DuckDBPyConnection) -> int | None:
+    """The id of the transaction that BEGIN opened on this connection, if there is one."""
+    first, second = (row(con, "SELECT system.main.current_transaction_id()")[0] for _ in range(2))
+    return int(first) if first == second else None
+
+
+def is_aborted(con: DuckDBPyConnection) -> bool:
+    try:
+        row(con, "SELECT 1")
+    except duckdb.Error:
+        return True
+    return False
+
+
+def share_instance(one: DuckDBPyConnection, other: DuckDBPyConnection) -> bool:
+    """Whether two connections are to one running database, which numbers its connections in order."""
+    numbers: list[int] = []
+    for con in (one, other, one, other, one):
+        with con.cursor() as cursor:
+            numbers += row(cursor, "SELECT system.main.current_connection_id()")
+    return all(earlier < later for earlier, later in pairwise(numbers))
+
+
+def retrying(attempt: Callable[[], T], *conflicts: type[Exception]) -> T:
+    """Run a transaction again, a few times, while it conflicts with another."""
+    for pause in _RETRIES:
+        with suppress(duckdb.TransactionException, *conflicts):
+            return attempt()
+        time.sleep(pause)
+    return attempt()
+
+
+@contextmanager
+def transaction(con: Transacting) -> Iterator[None]:
+    """A transaction of our own, on a connection that has none open."""
+    try:
+        con.begin()
+        yield
+        con.commit()
+    except BaseException:
+        with suppress(duckdb.Error):  # a failed COMMIT has already ended it
+            con.rollback()
+        raise
+
+
+@contextmanager
+def snapshot(con: DuckDBPyConnection) -> Iterator[None]:
+    """Several statements in one transaction: the open one, or else our own."""
+    with transaction(con) if open_transaction(con) is None else nullcontext():
+        yield
+
+
+@contextmanager
+def all_or_nothing(con: DuckDBPyConnection) -> Iterator[None]:
+    """Several statements that fail as one of DuckDB's does: undone, or with the open transaction aborted."""
+    if open_transaction(con) is None:
+        with transaction(con):
+            yield
+        return
+    try:
+        yield
+    except BaseException:
+        abort_transaction(con)
+        raise
+
+
+def abort_transaction(con: DuckDBPyConnection) -> None:
+    with suppress(duckdb.Error):
+        con.execute("SELECT system.main.error('a statement failed midway')").fetchall()
+
+
+@contextmanager
+def time_limit(con: DuckDBPyConnection, seconds: float) -> Iterator[None]:
+    """Raises `TooSlow` if the block takes longer. That aborts the open transaction."""
+    fired = threading.Event()
+
+    def interrupt() -> None:
+        fired.set()
+        con.interrupt()
+
+    timer = threading.Timer(seconds, interrupt)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    except duckdb.InterruptException:
+        if not fired.is_set():
+            raise
+    finally:
+        timer.cancel()
+        timer.join()
+    if fired.is_set():
+        raise TooSlow

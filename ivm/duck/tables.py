@@ -1,0 +1,128 @@
+"""What the catalog says about the tables that changes name."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.connection import setting_sql
+from ivm.duck.names import SCOPE_SQL, Name, Scope, parse_name, scope
+from ivm.errors import InputError
+from ivm.quoting import fold, literal, quote
+from ivm.storage.format import SCHEMA
+
+
+class Column(NamedTuple):
+    name: str
+    type: str
+    nullable: bool
+    has_default: bool
+    generated: bool
+
+
+class Constraint(NamedTuple):
+    #: `opaque` is one that only DuckDB can check, such as a unique index on an expression.
+    kind: Literal["unique", "check", "foreign key", "opaque"]
+    text: str
+    columns: tuple[str, ...]
+    expression: str = ""
+    parent: str = ""
+    parent_columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    name: Name
+    #: Generated ones included. A view has none.
+    columns: tuple[Column, ...]
+    #: Whether it has a CHECK or an index. Keys of all kinds have an index.
+    constrained: bool
+    collated: bool
+
+    @property
+    def stored(self) -> list[Column]:
+        return [column for column in self.columns if not column.generated]
+
+    @property
+    def positional(self) -> str:
+        """For FROM: the table with its columns called t0, t1, ..., so that none of them hides `rowid`."""
+        return f"{quote(*self.name)} AS held({', '.join(f't{i}' for i in range(len(self.columns)))})"
+
+
+class Tables:
+    """The tables and views that some names may mean, read in one statement."""
+
+    def __init__(self, con: DuckDBPyConnection, names: Collection[str]) -> None:
+        self._tables: dict[Name, Table] = {}
+        self._scope = Scope("", "")
+        if wanted := {part for name in names if "\0" not in name for part in (name, parse_name(name)[-1])}:
+            self._read(con, ", ".join(f"lower({literal(part)})" for part in wanted))
+
+    def find(self, text: str) -> Table | None:
+        """The table or view that a user's name means, in SQL's spelling or else as it stands."""
+        name = self._scope.resolve(parse_name(text), self._tables) or self._scope.resolve(
+            (text,), self._tables
+        )
+        return None if name is None else self._tables[name]
+
+    def writable(self, text: str) -> Table:
+        if (table := self.find(text)) is None:
+            raise InputError(f"there is no table {text[:100]!r}; create it first, or correct the name")
+        name = table.name
+        if not table.columns:
+            raise InputError(f"{name.shown} is a view; apply the changes to the tables that it reads")
+        if fold(name.schema) == SCHEMA:
+            raise InputError(f"{name.shown} is kept by ivm itself; apply changes to your own tables")
+        return table
+
+    def _read(self, con: DuckDBPyConnection, wanted: str) -> None:
+        rows = con.execute(f"""
+            SELECT database_name, schema_name, table_name, column_index,
+                   column_name, data_type, is_nullable, column_default IS NOT NULL, is_generated
+            FROM system.main.duckdb_columns() WHERE lower(table_name) IN ({wanted})
+            UNION ALL
+            SELECT database_name, schema_name, table_name, 0,
+                   {SCOPE_SQL}, index_count + check_constraint_count > 0,
+                   contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '', NULL
+            FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})""").fetchall()
+        columns: dict[Name, list[Column]] = {}
+        for row in sorted(rows, key=lambda row: row[3]):
+            if row[3]:
+                columns.setdefault(Name(*row[:3]), []).append(Column(*row[4:]))
+        self._tables = {name: Table(name, (), False, False) for name in columns}
+        for database, schema, table, position, here, search_path, constrained, collated, _ in rows:
+            if not position:
+                name = Name(database, schema, table)
+                self._tables[name] = Table(name, tuple(columns[name]), constrained, collated)
+                self._scope = Scope(here, search_path)
+        if self._tables and not self._scope.database:
+            self._scope = scope(con)
+
+
+def constraints(con: DuckDBPyConnection, table: Table) -> Iterator[Constraint]:
+    """All but NOT NULL, which the columns tell."""
+    if not table.constrained:
+        return
+    database, schema, name = map(literal, table.name)
+    here = f"database_name = {database} AND schema_name = {schema} AND table_name = {name}"
+    rows = con.execute(f"""
+        SELECT constraint_type, constraint_text, constraint_column_names,
+               expression, referenced_table, referenced_column_names
+        FROM system.main.duckdb_constraints() WHERE {here}
+        UNION ALL
+        SELECT 'INDEX', index_name, coalesce(TRY_CAST(expressions AS VARCHAR[]), ['']), NULL, NULL, NULL
+        FROM system.main.duckdb_indexes() WHERE {here} AND is_unique""").fetchall()
+    spelling = {fold(column.name): column.name for column in table.columns}
+    for kind, text, names, expression, parent, parent_columns in rows:
+        if kind == "INDEX":
+            text, names = f"the unique index {quote(text)}", [parse_name(name or "")[-1] for name in names]
+        columns = tuple(spelling.get(fold(name), "") for name in names)
+        if not all(columns) or (kind == "CHECK" and table.collated):
+            yield Constraint("opaque", text, tuple(spelling.values()))
+        elif kind == "CHECK":
+            yield Constraint("check", text, columns, expression)
+        elif kind == "FOREIGN KEY":
+            yield Constraint("foreign key", text, columns, "", parent, tuple(parent_columns))
+        elif kind != "NOT NULL":
+            yield Constraint("unique", text, columns)

@@ -1,0 +1,1 @@
+"""A database's views: their installation, health, refresh, repair and subscribers."""

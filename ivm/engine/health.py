@@ -1,0 +1,212 @@
+"""Whether the database still is as a view's record says. Only the catalog is read, so nothing can fail."""
+
+import secrets
+from collections.abc import Callable, Iterable
+from enum import Enum, auto
+
+import duckdb
+from duckdb import DuckDBPyConnection
+
+from ivm.capture import capture_of
+from ivm.duck.connection import setting_sql, settings
+from ivm.duck.names import Name, find
+from ivm.planner.plan import Plan
+from ivm.quoting import fold, literal
+from ivm.storage.catalog import Dependency, Record
+
+#: For each kind of dependency: the catalog function, the column of its name, and the text that defines it.
+CATALOGS = {
+    "table": ("system.main.duckdb_tables()", "table_name", "sql"),
+    "view": ("system.main.duckdb_views()", "view_name", "sql"),
+    "macro": (
+        "system.main.duckdb_functions()",
+        "function_name",
+        "concat(parameters::VARCHAR, macro_definition)",
+    ),
+}
+
+
+class Health(Enum):
+    HEALTHY = auto()
+    #: Something that the view depends on has another definition now, or is missing.
+    REDEFINED = auto()
+    #: Triggers are missing, so the log may have gaps. Or a release that could miss a fault stored the view.
+    UNCAPTURED = auto()
+    #: The stored view was dropped, replaced or renamed.
+    GONE = auto()
+
+
+class HealthCheck:
+    """Checks views on one connection."""
+
+    def __init__(self, con: DuckDBPyConnection) -> None:
+        self._con = con
+        self._statements: dict[tuple[object, ...], duckdb.Statement] = {}
+        #: Each view's fingerprint when it last passed the full check, with no temporary object hiding it.
+        self._fingerprints: dict[tuple[str, str], list[tuple[str, ...]]] = {}
+
+    def of(self, record: Record) -> Health:
+        return self.examine(record)[0]
+
+    def examine(self, record: Record) -> tuple[Health, list[Name]]:
+        """The full check. It also gives every table and view, in any database, that has the view's name."""
+        rows = self._rows(_definitions_sql, record)
+        named = [Name(*row[1:4]) for row in rows if row[0] in ("table", "view")]
+        return _diagnose(record, rows), [name for name in named if name.key[2] == record.name.key[2]]
+
+    def is_healthy(self, record: Record) -> bool:
+        return self.is_healthy_and_visible(record) or self.of(record) is Health.HEALTHY
+
+    def is_healthy_and_visible(self, record: Record) -> bool:
+        """Whether the view can be trusted, and no temporary object has its name.
+
+        Usually a fingerprint tells, at a fraction of the full check's cost. It misses a column added to a
+        table, which is harmless to the views that it is used for.
+        """
+        has_fingerprint = capture_of(record).is_live and not (
+            record.sees_every_column or record.named("macro")
+        )
+        fingerprint = sorted(self._rows(_fingerprint_sql, record)) if has_fingerprint else None
+        if fingerprint is not None and fingerprint == self._fingerprints.get(record.key):
+            return True
+        health, namesakes = self.examine(record)
+        if health is not Health.HEALTHY or any(name.database == "temp" for name in namesakes):
+            return False
+        if fingerprint is not None:
+            self._fingerprints[record.key] = fingerprint
+        return True
+
+    def forget(self, kept: set[tuple[str, str]]) -> None:
+        """Let go of all views but those with these keys."""
+        for key in [key for key in self._statements if key[0] not in kept]:
+            self._con.execute(self._statements.pop(key).query.replace("EXECUTE", "DEALLOCATE"))
+        self._fingerprints = {key: rows for key, rows in self._fingerprints.items() if key in kept}
+
+    def _rows(self, query: Callable[[Record], str], record: Record) -> list[tuple[str, ...]]:
+        """The catalog's functions are bound once when prepared, which saves most of their cost."""
+        key = record.key, query, record.name, record.dependencies
+        if key not in self._statements:
+            name = f"_ivm_{secrets.token_hex(6)}"
+            self._con.execute(f"PREPARE {name} AS {query(record)}")
+            [self._statements[key]] = self._con.extract_statements(f"EXECUTE {name}")
+        return self._con.execute(self._statements[key]).fetchall()
+
+
+def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
+    """What a plan relies on, as it is defined now."""
+    wanted = [
+        *(Dependency("table", source.schema, source.name) for source in plan.sources),
+        *plan.dependencies,
+    ]
+    pinned = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
+    return _defined(con, database, wanted) | pinned
+
+
+def lacks_dependency(con: DuckDBPyConnection, record: Record) -> bool:
+    """Whether nothing has the name of some table, plain view or macro that a view depends on."""
+    macros = [used for used in record.dependencies if used.kind == "macro"]
+    if len({used[:3] for used in _defined(con, record.name.database, macros)}) < len(
+        {used[:3] for used in macros}
+    ):
+        return True
+    return any(find(con, name) is None for name in record.named("table", "view"))
+
+
+def _defined(con: DuckDBPyConnection, database: str, wanted: list[Dependency]) -> frozenset[Dependency]:
+    parts = [
+        _entries(kind, [used.name for used in wanted if used.kind == kind])
+        for kind in {used.kind for used in wanted}
+    ]
+    return _matching(con.execute(" UNION ALL ".join(parts)).fetchall() if parts else [], database, wanted)
+
+
+def find_stored_view(con: DuckDBPyConnection, record: Record) -> Name | None:
+    """The stored view, under whichever name it has now."""
+    rows = con.execute(
+        f"SELECT database_name, schema_name, view_name FROM system.main.duckdb_views() "
+        f"WHERE database_name = {literal(record.name.database)} AND {_is_stored_view(record)}"
+    ).fetchall()
+    return Name(*rows[0]) if rows else None
+
+
+def _is_stored_view(record: Record) -> str:
+    return f"contains(sql, {literal(record.layout.own_name('state'))})"
+
+
+def _entries(kind: str, names: Iterable[str], text: str | None = None) -> str:
+    function, name, own_text = CATALOGS[kind]
+    listed = ", ".join(f"lower({literal(name)})" for name in sorted(set(names)))
+    return (
+        f"SELECT {literal(kind)}, database_name, schema_name, {name}, {text or own_text} FROM {function} "
+        f"WHERE lower({name}) IN ({listed})"
+    )
+
+
+def _definitions_sql(record: Record) -> str:
+    names = {kind: [used.name for used in record.dependencies if used.kind == kind] for kind in CATALOGS}
+    parts = [
+        _entries("table", [record.name.name, *names["table"]]),
+        _entries(
+            "view",
+            [record.name.name, *names["view"]],
+            f"CASE WHEN {_is_stored_view(record)} THEN {literal(record.id)} ELSE sql END",
+        ),
+        f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
+        f"WHERE starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
+    ]
+    parts += [
+        f"SELECT 'setting', {literal(record.name.database)}, '', {literal(name)}, {setting_sql(name)}"
+        for name in record.settings
+    ]
+    if names["macro"]:
+        parts.append(_entries("macro", names["macro"]))
+    return " UNION ALL ".join(parts)
+
+
+def _fingerprint_sql(record: Record) -> str:
+    """An object that is replaced gets a new oid. DuckDB narrows these listings by equalities, cheaply."""
+    database, name = literal(record.name.database), f"lower({literal(record.name.name)})"
+    views = [name[1:] for name in (record.name, *record.named("view"))]
+    parts = [
+        f"SELECT trigger_name FROM system.main.duckdb_triggers() WHERE database_name = {database} "
+        f"AND starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
+        *(
+            f"SELECT {column} FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
+            for function, column, _ in (CATALOGS["table"], CATALOGS["view"])
+        ),
+        *(
+            f"SELECT view_oid::VARCHAR FROM system.main.duckdb_views() WHERE database_name = {database} "
+            f"AND schema_name = {literal(schema)} AND view_name = {literal(view)}"
+            for schema, view in views
+        ),
+    ]
+    if record.settings:
+        parts.append(f"SELECT concat_ws(',', {', '.join(map(setting_sql, record.settings))})")
+    return " UNION ALL ".join(parts)
+
+
+def _matching(
+    rows: list[tuple[str, ...]], database: str, wanted: Iterable[Dependency]
+) -> frozenset[Dependency]:
+    keys = {(used.kind, fold(used.schema), fold(used.name)) for used in wanted}
+    return frozenset(
+        Dependency(kind, schema, name, text)
+        for kind, home, schema, name, text in rows
+        if home == database and (kind, fold(schema), fold(name)) in keys
+    )
+
+
+def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
+    database = record.name.database
+    if ("view", *record.name, record.id) not in rows:
+        return Health.GONE
+    if (
+        record.is_outdated
+        or sum(row[:2] == ("trigger", database) for row in rows) != capture_of(record).trigger_count
+    ):
+        return Health.UNCAPTURED
+    return (
+        Health.HEALTHY
+        if _matching(rows, database, record.dependencies) == record.dependencies
+        else Health.REDEFINED
+    )

@@ -1,0 +1,117 @@
+"""Puts a view's objects into a database, repairs them, and takes them out."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from duckdb import DuckDBPyConnection
+
+from ivm.capture import capture_of, triggers
+from ivm.capture.pending import start_progress
+from ivm.duck.connection import all_or_nothing
+from ivm.duck.names import Name, scope, searching
+from ivm.duck.triggers import keeping_users_triggers
+from ivm.engine.drafts import UNFIT, Draft, draft_again
+from ivm.engine.health import Health, HealthCheck, find_stored_view
+from ivm.engine.maintainer import Maintainer
+from ivm.engine.overview import publish
+from ivm.engine.stored_view import signature, stored_sql
+from ivm.errors import Error, first_line
+from ivm.operators.protocol import Inputs
+from ivm.planner.plan import Plan
+from ivm.quoting import quote
+from ivm.storage import catalog
+from ivm.storage.catalog import Record
+from ivm.strategies import algebra
+
+
+@contextmanager
+def changing(con: DuckDBPyConnection, database: str) -> Iterator[None]:
+    """A change to the views of a database, whole or not at all. The other functions here run inside it."""
+    here = scope(con)
+    schemas = here.schemas() if here.database == database else [(database, "main")]
+    with searching(con, schemas), all_or_nothing(con):
+        yield
+
+
+def create(
+    con: DuckDBPyConnection, draft: Draft, cluster: Any, replacing: Record | None, may_fail: bool = False
+) -> Maintainer:
+    """Install a draft under a new id.
+
+    A state that could raise an error is left to the first refresh, unless this call `may_fail`.
+    """
+    record = replace(draft.record, id=secrets.token_hex(6), last_error=None)
+    sql, layout = stored_sql(record, draft.plan), record.layout
+    record = replace(record, signature=signature(sql))
+    maintainer = Maintainer(record, draft.plan, draft.options, cluster)
+    is_stale = draft.plan.may_fail and not may_fail
+    empty = Inputs(tuple(f"(FROM {table} LIMIT 0)" for table in layout.tables), ())
+    with maintainer.strategy() as strategy, ExitStack() as on_failure:
+        on_failure.callback(strategy.close)
+        state = algebra.state_sql(draft.plan, empty) if is_stale else strategy.first_state(con)
+        if replacing is not None:
+            _uninstall(con, replacing)
+        catalog.add(con, record)
+        con.execute(f"CREATE TABLE {layout.state} AS {state}")
+        con.execute(f"CREATE TABLE {layout.log} AS {layout.empty_log()}")
+        epoch = start_progress(con, layout, is_stale)
+        maintainer.capture.install(con)
+        con.execute(f"CREATE VIEW {quote(*record.name)} AS {sql}")
+        publish(con, record.name.database)
+        strategy.committed(epoch)
+        on_failure.pop_all()
+    return maintainer
+
+
+def drop(con: DuckDBPyConnection, record: Record) -> None:
+    _uninstall(con, record)
+    publish(con, record.name.database)
+
+
+def rename(con: DuckDBPyConnection, record: Record, plan: Plan, name: Name) -> None:
+    """Give a healthy view another name in its schema."""
+    renamed = replace(record, name=name)
+    sql = stored_sql(renamed, plan)
+    con.execute(f"DROP VIEW {quote(*record.name)}; CREATE VIEW {quote(*name)} AS {sql}")
+    catalog.update(con, replace(renamed, signature=signature(sql)))
+
+
+def repair(con: DuckDBPyConnection, health: HealthCheck, stale: Record, cluster: Any) -> Maintainer | None:
+    """Returns the view's maintainer, if it had to be installed again."""
+    record = next((record for record in catalog.load_all(con)[0] if record.key == stale.key), None)
+    if record is None:
+        return None
+    found = health.of(record)
+    name = find_stored_view(con, record) if found is Health.GONE else record.name
+    if name is None:
+        drop(con, record)
+        return None
+    try:
+        draft = draft_again(con, replace(record, name=name))
+    except UNFIT as error:
+        raise Error(
+            f"materialized view {name.shown} no longer fits its tables; restore them, or drop the view. "
+            f"{first_line(error)}"
+        ) from None
+    if found in (Health.HEALTHY, Health.REDEFINED) and draft.fits(record):
+        if found is Health.REDEFINED:
+            catalog.update(con, draft.record)
+        return None
+    capture_of(draft.record).check_possible(con)
+    return create(con, draft, cluster, replacing=record)
+
+
+def _uninstall(con: DuckDBPyConnection, record: Record) -> None:
+    """Remove whatever is left of a view."""
+    layout = record.layout
+    if name := find_stored_view(con, record):
+        con.execute(f"DROP VIEW {quote(*name)}")
+    triggers.drop(con, layout)
+    with keeping_users_triggers(con, record.name.database):
+        con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")
+    for table in (layout.state, layout.progress, layout.seen):
+        con.execute(f"DROP TABLE IF EXISTS {table}")
+    catalog.remove(con, record)

@@ -1,0 +1,283 @@
+"""One of a user's connections, and the refreshes and repairs that are made on its behalf.
+
+They never run in the user's transaction, where a conflict would undo the user's own writes. Each has a
+transaction of its own, on a background connection.
+"""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+
+import duckdb
+from duckdb import DuckDBPyConnection
+
+from ivm.capture import capture_of
+from ivm.capture.pending import backlog
+from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
+from ivm.duck.names import scope, searching
+from ivm.engine import install
+from ivm.engine.directory import Directory
+from ivm.engine.drafts import draft_again
+from ivm.engine.engine import Engine
+from ivm.engine.health import Health, HealthCheck
+from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
+from ivm.engine.overview import store_error
+from ivm.errors import Error, first_line
+from ivm.storage.catalog import Record
+from ivm.storage.format import SCHEMA
+from ivm.strategies.protocol import Reading
+
+#: After a writer has looked at the logs, it goes this many times as long without looking.
+_LOG_CHECK_PAUSE = 50
+#: It refreshes a view whose log has more entries than this, and than this fraction of the tables' rows.
+_LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
+#: Seconds to wait for another thread's change to the catalog. After that, DuckDB reports any conflict.
+_CATALOG_PATIENCE = 30
+
+_log = logging.getLogger("ivm")
+
+
+class Session:
+    def __init__(self, con: DuckDBPyConnection, engine: Engine) -> None:
+        self.con = con
+        self.engine = engine
+        self.health = HealthCheck(con)
+        #: Whether the directory was read, or a view changed, in a transaction that may still be open.
+        self.provisional = False
+        self._directory: Directory | None = None
+        self._next_log_check = 0.0
+        engine.clock.connections.add(con)
+
+    @cached_property
+    def background(self) -> "Session":
+        return Session(self.con.cursor(), self.engine)
+
+    @property
+    def directory(self) -> Directory:
+        if self._directory is None or self._directory.loaded != self.engine.clock.generation:
+            return self.reload()
+        return self._directory
+
+    def reload(self) -> Directory:
+        self._directory = directory = Directory(self.con, self.engine.clock.generation)
+        self.provisional = self.in_transaction()
+        if not self.provisional:
+            self.engine.clock.unsettled.discard(self.con)
+            kept = {record.key for record in directory.records}
+            self.health.forget(kept)
+            for key in self.engine.maintainers.keys() - kept:
+                if gone := self.engine.maintainers.pop(key, None):
+                    gone.close()
+        return directory
+
+    def is_settled(self) -> bool:
+        """Whether the views of the directory are known to be those of this connection's snapshot."""
+        return (
+            not self.engine.clock.unsettled
+            and not self.provisional
+            and self.directory.loaded == self.engine.clock.generation
+        )
+
+    def in_transaction(self) -> bool:
+        return open_transaction(self.con) is not None
+
+    def may_have_triggers(self) -> bool:
+        """Whether a view may capture by triggers. Runs no statement, so an aborted transaction can ask."""
+        return self._directory is None or any(
+            capture_of(record).is_live for record in self._directory.records
+        )
+
+    def can_write(self, record: Record) -> bool:
+        return record.name.database not in self.directory.read_only
+
+    def maintainer(self, record: Record) -> Maintainer | None:
+        """None if the stored SQL is not what this release makes of the definition and the tables."""
+        maintainer = self.engine.maintainers.get(record.key)
+        if maintainer is None:
+            try:
+                draft = draft_again(self.background.con, record)
+            except (duckdb.CatalogException, duckdb.BinderException, Error):
+                return None
+            if not draft.fits(record):
+                return None
+            new = Maintainer(record, draft.plan, draft.options, self.engine.cluster)
+            maintainer = self.engine.maintainers.setdefault(record.key, new)
+        maintainer.record = record
+        return maintainer
+
+    def refresh(self, record: Record) -> Reading:
+        """Take in what others have committed. Raises `NeedsRepair`, or DuckDB's error on a conflict."""
+        if (maintainer := self.maintainer(record)) is None:
+            raise NeedsRepair
+        subscribers = self.engine.subscribers.get(record.name.key)
+        with self._reporting(record, "refreshed"):
+            reading = maintainer.refresh(self.background.con, self.background.health, subscribers)
+        if subscribers is not None:
+            subscribers.deliver()
+        return reading
+
+    def refresh_or_repair(self, record: Record) -> None:
+        """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""
+        try:
+            self.refresh(record)
+        except NeedsRepair:
+            if not self.in_transaction() and (repaired := self.repair(record)):
+                with suppress(NeedsRepair):
+                    self.refresh(repaired)
+
+    def repair(self, record: Record) -> Record | None:
+        """The view after a repair, or None if it has been dropped. The user has no transaction open."""
+        try:
+            with self._reporting(record, "repaired"), self.changing_catalog():
+                con = self.background.con
+                with install.changing(con, record.name.database):
+                    maintainer = install.repair(con, self.background.health, record, self.engine.cluster)
+        except duckdb.TransactionException:
+            maintainer = None  # somebody else is at it
+        if maintainer is not None:
+            self.register(maintainer)
+        return self.directory.get(record.name if maintainer is None else maintainer.record.name)
+
+    def healthy(self, record: Record) -> Record | None:
+        """The view as it is after any repair that is possible now, or None if it cannot be trusted."""
+        if self.health.is_healthy(record):
+            return record
+        current = self.reload().get(record.name)
+        if current is not None and not self.health.is_healthy(current):
+            if not self.can_write(current) or self.in_transaction():
+                return None
+            current = self.repair(current)
+        return current if current is not None and self.health.is_healthy(current) else None
+
+    def exists(self, record: Record) -> bool:
+        return self.health.of(record) is not Health.GONE
+
+    def repair_all(self) -> None:
+        """Mend what other clients have broken. A view that cannot be mended says so when it is read."""
+        for record in self.directory.records:
+            is_broken = self.can_write(record) and not self.health.is_healthy(record)
+            if is_broken and not self.in_transaction():
+                with suppress(Error, duckdb.Error):
+                    self.repair(record)
+
+    def register(self, maintainer: Maintainer) -> None:
+        """Register a view that was just installed, and run its first refresh, which verifies the log."""
+        self.engine.maintainers[maintainer.record.key] = maintainer
+        with suppress(NeedsRepair, duckdb.TransactionException, *BAD_VALUE):
+            self.refresh(maintainer.record)
+
+    @contextmanager
+    def _reporting(self, record: Record, action: str) -> Iterator[None]:
+        """Log an error, and show it in `ivm_views` until the next success. A conflict is no error."""
+        try:
+            yield
+        except (duckdb.TransactionException, duckdb.InterruptException, Busy):
+            raise
+        except (Error, duckdb.Error) as error:
+            message = first_line(error)
+            if self.engine.errors.get(record.key) != message:
+                _log.error("materialized view %s was not %s: %s", record.name.shown, action, message)
+                self._store_error(record, message)
+            raise
+        if self.engine.errors.get(record.key, record.last_error) is not None:
+            self._store_error(record, None)
+
+    def _store_error(self, record: Record, message: str | None) -> None:
+        try:
+            with transaction(self.background.con):
+                store_error(self.background.con, record, message)
+        except duckdb.Error as error:
+            _log.debug("the last error of %s was not stored: %s", record.name.shown, error)
+        else:
+            self.engine.errors[record.key] = message
+
+    @contextmanager
+    def changing_catalog(self) -> Iterator[None]:
+        """Threads take turns at the catalog, where they would conflict."""
+        self.engine.clock.unsettled.add(self.con)
+        try:
+            with self.catalog_turn():
+                yield
+        finally:
+            self.catalog_changed()
+            self.provisional = True
+            with suppress(duckdb.Error):
+                if not self.in_transaction():
+                    self.transaction_ended()
+
+    @contextmanager
+    def catalog_turn(self) -> Iterator[None]:
+        locked = self.engine.catalog_lock.acquire(timeout=_CATALOG_PATIENCE)
+        try:
+            yield
+        finally:
+            if locked:
+                self.engine.catalog_lock.release()
+
+    @contextmanager
+    def reaching_logs(self, databases: set[str]) -> Iterator[None]:
+        """Let writes to attached databases find their logs, which a trigger seeks in the writer's path.
+
+        Meanwhile `database.table` does not mean that database's schema `main`.
+        """
+        directory = self.directory
+        databases = databases & {
+            record.name.database for record in directory.records if capture_of(record).is_live
+        }
+        if not directory.has_attached or not databases or databases == {(here := scope(self.con)).database}:
+            yield
+            return
+        added = [(database, SCHEMA) for database in sorted(databases)]
+        schemas = here.schemas()
+        with searching(self.con, [*dict.fromkeys([*schemas, *added]), schemas[-1]]):
+            yield
+
+    def catalog_changed(self) -> None:
+        self.engine.clock.generation += 1
+
+    def transaction_ended(self) -> None:
+        if self.provisional:
+            self.provisional = False
+            self.catalog_changed()
+            self.engine.clock.unsettled.discard(self.con)
+
+    def notify(self) -> None:
+        """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""
+        for record in self.directory.records:
+            if record.name.key in self.engine.subscribers and self.can_write(record):
+                with suppress(Error, duckdb.Error):
+                    self.refresh_or_repair(record)
+
+    def refresh_long_logs(self) -> None:
+        """After a write: keep the logs short for a user who never reads. The user's result is left alone."""
+        directory, start = self._directory, time.monotonic()
+        if directory is None or start < self._next_log_check:
+            return
+        useful = 0.0
+        for record in directory.records:
+            if (maintainer := self.engine.maintainers.get(record.key)) and maintainer.log_was_short:
+                maintainer.log_was_short = False
+            elif capture_of(record).is_live and record.name.database not in directory.read_only:
+                with suppress(NeedsRepair, Error, duckdb.Error):
+                    changes, size = backlog(self.background.con, capture_of(record))
+                    watched = record.name.key in self.engine.subscribers
+                    if not watched and changes > max(_LONG_LOG, _LONG_LOG_FRACTION * size):
+                        before = time.monotonic()
+                        self.refresh_or_repair(record)
+                        useful += time.monotonic() - before
+        now = time.monotonic()
+        self._next_log_check = now + _LOG_CHECK_PAUSE * (now - start - useful)
+
+    def write_back(self) -> None:
+        """Store the changes that reads have taken in without a write."""
+        for maintainer in list(self.engine.maintainers.values()):
+            if maintainer.has_unstored_changes:
+                with suppress(NeedsRepair, Error, duckdb.Error):
+                    self.refresh(maintainer.record)
+
+    def close(self) -> None:
+        self.transaction_ended()
+        if background := self.__dict__.pop("background", None):
+            background.con.close()

@@ -1,0 +1,49 @@
+"""Checks a view against a recount from its tables."""
+
+from ivm.duck.connection import row, snapshot
+from ivm.duck.names import searching
+from ivm.engine import reading
+from ivm.engine.drafts import search_path
+from ivm.engine.session import Session
+from ivm.quoting import quote
+from ivm.storage.catalog import Record
+
+#: How far two floating-point sums of the same values may differ, relative to their size.
+_TOLERANCE = {"DOUBLE": 1e-9, "FLOAT": 1e-5}
+
+
+def verify(session: Session, record: Record) -> bool:
+    """By the strategy's own recount if it has one, and otherwise by the view's SELECT."""
+    con = session.con
+    reading.read(session, record := session.healthy(record) or record)
+    session.write_back()
+    maintainer = session.maintainer(record)
+    with snapshot(con):
+        if maintainer and session.health.is_healthy(record):
+            with maintainer.strategy() as strategy:
+                if (agrees := strategy.verify(con, maintainer.pending(con))) is not None:
+                    return agrees
+        view = quote(*record.name)
+        types = [str(type_) for type_ in con.sql(f"FROM {view}").types]
+        with searching(con, search_path(record)):
+            return not row(con, _differences(view, f"({record.definition}\n)", types))[0]
+
+
+def _differences(left: str, right: str, types: list[str]) -> str:
+    """A query for the number of rows that differ, when both sides are sorted."""
+    columns = {f"c{i}": _TOLERANCE.get(type_) for i, type_ in enumerate(types)}
+    order = ", ".join(sorted(columns, key=lambda name: columns[name] is not None))
+    sides = [
+        f"(SELECT *, row_number() OVER (ORDER BY {order}) AS position "
+        f"FROM {side} AS side({', '.join(columns)}))"
+        for side in (left, right)
+    ]
+    same = [
+        f"(l.{name} IS NOT DISTINCT FROM r.{name}"
+        + (f" OR abs(l.{name} - r.{name}) <= {tolerance} * (1 + abs(r.{name})))" if tolerance else ")")
+        for name, tolerance in columns.items()
+    ]
+    return (
+        f"SELECT count(*) FROM {sides[0]} AS l FULL JOIN {sides[1]} AS r ON l.position = r.position "
+        f"WHERE NOT coalesce(l.position = r.position AND {' AND '.join(same)}, false)"
+    )

@@ -1,0 +1,1 @@
+"""What a user's statement needs before and after DuckDB runs it."""

@@ -1,0 +1,106 @@
+"""Rewrites a user's query so that it reads views cheaply, or refreshes them before it runs."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+
+from ivm.duck.connection import row
+from ivm.duck.names import find, scope
+from ivm.duck.references import Reads, Reference, find_reads, replace_tables
+from ivm.duck.tokens import Path, tokenize
+from ivm.engine import reading
+from ivm.engine.health import Health
+from ivm.engine.overview import EMPTY_OVERVIEW, OVERVIEW
+from ivm.engine.session import Session
+from ivm.errors import Error
+from ivm.frontend.memo import Memo
+from ivm.frontend.repeated import RepeatedReads
+from ivm.quoting import fold
+from ivm.storage.catalog import Record
+from ivm.strategies.protocol import Reading
+
+_BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
+
+
+class Queries:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._reads: Memo[Reads | None] = Memo()
+        self._repeated = RepeatedReads(session.con)
+
+    def prepare(self, sql: str, lazy: bool, has_parameters: bool) -> str:
+        """Get ready for one statement, and return what to run for it. A `lazy` one may run much later."""
+        session = self._session
+        if not session.directory.mentions_view(sql):
+            return sql
+        reads = self._reads.get(sql, partial(find_reads, session.con))
+        if reads is None:
+            names = [
+                token.name for before, token in pairwise(tokenize(sql)) if before.word in _BEFORE_A_TABLE
+            ]
+            with suppress(Error):  # the name may mean something else
+                self._refresh(names)
+            return sql
+
+        # A reading stands for a view only if it is of the snapshot that the rest of the statement will read.
+        alone = len({table.path for table in reads.tables}) == 1 and all(t.replaceable for t in reads.tables)
+        alone = alone and not lazy and self._all_built_in(reads.functions)
+        if alone and (quick := reading.read_quickly(session, reads.tables[0].path)):
+            plan, (query, number) = quick
+            plain = number is not None and not has_parameters and not reads.functions
+            prepared = self._repeated.statement(sql, reads, plan, number or 0) if plain else None
+            return prepared or replace_tables(sql, dict.fromkeys(reads.tables, f"({query})"))
+
+        replacements, in_transaction = self._overview(reads), session.in_transaction()
+        may_replace = alone or (not lazy and in_transaction)
+        readings: dict[tuple[str, str], Reading | None] = {}
+        others = []
+        for table in reads.tables:
+            named = session.directory.named(table.path[-1]) if table.replaceable else []
+            record = self._meant(
+                table.path, [r for r in named if alone or in_transaction or not session.can_write(r)]
+            )
+            if record is None:
+                others.append(table.path[-1])
+                continue
+            if record.key not in readings:
+                if may_replace:
+                    readings[record.key] = reading.read(session, record)
+                elif not session.healthy(record):
+                    readings[record.key] = reading.read_unrepaired(session, record)
+            if found := readings.get(record.key):
+                replacements[table] = f"({found.query})"
+        self._refresh(others)
+        return replace_tables(sql, replacements)
+
+    def _meant(self, path: Path, records: list[Record]) -> Record | None:
+        """The one of these views that a name means."""
+        session = self._session
+        for record in records:
+            health, namesakes = session.health.examine(record)
+            if scope(session.con).resolve(path, namesakes) == record.name:
+                return session.healthy(record) if health is Health.GONE else record
+        return None
+
+    def _refresh(self, names: Iterable[str]) -> None:
+        directory = self._session.directory
+        for record in {r.key: r for name in names for r in directory.read_through(name)}.values():
+            reading.refresh_if_free(self._session, record)
+
+    def _overview(self, reads: Reads) -> dict[Reference, str]:
+        """Bring `ivm_views` up to date. Where there are no views it does not exist, and reads as empty."""
+        session = self._session
+        tables = [table for table in reads.tables if fold(table.path[-1]) == OVERVIEW and table.replaceable]
+        if tables:
+            session.repair_all()
+            session.write_back()
+        return {table: f"({EMPTY_OVERVIEW})" for table in tables if find(session.con, table.path) is None}
+
+    def _all_built_in(self, functions: frozenset[str]) -> bool:
+        """A user's macro, like a table function, could read a table."""
+        known = self._session.engine.built_in_functions
+        if functions and not known:
+            listing = "SELECT list(DISTINCT function_name) FROM system.main.duckdb_functions() WHERE internal"
+            known.update(row(self._session.con, listing)[0])
+        return functions <= known

@@ -1,0 +1,188 @@
+"""CREATE, REFRESH, EXPLAIN, ALTER and DROP MATERIALIZED VIEW."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from ivm.duck.connection import BAD_VALUE, retrying, settings, snapshot
+from ivm.duck.names import Name, find, parse_name, place
+from ivm.duck.settings import MEANING_SETTINGS
+from ivm.duck.tokens import Path, split_script
+from ivm.engine import install
+from ivm.engine.drafts import Draft, draft_again, draft_new
+from ivm.engine.maintainer import Maintainer
+from ivm.engine.overview import OVERVIEW
+from ivm.engine.session import Session
+from ivm.errors import Error, InputError, UnsupportedQuery
+from ivm.frontend.commands import CreateView, DropView, RenameView
+from ivm.quoting import fold, quote
+from ivm.storage.catalog import Record
+from ivm.storage.format import SCHEMA
+from ivm.strategies.options import check_options
+
+
+def lookup(session: Session, path: Path) -> Record | None:
+    """The materialized view that a name means."""
+    name = find(session.con, path)
+    return None if name is None else _at(session, name)
+
+
+def require(session: Session, path: Path) -> Record:
+    if (record := lookup(session, path)) is None:
+        raise InputError(f"there is no materialized view {quote(*path)}; SELECT * FROM {OVERVIEW} lists them")
+    return record
+
+
+def named(session: Session, name: str) -> Record:
+    """The view that a name given through Python means."""
+    if not isinstance(name, str):
+        raise InputError(f"a view's name is text, not {type(name).__name__}")
+    path = parse_name(name)
+    return lookup(session, path) or lookup(session, (name,)) or require(session, path)
+
+
+def all_views(session: Session) -> list[Record]:
+    session.reload()
+    session.repair_all()
+    return [r for r in session.directory.records if session.exists(r)]
+
+
+def one_select(text: str) -> str:
+    """A definition given through Python, without any semicolon at its end."""
+    found = split_script(text)
+    if len(found) != 1:
+        raise UnsupportedQuery(f"a view is defined by one SELECT, and this text has {len(found)} statements")
+    return found[0]
+
+
+def create(session: Session, command: CreateView) -> Name:
+    con = session.con
+    options = check_options(dict(command.options))
+    name = place(con, command.path)
+    _check_name(name)
+    with session.changing_catalog():
+        if find(con, name) is not None:
+            if command.if_exists == "keep":
+                return name
+            if _at(session, name) is None:
+                raise InputError(f"{name.shown} exists and is no materialized view; choose another name")
+            if command.if_exists == "fail":
+                raise InputError(f"materialized view {name.shown} exists; use OR REPLACE or IF NOT EXISTS")
+        old = session.reload().get(name)
+        _check_writable(session, name, "create")
+        if options.grid is not None and session.engine.cluster is None:
+            raise InputError(
+                "shards needs a Dask cluster; open the database with ivm.connect(..., cluster=client)"
+            )
+        _check_settings(session, name)
+        draft = draft_new(con, name, command.select, options)
+        maintainer = _install(session, draft, old)
+    session.register(maintainer)
+    return name
+
+
+def _install(session: Session, draft: Draft, old: Record | None) -> Maintainer:
+    """A view is refused for a bad value only if its SELECT fails on it too."""
+    con, cluster = session.con, session.engine.cluster
+    if not draft.plan.may_fail or not session.in_transaction():
+        with (
+            suppress(*BAD_VALUE if draft.plan.may_fail else ()),
+            install.changing(con, draft.record.name.database),
+        ):
+            return install.create(con, draft, cluster, replacing=old, may_fail=True)
+    with install.changing(con, draft.record.name.database):
+        draft.run_select(con)
+        return install.create(con, draft, cluster, replacing=old)
+
+
+def rename(session: Session, command: RenameView) -> None:
+    record = lookup(session, command.path) if command.missing_ok else require(session, command.path)
+    if record is None:
+        return
+    _check_writable(session, record.name, "rename")
+    name = record.name._replace(name=command.new_name)
+    _check_name(name)
+    if find(session.con, name) not in (None, record.name):
+        raise InputError(f"cannot rename {record.name.shown}: {name.shown} exists; choose another name")
+    current = session.healthy(record)
+    kept = current and session.maintainer(current)
+    with session.changing_catalog(), install.changing(session.con, name.database):
+        if current and kept:
+            install.rename(session.con, current, kept.plan, name)
+        else:
+            draft = draft_again(session.con, replace(record, name=name))
+            install.create(session.con, draft, session.engine.cluster, replacing=record)
+    if subscribers := session.engine.subscribers.get(record.name.key):
+        session.engine.subscribers[name.key] = subscribers
+        if not session.in_transaction() and name.key != record.name.key:
+            del session.engine.subscribers[record.name.key]
+
+
+def drop(session: Session, command: DropView) -> None:
+    record = lookup(session, command.path) if command.missing_ok else require(session, command.path)
+    if record is not None:
+        _check_writable(session, record.name, "drop")
+        with session.changing_catalog(), install.changing(session.con, record.name.database):
+            install.drop(session.con, record)
+        if not session.in_transaction():
+            session.engine.subscribers.pop(record.name.key, None)
+        session.reload()
+
+
+def refresh(session: Session, record: Record) -> None:
+    """Take in what is committed. The user's open transaction is no part of that, and reads its own writes."""
+    _check_writable(session, record.name, "refresh")
+    try:
+        retrying(lambda: session.refresh_or_repair(record))
+    except BAD_VALUE:  # until that value leaves the tables, readers run the SELECT
+        draft_again(session.background.con, record).run_select(session.background.con)
+
+
+def explain(session: Session, record: Record) -> list[tuple[str, str]]:
+    """Lines about a view. This loads its counter, if it has one."""
+    record = session.healthy(record) or record
+    lines = {"algorithm": record.algorithm}
+    con, maintainer, may_fail = session.con, session.maintainer(record), not session.in_transaction()
+    with suppress(*BAD_VALUE), snapshot(con):
+        if maintainer is None or not session.health.is_healthy(record):
+            lines["state"] = "awaits a repair, and is read by SQL alone"
+        else:
+            pending = maintainer.pending(con)
+            lines = dict(maintainer.plan.notes) | lines
+            lines["capture"] = record.capture
+            lines["base tables"] = ", ".join(table.shown for table in record.tables)
+            lines["pending changes"] = f"{pending.changes:,}"
+            with maintainer.strategy() as strategy:
+                lines |= strategy.explain(con, pending, may_fail)
+    return [("view", record.name.shown), *lines.items()]
+
+
+def _at(session: Session, name: Name) -> Record | None:
+    if refusal := session.directory.refusals.get(name.database):
+        raise Error(refusal)
+    record = session.directory.get(name)
+    if record is None or not session.exists(record):
+        record = session.reload().get(name)
+    if record is None or not session.exists(record):
+        session.repair_all()  # another client may have renamed a view to this
+        record = session.directory.get(name)
+    return None if record is None or not session.exists(record) else record
+
+
+def _check_name(name: Name) -> None:
+    if fold(name.name) == OVERVIEW or fold(name.schema) == SCHEMA:
+        raise InputError(f"the name {name.shown} is reserved; choose another")
+
+
+def _check_settings(session: Session, name: Name) -> None:
+    """Refreshes run on another connection, which has to read the query alike."""
+    ours, others = (settings(con, MEANING_SETTINGS) for con in (session.con, session.background.con))
+    for setting in (setting for setting in ours if ours[setting] != others[setting]):
+        raise UnsupportedQuery(
+            f"cannot maintain {name.shown}: {setting} is set for this connection alone; use SET GLOBAL, "
+            "or RESET it"
+        )
+
+
+def _check_writable(session: Session, name: Name, action: str) -> None:
+    if name.database in session.directory.read_only:
+        raise Error(f"cannot {action} {name.shown}: database {quote(name.database)} is open read-only")

@@ -1,0 +1,1 @@
+"""Changes into base tables, exactly once. Views capture these writes as they do any others."""

@@ -1,0 +1,132 @@
+"""Finds the changes that a table would refuse, so that the error can name the row and nothing is written."""
+
+from collections.abc import Iterator, Sequence
+from graphlib import TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+from duckdb import DuckDBPyConnection
+from numpy.typing import NDArray
+
+from ivm.duck.connection import row
+from ivm.duck.names import Name
+from ivm.duck.tables import Constraint, constraints
+from ivm.errors import ChangeError
+from ivm.ingest import history
+from ivm.ingest.casts import fits
+from ivm.ingest.target import Target
+from ivm.quoting import fold, quote
+
+
+class WritePlan(NamedTuple):
+    #: The order in which to write each table's net effect. None where only DuckDB can tell whether a
+    #: constraint holds on the way, so that the changes have to be written in their own order.
+    order: list[Target] | None
+    #: The targets that refer to themselves. DuckDB finds no parent among the rows of the same statement.
+    recursive: list[int]
+
+
+def check_values(con: DuckDBPyConnection, targets: Sequence[Target]) -> None:
+    """Every value casts exactly, and no NULL goes into a NOT NULL column. At most one statement."""
+    tests = [(target, *test) for target in targets for test in _value_tests(target)]
+    if not tests:
+        return
+    items = [
+        f"min(CASE WHEN route = {target.number} THEN CASE WHEN {sql} THEN seq END END)"
+        for target, sql, *_ in tests
+    ]
+    firsts = row(con, f"SELECT {', '.join(items)} FROM {targets[0].staged_rows.sql}")
+    if failed := [(seq, i) for i, seq in enumerate(firsts) if seq is not None]:
+        seq, i = min(failed)
+        target, _, columns, cause = tests[i]
+        raise ChangeError(seq, target.shown(con, seq, columns) + cause if columns else cause)
+
+
+def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
+    """Each as a condition for a bad row, the columns to show, and the rest of the cause."""
+    table = target.table.name.shown
+    for column in target.table.stored:
+        name = column.name
+        if name not in target.columns:
+            if not column.nullable and not column.has_default:
+                yield (
+                    "weight > 0",
+                    [],
+                    f"table {table} needs the column {quote(name)}, which the changes lack",
+                )
+            continue
+        lossy = target.casts[name].lossy
+        if lossy and not fits(target.staged_rows.rows[target.sources[name]], column.type):
+            yield lossy, [name], f" is not exactly of type {column.type}, which table {table} has there"
+        if not column.nullable and target.may_be_null(name):
+            cause = f"column {quote(name)} of table {table} is NOT NULL, and this insert has no value for it"
+            yield f"weight > 0 AND {target.sources[name]} IS NULL", [], cause
+
+
+def check_constraints(
+    con: DuckDBPyConnection, targets: Sequence[Target], weight: NDArray[np.int8], deleting: set[Target]
+) -> WritePlan:
+    """Keys and CHECKs hold after every change, also for rows that the net effect never writes."""
+    by_name = {target.table.name.key: target for target in targets}
+    parents: dict[Target, list[Target]] = {target: [] for target in targets}
+    errors, recursive, netted = [], [], True
+    for target in targets:
+        generated = {column.name for column in target.table.columns if column.generated}
+        for constraint in list(constraints(con, target.table)):
+            parent = by_name.get(Name(target.database, target.schema, constraint.parent).key)
+            given = constraint.kind != "opaque" and set(constraint.columns) <= set(target.columns)
+            if parent is not None:
+                offered = set(map(fold, constraint.parent_columns)) <= set(map(fold, parent.columns))
+                if parent is target or parent in deleting or not (given and offered):
+                    netted = False
+                    recursive += [target.number] if parent is target else []
+                    continue
+                parents[target].append(parent)
+            if given:
+                errors += _violations(con, target, constraint, parent, weight)
+            elif target in deleting and set(constraint.columns) & {*target.columns, *generated}:
+                netted = False
+    if errors:
+        raise min(errors, key=lambda error: error.row)
+    return WritePlan(list(TopologicalSorter(parents).static_order()) if netted else None, recursive)
+
+
+def _violations(
+    con: DuckDBPyConnection,
+    target: Target,
+    constraint: Constraint,
+    parent: Target | None,
+    weight: NDArray[np.int8],
+) -> list[ChangeError]:
+    if constraint.kind == "unique":
+        repeated = history.duplicates(con, target, constraint.columns, weight)
+        seq = int(repeated.min()) if len(repeated) else None
+        advice = "delete the row that has this key first"
+    elif constraint.kind == "check":
+        broken = f"CASE WHEN _ivm_weight > 0 THEN NOT CAST({constraint.expression} AS BOOLEAN) END"
+        [seq] = row(
+            con, f"SELECT min(CASE WHEN {broken} THEN _ivm_seq END) FROM {target.sql} AS {quote(target.name)}"
+        )
+        advice = "correct the row"
+    else:
+        [seq] = row(con, _first_orphan(target, constraint, parent))
+        advice = "insert the row that it refers to first"
+    if seq is None:
+        return []
+    values = target.shown(con, seq, list(dict.fromkeys(constraint.columns)) or target.columns)
+    return [
+        ChangeError(seq, f"{values} violates {constraint.text} of table {target.table.name.shown}; {advice}")
+    ]
+
+
+def _first_orphan(target: Target, constraint: Constraint, parent: Target | None) -> str:
+    keys = ", ".join(f"{quote(name)} AS k{i}" for i, name in enumerate(constraint.parent_columns))
+    known = f"SELECT {keys}, -1 AS since FROM {quote(target.database, target.schema, constraint.parent)}"
+    if parent is not None:
+        known += f" UNION ALL SELECT {keys}, _ivm_seq FROM {parent.sql} WHERE _ivm_weight > 0"
+    same = " AND ".join(f"child.{quote(name)} = known.k{i}" for i, name in enumerate(constraint.columns))
+    complete = " AND ".join(f"{quote(name)} IS NOT NULL" for name in constraint.columns)
+    return f"""
+        SELECT min(_ivm_seq) FROM {target.sql} AS child
+        ANTI JOIN ({known}) AS known ON {same} AND known.since < child._ivm_seq
+        WHERE _ivm_weight > 0 AND {complete}"""

@@ -1,1 +1,0 @@
-"""Refresh: takes changes from storage to a counter and the value back, and chooses how."""

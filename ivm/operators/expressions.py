@@ -1,0 +1,81 @@
+"""Expressions as text, in which the columns of an operator's inputs can be found again."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NewType
+
+from ivm.quoting import quote
+
+#: An expression's SQL, in which columns are spelled by `Ref.sql` so that they can be found again.
+Sql = NewType("Sql", str)
+
+WEIGHT = "_ivm_weight"
+SEQ = "_ivm_seq"
+
+_REF = re.compile("\0(\\d+):([^\0]*)\0")
+
+
+class Ref(NamedTuple):
+    """A column of one of the inputs of a `Select`."""
+
+    role: int
+    column: str
+
+    @property
+    def sql(self) -> Sql:
+        return Sql(f"\0{self.role}:{self.column}\0")
+
+
+def refs(sql: str) -> list[Ref]:
+    return [Ref(int(role), column) for role, column in _REF.findall(sql)]
+
+
+def roles(sql: str) -> set[int]:
+    return {ref.role for ref in refs(sql)}
+
+
+def is_ref(sql: str) -> bool:
+    return bool(_REF.fullmatch(sql))
+
+
+def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
+    return Sql(_REF.sub(lambda match: replacement(Ref(int(match[1]), match[2])), sql))
+
+
+def as_role(sql: str, role: int) -> Sql:
+    """An expression over one input, moved to another."""
+    return substitute(sql, lambda ref: Ref(role, ref.column).sql)
+
+
+def spelling(value: str) -> str:
+    """What tells apart values that SQL calls equal: 'a' and 'A' under a collation, or 0.0 and -0.0."""
+    return f"encode(CAST({value} AS VARCHAR))"
+
+
+def column_names(count: int) -> list[str]:
+    return [f"c{position}" for position in range(count)]
+
+
+def position(column: str) -> int:
+    return int(column[1:])
+
+
+def alias(role: int) -> str:
+    return f"_ivm_t{role}"
+
+
+def spell(sql: str) -> str:
+    """An expression as DuckDB reads it."""
+    return substitute(sql, lambda ref: f"{alias(ref.role)}.{quote(ref.column)}")
+
+
+def select_sql(items: Sequence[str], tables: Sequence[str], conditions: Sequence[str]) -> str:
+    """A SELECT over these FROM items, one for each role."""
+    sql = f"SELECT {spell(', '.join(items))}"
+    if tables:
+        sql += " FROM " + ", ".join(f"{table} AS {alias(role)}" for role, table in enumerate(tables))
+    return f"{sql} WHERE {spell(' AND '.join(conditions))}" if conditions else sql
+
+
+def named(outputs: Sequence[str]) -> list[str]:
+    return [f"{output} AS c{position}" for position, output in enumerate(outputs)]

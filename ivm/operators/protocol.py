@@ -1,0 +1,93 @@
+"""What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from ivm.operators.expressions import SEQ, WEIGHT
+from ivm.storage.layout import ViewLayout
+
+#: How a table's changes are read. `raw`: as logged. `netted`: each row once. `units`: netted, and then
+#: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`,
+#: and with the tables as they were before them.
+Form = Literal["raw", "netted", "units", "ordered"]
+
+
+class Operator(Protocol):
+    """An immutable node of a plan. A scan has its table's columns, and any other has c0, c1 and so on."""
+
+    @property
+    def inputs(self) -> tuple["Operator", ...]: ...
+
+    @property
+    def columns(self) -> list[str]: ...
+
+    def rows(self, tables: Sequence[str]) -> str:
+        """Its rows as an item of FROM, given one for each source."""
+
+    def changes(self, delta: "Delta") -> str:
+        """Its rule: its changes as an item of FROM, from those of its inputs, which `delta.of` gives."""
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        """The columns of each input that it takes to give these."""
+
+    def narrowed(self, inputs: tuple["Operator", ...], columns: set[str]) -> "Operator":
+        """The same over other inputs, with NULL for any column but these if that saves work."""
+
+
+class Inputs(NamedTuple):
+    """One item of FROM for each source of a plan: a quoted name or a query in parentheses."""
+
+    #: The tables after the changes.
+    rows: tuple[str, ...]
+    #: The changes, not netted.
+    changes: tuple[str, ...]
+    #: Whether each source has any changes, if known. DuckDB takes long to plan a join, even of nothing.
+    changed: tuple[bool, ...] | None = None
+
+    @classmethod
+    def of(cls, layout: ViewLayout, log: str) -> "Inputs":
+        """A view's tables, with the changes in `log`."""
+        changes = []
+        for index, slots in enumerate(layout.slots):
+            renamed = [
+                f"{slot} AS {column}" for slot, column in zip(slots, layout.columns(index), strict=True)
+            ]
+            changes.append(
+                f"(SELECT {', '.join([*renamed, f'weight AS {WEIGHT}'])} FROM {log} AS _ivm_entry "
+                f"WHERE _ivm_entry.source = {index})"
+            )
+        return cls(layout.tables, tuple(changes))
+
+
+class Delta:
+    """Writes the changes of operators for one statement, and collects the CTEs that they share."""
+
+    def __init__(self, inputs: Inputs, form: Form) -> None:
+        self.inputs, self.form, self.ordered = inputs, form, form == "ordered"
+        self._known: dict[Operator, str] = {}
+        self._ctes: list[str] = []
+
+    def of(self, operator: Operator) -> str:
+        if operator not in self._known:
+            self._known[operator] = operator.changes(self)
+        return self._known[operator]
+
+    def unchanged(self, operator: Operator) -> str:
+        """No changes, with the operator's columns."""
+        rows, seq = operator.rows(self.inputs.rows), f", 0 AS {SEQ}" * self.ordered
+        return f"(SELECT *, 0 AS {WEIGHT}{seq} FROM {rows} AS _ivm_r WHERE false)"
+
+    def share(self, select: str, materialized: bool = True) -> str:
+        """The name of a new CTE."""
+        name = f"_ivm_c{len(self._ctes)}"
+        self._ctes.append(f"{name} AS {'' if materialized else 'NOT '}MATERIALIZED ({select})")
+        return name
+
+    def statement(self, select: str) -> str:
+        return f"WITH {', '.join(self._ctes)} {select}" if self._ctes else select
+
+
+def walk(operator: Operator) -> Iterator[Operator]:
+    yield operator
+    for child in operator.inputs:
+        yield from walk(child)

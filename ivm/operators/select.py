@@ -1,0 +1,88 @@
+"""An inner join, filtered and projected. With X' = X − ΔX for the state before:
+
+Δ(X ⋈ Y ⋈ Z) = ΔX ⋈ Y ⋈ Z + X' ⋈ ΔY ⋈ Z + X' ⋈ Y' ⋈ ΔZ
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ivm.operators.distinct import rows_to_join
+from ivm.operators.expressions import SEQ, WEIGHT, Sql, alias, column_names, named, position, refs, select_sql
+from ivm.operators.protocol import Delta, Operator
+from ivm.operators.scan import may_change
+from ivm.quoting import quote
+
+#: Up to this many relations in their earlier state, DuckDB's join order starts from the changes.
+_UNGATED = 2
+
+
+class Term(NamedTuple):
+    """One join of that sum."""
+
+    tables: list[str]
+    weight: str
+    conditions: tuple[str, ...]
+    #: The position of a change. Only a `Select` of one input has its changes in order.
+    seq: str = f"{alias(0)}.{SEQ}"
+
+
+@dataclass(frozen=True)
+class Select:
+    inputs: tuple[Operator, ...]
+    conditions: tuple[Sql, ...]
+    outputs: tuple[Sql, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return column_names(len(self.outputs))
+
+    def rows(self, tables: Sequence[str]) -> str:
+        children = [child.rows(tables) for child in self.inputs]
+        return f"({select_sql(named(self.outputs), children, self.conditions)})"
+
+    def changes(self, delta: Delta) -> str:
+        selects = []
+        for term in self.terms(delta):
+            items = [
+                *named(self.outputs),
+                f"{term.weight} AS {WEIGHT}",
+                *[f"{term.seq} AS {SEQ}"] * delta.ordered,
+            ]
+            selects.append(select_sql(items, term.tables, term.conditions))
+        return f"({selects[0]})" if len(selects) == 1 else delta.share(" UNION ALL ".join(selects))
+
+    def terms(self, delta: Delta) -> list[Term]:
+        changing = [at for at, child in enumerate(self.inputs) if may_change(child, delta)]
+        if not changing:
+            return [Term([child.rows(delta.inputs.rows) for child in self.inputs], "0", ("false",), "0")]
+        terms = []
+        for changed in changing:
+            changes = delta.of(self.inputs[changed])
+            tables = [rows_to_join(child, delta, changes) for child in self.inputs]
+            tables[changed] = changes
+            earlier = [at for at in changing if at < changed]
+            for at in earlier:
+                # DuckDB has no statistics on these, and may join two of them before it looks at the changes.
+                rows = rows_to_join(self.inputs[at], delta, changes, always_gated=len(earlier) > _UNGATED)
+                tables[at] = _before(self.inputs[at], rows, delta)
+            weight = " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))
+            terms.append(Term(tables, weight, self.conditions))
+        return terms
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        kept = [self.outputs[position(column)] for column in columns]
+        read = [ref for sql in (*kept, *self.conditions) for ref in refs(sql)]
+        return [{ref.column for ref in read if ref.role == role} for role in range(len(self.inputs))]
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Select":
+        outputs = [sql if f"c{at}" in columns else Sql("NULL") for at, sql in enumerate(self.outputs)]
+        return Select(inputs, self.conditions, tuple(outputs))
+
+
+def _before(operator: Operator, rows: str, delta: Delta) -> str:
+    columns = "".join(f"{quote(column)}, " for column in operator.columns)
+    return (
+        f"(SELECT {columns}1 AS {WEIGHT} FROM {rows} AS _ivm_r "
+        f"UNION ALL SELECT {columns}-{WEIGHT} FROM {delta.of(operator)} AS _ivm_r)"
+    )

@@ -1,0 +1,28 @@
+"""UNION ALL passes its inputs' changes through: Δ(X ⊎ Y) = ΔX + ΔY."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ivm.operators.protocol import Delta, Operator
+
+
+@dataclass(frozen=True)
+class UnionAll:
+    inputs: tuple[Operator, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.inputs[0].columns
+
+    def rows(self, tables: Sequence[str]) -> str:
+        return f"({' UNION ALL '.join(branch.rows(tables) for branch in self.inputs)})"
+
+    def changes(self, delta: Delta) -> str:
+        branches = [f"SELECT * FROM {delta.of(branch)} AS _ivm_u" for branch in self.inputs]
+        return f"({' UNION ALL '.join(branches)})"
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        return [columns] * len(self.inputs)
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "UnionAll":
+        return UnionAll(inputs)

@@ -1,0 +1,30 @@
+"""Constant rows, which never change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ivm.operators.expressions import column_names
+from ivm.operators.protocol import Delta, Operator
+
+
+@dataclass(frozen=True)
+class Values:
+    text: str
+    width: int
+    inputs = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return column_names(self.width)
+
+    def rows(self, tables: Sequence[str]) -> str:
+        return f"(SELECT * FROM (VALUES {self.text}) AS _ivm_v({', '.join(self.columns)}))"
+
+    def changes(self, delta: Delta) -> str:
+        return delta.unchanged(self)
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        return []
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Values":
+        return self

@@ -1,0 +1,1 @@
+"""Recognises the rings that a counter can keep."""

@@ -1,0 +1,42 @@
+"""Finds the columns of a batch of changes by name."""
+
+from collections.abc import Sequence
+
+from ivm.errors import InputError, listed
+from ivm.quoting import fold, quote
+
+
+def op_position(names: Sequence[str], op_column: str | None) -> int | None:
+    """The column that says insert or delete. Without one, every change is an insert."""
+    return position_of(names, "op") if op_column is None else _named(names, op_column, "op_column")
+
+
+def relation_position(names: Sequence[str], table: str | None, relation_column: str | None) -> int | None:
+    """The column that names each change's table. There is none if `table` does."""
+    if table is not None:
+        if not isinstance(table, str):
+            raise InputError(f"table is a {type(table).__name__}; give the table's name")
+        return None if relation_column is None else position_of(names, relation_column)
+    if relation_column is not None:
+        return _named(names, relation_column, "relation_column")
+    if (position := position_of(names, "relation")) is None:
+        raise InputError(
+            'the changes do not say which table they change; name the table, or add a column "relation"'
+        )
+    return position
+
+
+def position_of(names: Sequence[str | None], wanted: str) -> int | None:
+    """The column called `wanted`: as spelled if there is one, else in any case and with spaces around it."""
+    found = [i for i, name in enumerate(names) if name == wanted] or [
+        i for i, name in enumerate(names) if name is not None and fold(name.strip()) == fold(wanted)
+    ]
+    if len(found) > 1:
+        raise InputError(f"the changes have {len(found)} columns called {quote(wanted)}; keep one")
+    return found[0] if found else None
+
+
+def _named(names: Sequence[str], wanted: str, option: str) -> int:
+    if not isinstance(wanted, str) or (position := position_of(names, wanted)) is None:
+        raise InputError(f"{option} is {wanted!r}, but the changes have {listed(names)}")
+    return position

@@ -1,0 +1,209 @@
+"""A file's rows as changes to the tables of a database."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.tables import Tables
+from ivm.errors import InputError
+from ivm.quoting import fold
+from ivm.sources.feed import Changes
+from ivm.sources.files import roles
+from ivm.sources.files.batch import Batch, Options, concatenate, shown
+from ivm.sources.files.inputs import Input
+from ivm.sources.files.names import edge_names
+from ivm.sources.files.reader import read
+from ivm.sources.files.times import Times
+
+#: A table's stored columns, in order, with their types.
+Columns = dict[str, str]
+
+_EDGE = ["src", "dst"]
+#: What the op and relation columns are called where the file's own names could clash with a table's.
+_OP, _RELATION = "ivm op", "ivm relation"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about the changes. Columns are given by name, or by position from 1."""
+
+    table: str | None = None
+    columns: Sequence[str] | None = None
+    op_column: str | None = None
+    relation_column: str | None = None
+
+
+def read_changes(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    con: DuckDBPyConnection | None = None,
+    table: str | None = None,
+    op_column: str | None = None,
+    relation_column: str | None = None,
+) -> Changes:
+    """All changes of a file. With `con`, unnamed columns and dates are fitted to its tables."""
+    fitting = Fitting(Request(table, columns, op_column, relation_column), Options())
+    with Input(path) as source:
+        batches = [batch for batch in read(source, fitting.options(con)) if len(batch)]
+    if not batches:
+        names = list(columns_of(con, table)) or _EDGE if table is not None else []
+        empty = pa.table(dict.fromkeys([*names, _OP, _RELATION], pa.array([], pa.string())))
+        return Changes(empty, lambda row: source.name, _OP, _RELATION)
+    return fitting.fit(concatenate(batches), con)
+
+
+def columns_of(con: DuckDBPyConnection | None, table: str | None) -> Columns:
+    """Nothing if there is no such table, which is for `apply` to report."""
+    found = None if con is None or table is None else Tables(con, [table]).find(table)
+    return {column.name: column.type for column in found.stored} if found else {}
+
+
+class Fitting:
+    """Turns the batches of one file into changes."""
+
+    def __init__(self, request: Request, options: Options) -> None:
+        self._request = request
+        self._options = options
+        self._tables: dict[str, Columns] = {}
+        self._times: dict[str, Times] = {}
+        self._captured: set[str] = set()
+        Times(options.time_format)  # refuses a bad format now
+
+    def options(self, con: DuckDBPyConnection | None) -> Options:
+        """For the reader. A first row in doubt is never taken for a header silently: it could be a change."""
+        request = self._request
+        stated = [*(request.columns or ()), request.op_column, request.relation_column]
+        names = [name for name in stated if name and not name.strip().isdigit()]
+        return replace(
+            self._options, expected=names or list(self._columns(con, request.table)), header_in_doubt=None
+        )
+
+    def fit(self, batch: Batch, con: DuckDBPyConnection | None) -> Changes:
+        request = self._request
+        op = roles.optional(batch, request.op_column, batch.op_column, "op")
+        relation = None
+        if request.table is None or request.relation_column or batch.relation_column:
+            relation = roles.optional(batch, request.relation_column, batch.relation_column, "relation")
+        named = [] if relation is None else roles.distinct(roles.as_text(batch, relation))[0]
+        if request.table is None and relation is None:
+            raise InputError(
+                f"{roles.beginning(batch)}: nothing says which table to change; "
+                'name it with --table, or add a column "relation"'
+            )
+        if request.table is not None and batch.relation_column:
+            self._check_one_table(batch, named)
+        tables = {name: self._columns(con, name) for name in ([request.table] if request.table else named)}
+        chosen = self._chosen(batch, list(tables.values()), op, relation)
+        columns = {name: self._dated(batch, name, index, tables, relation) for name, index in chosen.items()}
+        own: list[str | None] = []
+        for index, stated, alias in (
+            (op, request.op_column, _OP),
+            (relation, request.relation_column, _RELATION),
+        ):
+            if index is None:
+                own.append(None)
+                continue
+            # Under its usual name, it lets `apply` see that a table has such a column too.
+            usual = not stated and not batch.extras
+            columns[batch.table.column_names[index] if usual else alias] = batch.table.column(index)
+            own.append(None if usual else alias)
+        return Changes(pa.table(columns), batch.locate, own[0], own[1])
+
+    def _columns(self, con: DuckDBPyConnection | None, table: str | None) -> Columns:
+        if table is None:
+            return {}
+        if not self._tables.get(table):
+            self._tables[table] = columns_of(con, table)
+        return self._tables[table]
+
+    def _check_one_table(self, batch: Batch, named: list[str | None]) -> None:
+        self._captured.update(filter(None, named))
+        if len(self._captured) > 1:
+            a, b, *_ = sorted(self._captured)
+            raise InputError(
+                f"{batch.source}: the events are of several tables, such as {shown(a)} and {shown(b)}; "
+                "name no table, and each goes to its own"
+            )
+
+    def _chosen(
+        self, batch: Batch, tables: list[Columns], op: int | None, relation: int | None
+    ) -> dict[str, int]:
+        """The columns to pass on, by the names under which the tables will find them."""
+        names = batch.table.column_names
+        target = list(tables[0]) if self._request.table is not None else []
+        if self._request.columns is not None:
+            free = [roles.column(batch, wanted) for wanted in self._request.columns]
+            if batch.named and {fold(names[index]) for index in free} <= set(map(fold, target)):
+                return {names[index]: index for index in free}
+            if target and len(free) != len(target):
+                raise InputError(
+                    f"--columns gives {len(free)} columns, but table {shown(self._request.table)} has "
+                    f"{len(target)}; give one for each, in the table's order"
+                )
+            return dict(
+                zip(target or (_EDGE if len(free) == 2 else [names[i] for i in free]), free, strict=True)
+            )
+        free = [
+            index
+            for index, name in enumerate(names)
+            if index not in (op, relation) and name not in batch.extras
+        ]
+        known = {fold(name) for columns in tables for name in columns}
+        if batch.named:
+            chosen = {names[index]: index for index in free}
+            takes_edges = not known or "src" in known or any(len(columns) == 2 for columns in tables)
+            pair = edge_names(names) if takes_edges else None
+            if pair and not set(_EDGE) & set(map(fold, names)):
+                if not known & {fold(names[index]) for index in pair}:
+                    chosen = {name: index for name, index in chosen.items() if index not in pair}
+                chosen |= dict(zip(_EDGE, pair, strict=True))
+        elif len(free) == len(target):
+            chosen = dict(zip(target, free, strict=True))
+        elif len(target) in (0, 2):
+            chosen = dict(zip(_EDGE, roles.ends(batch, [op, relation]), strict=True))
+        else:
+            raise InputError(
+                f"{roles.beginning(batch)}: {roles.listing(batch)}, "
+                f"but table {shown(self._request.table)} has {len(target)}; "
+                "add a header, or pick as many with --columns"
+            )
+        used = {index for name, index in chosen.items() if fold(name) in known or name in _EDGE}
+        for index in free:
+            if op is None and known and index not in used and "delete" in roles.op_words(batch, index):
+                raise InputError(
+                    f"{roles.beginning(batch)}: column {index + 1} could say insert or delete, "
+                    f"but is not called op; say so with --op-column {index + 1}, "
+                    "or leave it out with --columns"
+                )
+        return chosen
+
+    def _dated(
+        self, batch: Batch, name: str, index: int, tables: dict[str | None, Columns], relation: int | None
+    ) -> pa.Array | pa.ChunkedArray:
+        """The column, with its text respelled in the rows that go to a date."""
+        values = batch.table.column(index)
+        dated = [
+            table
+            for table, columns in tables.items()
+            if _type(columns, name).startswith(("DATE", "TIMESTAMP"))
+        ]
+        if not dated or not roles.is_text(values.type):
+            return values
+        times = self._times.setdefault(name, Times(self._options.time_format))
+        if len(dated) == len(tables) or relation is None:
+            return times.iso(batch, index)
+        mask = pc.is_in(roles.as_text(batch, relation), pa.array(dated, pa.string()))
+        only = replace(batch, table=pa.table({name: pc.if_else(mask, values, None)}))
+        return pc.if_else(mask, times.iso(only, 0), roles.as_text(batch, index))
+
+
+def _type(columns: Columns, name: str) -> str:
+    types = {fold(column): type for column, type in columns.items()}
+    if name in _EDGE and name not in types and len(types) == 2:
+        return list(types.values())[_EDGE.index(name)]
+    return types.get(fold(name), "")

@@ -1,0 +1,1 @@
+"""A DuckDB table of changes, as a feed."""

@@ -1,0 +1,79 @@
+"""The SQL that a plan stands for. It names base tables only through `Inputs`.
+
+A view's *state* is what is stored of it: measures m0..mk by keys g0..gj, or the rows of a query that is
+rerun. Where a function takes a `state`, that is an item of FROM.
+"""
+
+from ivm.duck.gates import any_row, only_if
+from ivm.operators.protocol import Delta, Inputs
+from ivm.planner.plan import JoinQuery, Plan, Rerun, RingQuery
+from ivm.quoting import quote
+from ivm.strategies.algebra import joins, reruns, ring_edges, rings
+
+#: Each of these modules has the functions `state`, `current` and `refresh`.
+_RULES = {RingQuery: rings, JoinQuery: joins, Rerun: reruns}
+
+
+def state_sql(plan: Plan, inputs: Inputs) -> str:
+    """The state, from the tables alone."""
+    return str(_RULES[type(plan.query)].state(plan.query, inputs))
+
+
+def current_sql(plan: Plan, inputs: Inputs, state: str) -> str:
+    """The state, from a stored one and the changes since."""
+    return str(_RULES[type(plan.query)].current(plan.query, inputs, state))
+
+
+def refresh_sql(plan: Plan, inputs: Inputs, state: str) -> list[str]:
+    """Statements that add the changes to the table `state`, in one transaction."""
+    return list(_RULES[type(plan.query)].refresh(plan.query, inputs, state))
+
+
+def changed_sql(inputs: Inputs) -> str:
+    """One row, for `Inputs.changed`. There must be at least one source."""
+    return f"SELECT {', '.join(any_row([changes]) for changes in inputs.changes)}"
+
+
+def select_sql(plan: Plan, tables: tuple[str, ...]) -> str:
+    """The view's own SELECT, over these tables."""
+    return reruns.text(plan.select, tables)
+
+
+def output_sql(plan: Plan, state: str, carry: str | None = None, gate: str | None = None) -> str:
+    """The view's rows, or none unless `gate` holds.
+
+    `carry` is a column of `state` that tells several states apart; it comes out last.
+    """
+    output = plan.output
+    carried = [quote(carry)] if carry else []
+    if output.merge_measures:
+        keys = [*(f"{key} AS g{at}" for at, key in enumerate(output.group_keys)), *carried]
+        groups = f" GROUP BY {', '.join(str(at + 1) for at in range(len(keys)))}" if keys else ""
+        live = " HAVING sum(_ivm_p.m0) > 0" if output.group_keys else ""
+        state = f"(SELECT {', '.join([*keys, *output.merge_measures])} FROM {state} AS _ivm_p{groups}{live})"
+    state = only_if(state, gate) if gate else state
+    items = [
+        f"{item} AS {quote(column.name)}" for item, column in zip(output.items, plan.columns, strict=True)
+    ]
+    where = f" WHERE {' AND '.join(output.conditions)}" if output.conditions else ""
+    tail = f"{where} {output.order} {output.limit}".rstrip()
+    return f"SELECT {', '.join(items + carried)} FROM {state} AS _ivm_s{tail}"
+
+
+def edges_sql(plan: Plan, inputs: Inputs) -> str:
+    """All of a ring's edges, as (relation, left, right, w0..wk)."""
+    assert isinstance(plan.query, RingQuery)
+    return ring_edges.edges(plan.query, inputs.rows)
+
+
+def edge_changes_sql(plan: Plan, inputs: Inputs, ordered: bool = False) -> str:
+    """The changes of a ring's edges.
+
+    If `ordered`, the changes have `_ivm_seq`, the rows are those before them, and the result ends in `seq`.
+    """
+    assert isinstance(plan.query, RingQuery)
+    changes = Delta(
+        inputs, "ordered" if ordered else "units" if ring_edges.needs_netting(plan.query) else "raw"
+    )
+    sql = changes.statement(ring_edges.edge_changes(plan.query, changes))
+    return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq ASC" if ordered else sql

@@ -1,0 +1,1 @@
+"""Keeps a ring's totals in a native counter."""

@@ -1,0 +1,244 @@
+"""Finds the measures of a ring view in a snapshot, by the cheapest of three ways.
+
+They are: the SQL delta, for a cold process and few changes; the counter, change by change; and a recount.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from ivm.capture.pending import Pending
+from ivm.counting.columns import as_arrow
+from ivm.counting.keyed import KeyedCounter, Reload, RingCounter, RingSpec, integers
+from ivm.counting.protocol import Ints
+from ivm.counting.registry import DEFAULT_ALGORITHM
+from ivm.duck.arrow import registered, streamed
+from ivm.duck.connection import TooSlow, relation, row, time_limit
+from ivm.duck.names import Scope
+from ivm.errors import CountOverflow, Error
+from ivm.operators.expressions import SEQ
+from ivm.operators.protocol import Inputs
+from ivm.planner.plan import Plan
+from ivm.storage.layout import ViewLayout
+from ivm.strategies import algebra
+from ivm.strategies.counter.live import LiveCounter
+from ivm.strategies.counter.short_log import SHORT_LOG, ShortLogReader
+from ivm.strategies.options import Options
+from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+
+Measures = tuple[int, ...]
+T = TypeVar("T")
+
+_LOAD_ATTEMPTS = 3
+#: Rough costs in seconds: of loading one row into a counter, and of planning a delta query.
+_LOAD_COST = 2e-7
+_DELTA_COST = 0.02
+#: A delta query that cannot be interrupted is tried for this many changes at most.
+_FEW_CHANGES = 4
+#: One that can is tried for up to this fraction of the rows.
+_SOME_CHANGES = 0.001
+
+
+class CounterStrategy(Strategy):
+    def __init__(self, plan: Plan, layout: ViewLayout, options: Options, cluster: Any) -> None:
+        ring = plan.ring
+        assert ring is not None
+        self._plan, self._layout, self._options, self._divisor = plan, layout, options, ring.divisor
+        self._spec = RingSpec(
+            plan.algorithm, options.settings, ring.length, ring.distinct, ring.signed, ring.flips
+        )
+        self._live = LiveCounter(self._spec, ring.integer_keys, cluster, options.grid)
+        #: A sharded view may be larger than this machine: without its cluster, DuckDB does the counting.
+        self._has_counter = options.grid is None or cluster is not None
+        #: Seconds spent on delta queries. Once they would have paid for a counter, it is loaded.
+        self._delta_seconds = (
+            0.0 if plan.algorithm == DEFAULT_ALGORITHM and options.grid is None else math.inf
+        )
+        #: Whether the counter holds the snapshot that was last measured.
+        self._is_counted = False
+        self._inputs = Inputs.of(layout, layout.log)
+        self._short_log: ShortLogReader | None = None
+        self._changes_sql = cache(lambda log: algebra.edge_changes_sql(plan, Inputs.of(layout, log)))
+
+    def first_state(self, con: DuckDBPyConnection) -> str:
+        return _constants(self._count(con, partial(self._load, con)))
+
+    def refresh(
+        self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
+    ) -> tuple[Reading, ViewChanges | None]:
+        reading = self._reading(measures := self._measure(con, pending, is_refresh=True))
+        if not pending.changes and not pending.needs_recount:
+            return reading, ViewChanges([], [])
+        before = self._reading(self._stored(con)).rows(con) if wants_changes else None
+        values = ", ".join(f"m{i} = '{value}'::HUGEINT" for i, value in enumerate(measures))
+        con.execute(f"UPDATE {self._layout.state} SET {values}")
+        return reading, None if before is None else ViewChanges.between(before, reading.rows(con))
+
+    def committed(self, epoch: int) -> None:
+        if self._is_counted:
+            self._live.rebase(epoch)
+        else:
+            self._live.discard()
+
+    def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
+        if self._plan.may_fail and not may_fail:
+            return self._reading(self._stored(con)) if pending.is_empty else None
+        return self._reading(self._measure(con, pending, is_refresh=False))
+
+    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope, int] | None:
+        self._short_log = self._short_log or ShortLogReader(con, self._plan, self._layout)
+        if (log := self._short_log.read(con)) is None:
+            return None
+        if self._live.holds(log.epoch):
+            with suppress(Reload, CountOverflow):
+                self._live.move_to_rows(log.edges)
+                return self._reading(self._divided(self._live.counter)), log.scope, log.entries
+        elif not log.entries:
+            epoch, *stored = row(
+                con, f"SELECT epoch, s.* FROM {self._layout.progress}, {self._layout.state} AS s"
+            )
+            if epoch == log.epoch:
+                return self._reading(tuple(stored)), log.scope, 0
+        return None
+
+    def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
+        if not self._has_counter:
+            return {"shards": "no cluster is connected, so DuckDB does the counting"}
+        if self._plan.may_fail and not may_fail:
+            return {}
+        self._catch_up(con, pending, is_refresh=False)
+        counter = self._live.counter
+        return {
+            **counter.describe(),
+            "tuples": f"{counter.tuples:,}",
+            "work": f"{counter.work:,} steps",
+            "memory": f"{counter.memory:,} bytes",
+            "memory_limit": f"{self._options.settings.memory_limit:,} bytes",
+        }
+
+    def verify(self, con: DuckDBPyConnection, pending: Pending) -> bool | None:
+        """By a new counter's bulk load."""
+        if self._options.grid is None and not self._plan.may_fail:
+            kept = self._stored(con) if pending.is_empty else self._measure(con, pending, is_refresh=False)
+            fresh = KeyedCounter(replace(self._spec, algorithm=DEFAULT_ALGORITHM))
+            with suppress(CountOverflow), streamed(con, algebra.edges_sql(self._plan, self._inputs)) as edges:
+                fresh.load(edges)
+                return kept == self._divided(fresh)
+        return None
+
+    def trace(
+        self, con: DuckDBPyConnection, pending: Pending, changes: Inputs, length: int
+    ) -> pa.Table | None:
+        if not self._has_counter:
+            return None
+        edges = relation(con, algebra.edge_changes_sql(self._plan, changes, ordered=True)).to_arrow_table()
+        ends = np.cumsum(np.bincount(integers(edges.column("seq")), minlength=length), dtype=np.int64)
+
+        def attempt() -> list[Ints]:
+            self._catch_up(con, pending, is_refresh=False)
+            return self._live.trace(edges.drop_columns("seq"), ends)
+
+        measures = [as_arrow(count // self._divisor) for count in _reloading(attempt)]
+        if self._plan.plain_count:
+            return pa.table({self._plan.columns[0].name: measures[0]})
+        states = {f"m{i}": measure for i, measure in enumerate(measures)}
+        wide = ", ".join(f"{name}::HUGEINT AS {name}" for name in states)
+        with registered(con, pa.table(states | {SEQ: as_arrow(np.arange(length))})) as rows:
+            query = algebra.output_sql(self._plan, f"(SELECT {wide}, {SEQ} FROM {rows.sql})", carry=SEQ)
+            return (
+                relation(con, f"SELECT * FROM ({query}) ORDER BY {SEQ} ASC")
+                .to_arrow_table()
+                .drop_columns(SEQ)
+            )
+
+    def close(self) -> None:
+        self._live.discard()
+
+    def _measure(self, con: DuckDBPyConnection, pending: Pending, is_refresh: bool) -> Measures:
+        """A refresh has a transaction of its own, whose queries may be interrupted, and stores the result."""
+        self._is_counted = False
+        if not pending.needs_recount and not self._live.holds(pending.epoch):
+            if not pending.changes:
+                return self._stored(con)
+            if (measures := self._try_delta(con, pending, is_refresh)) is not None:
+                return measures
+        return self._count(con, partial(self._catch_up, con, pending, is_refresh))
+
+    def _count(self, con: DuckDBPyConnection, fill_counter: Callable[[], None]) -> Measures:
+        if self._has_counter:
+            with suppress(CountOverflow):  # of one tuple's weight
+                fill_counter()
+                self._is_counted = True
+                return self._divided(self._live.counter)
+        return row(con, algebra.state_sql(self._plan, self._inputs))
+
+    def _catch_up(self, con: DuckDBPyConnection, pending: Pending, is_refresh: bool) -> None:
+        """Make the counter hold the snapshot of the open transaction."""
+
+        def changes() -> pa.Table:
+            return relation(con, self._changes_sql(pending.log)).to_arrow_table()
+
+        is_warm = not pending.needs_recount and self._live.holds(pending.epoch)
+        if is_warm and pending.changes <= pending.size + SHORT_LOG:
+            with suppress(Reload):
+                self._live.move(changes())
+                return
+        self._load(con)
+        if not pending.needs_recount and not is_refresh:
+            self._live.rebase(pending.epoch, changes())
+
+    def _load(self, con: DuckDBPyConnection) -> None:
+        def attempt() -> None:
+            with streamed(con, algebra.edges_sql(self._plan, self._inputs)) as edges:
+                self._live.load(edges)
+
+        _reloading(attempt)
+
+    def _try_delta(self, con: DuckDBPyConnection, pending: Pending, is_refresh: bool) -> Measures | None:
+        allowed = _LOAD_COST * pending.size - self._delta_seconds if self._has_counter else math.inf
+        most = _SOME_CHANGES * pending.size if is_refresh or not self._has_counter else 0
+        if allowed < _DELTA_COST or pending.changes > max(most, _FEW_CHANGES):
+            return None
+        sql = algebra.current_sql(self._plan, Inputs.of(self._layout, pending.log), self._layout.state)
+        start = time.perf_counter()
+        try:
+            with time_limit(con, allowed) if is_refresh and self._has_counter else nullcontext():
+                return row(con, sql)
+        except TooSlow:
+            self._delta_seconds = math.inf
+            raise
+        finally:
+            self._delta_seconds += time.perf_counter() - start
+
+    def _stored(self, con: DuckDBPyConnection) -> Measures:
+        return row(con, f"SELECT * FROM {self._layout.state}")
+
+    def _divided(self, counter: RingCounter) -> Measures:
+        return tuple(count // self._divisor for count in counter.counts)
+
+    def _reading(self, measures: Measures) -> Reading:
+        query = algebra.output_sql(self._plan, f"({_constants(measures)})")
+        return Reading(query, measures[0] if self._plan.plain_count else None)
+
+
+def _constants(measures: Measures) -> str:
+    """A ring view's state as a query."""
+    return "SELECT " + ", ".join(f"'{value}'::HUGEINT AS m{i}" for i, value in enumerate(measures))
+
+
+def _reloading(attempt: Callable[[], T]) -> T:
+    """A counter asks for a reload when it has lost a shard, or its tuples have outgrown its form."""
+    for _ in range(_LOAD_ATTEMPTS):
+        try:
+            return attempt()
+        except Reload as error:
+            cause = error
+    raise Error(f"the counter could not be loaded in {_LOAD_ATTEMPTS} attempts: {cause}") from cause

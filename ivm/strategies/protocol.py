@@ -1,0 +1,92 @@
+"""What a way to keep a view has to offer. Its caller holds a lock, and has a transaction open."""
+
+from collections import Counter
+from typing import Any, NamedTuple, Protocol
+
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from ivm.capture.pending import Pending
+from ivm.duck.names import Scope
+from ivm.operators.protocol import Inputs
+
+Rows = list[tuple[Any, ...]]
+
+
+class Reading(NamedTuple):
+    """A view in one snapshot."""
+
+    #: A query for its rows that is cheaper than the stored view.
+    query: str
+    #: Its value, if that is a bare count. It may be too large for the query's BIGINT.
+    number: int | None = None
+
+    def rows(self, con: DuckDBPyConnection) -> Rows:
+        return con.execute(self.query).fetchall() if self.number is None else [(self.number,)]
+
+
+class ViewChanges(NamedTuple):
+    removed: Rows
+    added: Rows
+
+    @classmethod
+    def between(cls, before: Rows, after: Rows) -> "ViewChanges":
+        return cls(_without(before, after), _without(after, before))
+
+
+class Strategy(Protocol):
+    """The methods that return None here are for a strategy that holds the view in memory."""
+
+    def first_state(self, con: DuckDBPyConnection) -> str:
+        """A query for the state of a view that has none yet."""
+
+    def refresh(
+        self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
+    ) -> tuple[Reading, ViewChanges | None]:
+        """Bring the stored state up to date. After `TooSlow` it is called again, in a new transaction."""
+
+    def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
+        """The view without a write, or None if the stored view is as good.
+
+        Unless it `may_fail`, it evaluates no expression that can: an error would abort a user's transaction.
+        """
+
+    def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
+        """Lines for EXPLAIN."""
+
+    def committed(self, epoch: int) -> None:
+        """The result of `first_state` or `refresh` is now stored under this epoch."""
+        return
+
+    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope, int] | None:
+        """The view by one statement, which needs no transaction, if its log is short.
+
+        With it come the connection's scope and the number of entries in the log.
+        """
+        return None
+
+    def verify(self, con: DuckDBPyConnection, pending: Pending) -> bool | None:
+        """Whether a recount agrees, where that is quicker than the view's SELECT."""
+        return None
+
+    def trace(
+        self, con: DuckDBPyConnection, pending: Pending, changes: Inputs, length: int
+    ) -> pa.Table | None:
+        """The view's row after each of some ordered changes that are about to be written."""
+        return None
+
+    def close(self) -> None:
+        """Free what is held in memory."""
+        return
+
+
+def _without(rows: Rows, others: Rows) -> Rows:
+    """The difference of two bags. Rows go by their text, since they may hold lists or NaN."""
+    left = Counter(map(repr, others))
+    kept = []
+    for row in rows:
+        text = repr(row)
+        left[text] -= 1
+        if left[text] < 0:
+            kept.append(row)
+    return kept
