@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ivm.counters import LayeredCounter
 from ivm.counting.keyed import Reload
-from ivm.counting.sharded import ClusterUnavailable, ShardedCounter, ShardLost, cluster, ring, spread
+from ivm.counting.sharded import ClusterUnavailable, ShardedCounter, ShardLost, cluster, spread, view_counter
 from ivm.errors import CountOverflow, InputError
 from tests import graphs, rings
 from tests.counting.sharded.clusters import LONG, dask, kill, local_client, long, shard_figures, worker_pids
@@ -160,7 +160,7 @@ def test_a_load_streams(client, monkeypatch):
 
 
 def test_shards_that_grow_unevenly_ask_for_a_reload(client, monkeypatch):
-    monkeypatch.setattr(ring, "SMALL_SHARD", 100)
+    monkeypatch.setattr(view_counter, "SMALL_SHARD", 100)
     spokes, hub = np.arange(1, 1001), np.zeros(1000, dtype=int)
     star = edges(np.arange(4).repeat(1000), np.r_[hub, spokes, hub, spokes], np.r_[spokes, hub, spokes, hub])
     grown, loaded = (ShardedCounter(rings.ring(), client, (2, 2)) for _ in range(2))

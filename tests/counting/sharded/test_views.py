@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import ivm
-from ivm.counting.sharded import cluster, ring, spread
+from ivm.counting.sharded import cluster, spread, view_counter
 from tests.counting.sharded.clusters import (
     LONG,
     await_restart,
@@ -119,7 +119,7 @@ def test_explain_shows_each_shard(client):
 
 @long
 def test_a_view_that_grows_a_hub_is_placed_anew(client, monkeypatch):
-    monkeypatch.setattr(ring, "SMALL_SHARD", 100)
+    monkeypatch.setattr(view_counter, "SMALL_SHARD", 100)
     with connect(client, rows=0) as db:
         view = db.create_view("v", CYCLES, shards="2x2")
         for start in range(1, 1000, 125):
