@@ -7,6 +7,7 @@ show that DuckDB may have logged a statement wrongly.
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks
+from ivm.duck.connection import listing
 from ivm.duck.triggers import check_compatible, check_supported, shut_out_older_transactions
 from ivm.quoting import literal, quote
 from ivm.storage.layout import ViewLayout
@@ -70,10 +71,8 @@ def create(con: DuckDBPyConnection, layout: ViewLayout, index: int) -> None:
 def drop(con: DuckDBPyConnection, layout: ViewLayout, index: int | None = None) -> bool:
     """Drop whichever triggers a view has, on one source or on all. Returns whether that was a whole set."""
     prefix = layout.trigger_prefix + ("" if index is None else f"{index}_")
-    rows = con.execute(
-        f"SELECT database_name, schema_name, table_name, trigger_name FROM system.main.duckdb_triggers() "
-        f"WHERE database_name = {literal(layout.database)} AND starts_with(trigger_name, {literal(prefix)})"
-    ).fetchall()
-    for *table, trigger in rows:
-        con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(*table)}")
+    ours = f"starts_with(trigger_name, {literal(prefix)})"
+    rows = listing(con, "triggers", "trigger_name, schema_name, table_name", ours, database=layout.database)
+    for trigger, *table in rows:
+        con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(layout.database, *table)}")
     return len(rows) == len(EVENTS)

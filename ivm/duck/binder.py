@@ -12,7 +12,7 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.bound import SUMMABLE, Binding, Bound, Entry, Function
-from ivm.duck.connection import row, settings
+from ivm.duck.connection import listing, row, settings
 from ivm.duck.names import Name, Scope, scope
 from ivm.duck.tokens import Path
 from ivm.quoting import fold, literal, quote
@@ -67,26 +67,19 @@ class Binder:
             return str(answer["error_message"])
         [plan] = answer["plans"]
         objects = list(_objects(plan))
-        scans = [
-            node.get("function_data") or {}
-            for node in objects
-            if node.get("type") == "LOGICAL_GET" and node["qname"]["path"][-1] != "unnest"
-        ]
-        tried = {
-            id(part) for node in objects if node.get("type") == "OPERATOR_TRY" for part in _objects(node)
-        }
-        calls = [node for node in objects if "expression_class" in node and "qname" in node]
+        gets = [node for node in objects if node.get("type") == "LOGICAL_GET"]
+        scans = [node.get("function_data") or {} for node in gets if node["qname"]["path"][-1] != "unnest"]
+        tries = [node for node in objects if node.get("type") == "OPERATOR_TRY"]
+        tried = set(map(id, _objects(tries)))
+        expressions = [node for node in objects if "expression_class" in node]
+        types = _objects([node.get("return_type") or node.get("value") for node in expressions])
         collation = self._default_collation
         return Binding(
             outputs=tuple(_bound(node, collation) for node in plan.get("expressions", ())),
-            calls=tuple(_bound(node, collation, id(node) in tried) for node in calls),
-            types=frozenset(
-                part["id"]
-                for node in objects
-                if "expression_class" in node
-                for part in _objects(node.get("return_type") or node.get("value"))
-                if "id" in part
+            calls=tuple(
+                _bound(node, collation, id(node) in tried) for node in expressions if "qname" in node
             ),
+            types=frozenset(part["id"] for part in types if "id" in part),
             tables=frozenset(tuple(scan.get("qualified_name", {}).get("path", ())) for scan in scans),
         )
 
@@ -113,13 +106,8 @@ class Binder:
         entry, is_view = entries[name]
         if not is_view:
             return entry
-        [definition] = row(
-            self._con,
-            "SELECT min(sql) FROM system.main.duckdb_views() "
-            f"WHERE database_name = {literal(entry.database)} "
-            f"AND schema_name = {literal(entry.schemas[-1])} AND view_name = {literal(entry.name)}",
-        )
-        return replace(entry, definition=definition)
+        place = {"database": entry.database, "schema": entry.schemas[-1], "view": entry.name}
+        return replace(entry, definition=listing(self._con, "views", "min(sql)", **place)[0][0])
 
     def functions(self, name: str) -> tuple[Function, ...]:
         """The functions of this name in any schema, those that a bare name reaches first."""

@@ -42,6 +42,12 @@ def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
     return tuple(only)
 
 
+def listing(con: DuckDBPyConnection, kind: str, columns: str, where: str = "true", **names: str) -> list[Any]:
+    """Rows of a catalog function, such as duckdb_tables(). `schema="s"` asks for `schema_name = 's'`."""
+    tests = " AND ".join([where, *(f"{part}_name = {literal(name)}" for part, name in names.items())])
+    return con.execute(f"SELECT {columns} FROM system.main.duckdb_{kind}() WHERE {tests}").fetchall()
+
+
 def relation(con: DuckDBPyConnection, sql: str) -> DuckDBPyRelation:
     """A query to be read as Arrow. DuckDB makes none while the last result is open, so that is dropped."""
     con.abort()
@@ -54,11 +60,8 @@ def setting_sql(name: str) -> str:
 
 
 def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
-    return (
-        dict(zip(names, row(con, f"SELECT {', '.join(map(setting_sql, names))}"), strict=True))
-        if names
-        else {}
-    )
+    values = row(con, f"SELECT {', '.join(map(setting_sql, names))}") if names else ()
+    return dict(zip(names, values, strict=True))
 
 
 def open_transaction(con: DuckDBPyConnection) -> int | None:

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 
 from duckdb import DuckDBPyConnection
 
+from ivm.capture import capture_of
+from ivm.duck.connection import listing
 from ivm.duck.names import Name
 from ivm.duck.tokens import tokenize
 from ivm.engine.overview import OVERVIEW
@@ -27,16 +29,13 @@ class Directory:
         self.loaded = generation
         #: `refusals` says, for each database in the format of a later release, why it is left alone.
         self.records, self.refusals = catalog.load_all(con)
-        databases = con.execute(
-            "SELECT database_name, readonly FROM system.main.duckdb_databases() WHERE NOT internal"
-        ).fetchall()
+        databases = listing(con, "databases", "database_name, readonly", "NOT internal")
         self.read_only = {name for name, read_only in databases if read_only}
         self.has_attached = len(databases) > 1
+        self.with_triggers = [record for record in self.records if capture_of(record).is_live]
         self._readers = _readers(con, self.records)
 
-        self._needed = {
-            fold(used.name) for record in self.records for used in record.dependencies if used.schema
-        }
+        self._needed = {fold(used.name) for view in self.records for used in view.dependencies if used.schema}
         needed = _any_word(self._needed)
         self.mentions_view = _any_word([OVERVIEW, *self._readers]).search
         self._is_ours = _any_word([*_ALWAYS, OVERVIEW, *self._readers]).search
@@ -72,11 +71,8 @@ def _readers(con: DuckDBPyConnection, records: list[Record]) -> dict[str, list[R
         readers.setdefault(fold(record.name.name), []).append(record)
     if not records:
         return readers
-    plain_views = con.execute(
-        f"SELECT view_name, sql FROM system.main.duckdb_views() "
-        f"WHERE NOT internal AND NOT contains(sql, {literal(SCHEMA + '.')}) ORDER BY view_oid"
-    ).fetchall()
-    for name, sql in plain_views:
+    is_plain = f"NOT internal AND NOT contains(sql, {literal(SCHEMA + '.')})"
+    for _, name, sql in sorted(listing(con, "views", "view_oid, view_name, sql", is_plain)):
         words = {fold(token.name) for token in tokenize(sql) if token.is_name} - {fold(name)}
         if read := {record.key: record for word in words for record in readers.get(word, ())}:
             readers.setdefault(fold(name), []).extend(read.values())

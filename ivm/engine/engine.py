@@ -9,7 +9,7 @@ from weakref import WeakSet
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import row, share_instance
+from ivm.duck.connection import listing, share_instance
 from ivm.engine.maintainer import Maintainer
 from ivm.engine.subscriptions import Subscribers
 
@@ -47,10 +47,7 @@ _clocks_lock = threading.Lock()
 
 def find_clock(con: DuckDBPyConnection, is_new: bool) -> CatalogClock:
     """The clock of a connection's database. One that `is_new` has no other connection."""
-    (path,) = row(
-        con,
-        "SELECT first(path ORDER BY database_oid ASC) FROM system.main.duckdb_databases() WHERE NOT internal",
-    )
+    [(path,)] = listing(con, "databases", "first(path ORDER BY database_oid ASC)", "NOT internal")
     with _clocks_lock:
         for clock in [] if is_new else [clock for clock in _clocks if clock.path == path]:
             for other in list(clock.connections):

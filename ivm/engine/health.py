@@ -1,28 +1,25 @@
 """Whether the database still is as a view's record says. Only the catalog is read, so nothing can fail."""
 
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from enum import Enum, auto
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
-from ivm.duck.connection import setting_sql, settings
+from ivm.duck.connection import listing, setting_sql, settings
 from ivm.duck.names import Name, find
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, literal
 from ivm.storage.catalog import Dependency, Record
 
+_MACRO_TEXT = "concat(parameters::VARCHAR, macro_definition)"
 #: For each kind of dependency: the catalog function, the column of its name, and the text that defines it.
 CATALOGS = {
     "table": ("system.main.duckdb_tables()", "table_name", "sql"),
     "view": ("system.main.duckdb_views()", "view_name", "sql"),
-    "macro": (
-        "system.main.duckdb_functions()",
-        "function_name",
-        "concat(parameters::VARCHAR, macro_definition)",
-    ),
+    "macro": ("system.main.duckdb_functions()", "function_name", _MACRO_TEXT),
 }
 
 
@@ -63,10 +60,8 @@ class HealthCheck:
         Usually a fingerprint tells, at a fraction of the full check's cost. It misses a column added to a
         table, which is harmless to the views that it is used for.
         """
-        has_fingerprint = capture_of(record).is_live and not (
-            record.sees_every_column or record.named("macro")
-        )
-        fingerprint = sorted(self._rows(_fingerprint_sql, record)) if has_fingerprint else None
+        needs_full_check = not capture_of(record).is_live or record.sees_every_column or record.named("macro")
+        fingerprint = None if needs_full_check else sorted(self._rows(_fingerprint_sql, record))
         if fingerprint is not None and fingerprint == self._fingerprints.get(record.key):
             return True
         health, namesakes = self.examine(record)
@@ -94,39 +89,33 @@ class HealthCheck:
 
 def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
     """What a plan relies on, as it is defined now."""
-    wanted = [
-        *(Dependency("table", source.schema, source.name) for source in plan.sources),
-        *plan.dependencies,
-    ]
+    tables = [Dependency("table", source.schema, source.name) for source in plan.sources]
     pinned = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
-    return _defined(con, database, wanted) | pinned
+    return frozenset(_defined(con, database, [*tables, *plan.dependencies]) | pinned)
 
 
 def lacks_dependency(con: DuckDBPyConnection, record: Record) -> bool:
     """Whether nothing has the name of some table, plain view or macro that a view depends on."""
     macros = [used for used in record.dependencies if used.kind == "macro"]
-    if len({used[:3] for used in _defined(con, record.name.database, macros)}) < len(
-        {used[:3] for used in macros}
-    ):
-        return True
-    return any(find(con, name) is None for name in record.named("table", "view"))
+    found = {used[:3] for used in _defined(con, record.name.database, macros)}
+    lacks_macro = len(found) < len({used[:3] for used in macros})
+    return lacks_macro or any(find(con, name) is None for name in record.named("table", "view"))
 
 
-def _defined(con: DuckDBPyConnection, database: str, wanted: list[Dependency]) -> frozenset[Dependency]:
-    parts = [
-        _entries(kind, [used.name for used in wanted if used.kind == kind])
-        for kind in {used.kind for used in wanted}
-    ]
+def _defined(con: DuckDBPyConnection, database: str, wanted: list[Dependency]) -> set[Dependency]:
+    parts = [_entries(kind, names) for kind, names in _names_by_kind(wanted).items() if names]
     return _matching(con.execute(" UNION ALL ".join(parts)).fetchall() if parts else [], database, wanted)
+
+
+def _names_by_kind(dependencies: Collection[Dependency]) -> dict[str, list[str]]:
+    return {kind: [used.name for used in dependencies if used.kind == kind] for kind in CATALOGS}
 
 
 def find_stored_view(con: DuckDBPyConnection, record: Record) -> Name | None:
     """The stored view, under whichever name it has now."""
-    rows = con.execute(
-        f"SELECT database_name, schema_name, view_name FROM system.main.duckdb_views() "
-        f"WHERE database_name = {literal(record.name.database)} AND {_is_stored_view(record)}"
-    ).fetchall()
-    return Name(*rows[0]) if rows else None
+    database = record.name.database
+    rows = listing(con, "views", "schema_name, view_name", _is_stored_view(record), database=database)
+    return Name(database, *rows[0]) if rows else None
 
 
 def _is_stored_view(record: Record) -> str:
@@ -143,20 +132,14 @@ def _entries(kind: str, names: Iterable[str], text: str | None = None) -> str:
 
 
 def _definitions_sql(record: Record) -> str:
-    names = {kind: [used.name for used in record.dependencies if used.kind == kind] for kind in CATALOGS}
+    names, database = _names_by_kind(record.dependencies), literal(record.name.database)
+    id_or_text = f"CASE WHEN {_is_stored_view(record)} THEN {literal(record.id)} ELSE sql END"
     parts = [
         _entries("table", [record.name.name, *names["table"]]),
-        _entries(
-            "view",
-            [record.name.name, *names["view"]],
-            f"CASE WHEN {_is_stored_view(record)} THEN {literal(record.id)} ELSE sql END",
-        ),
+        _entries("view", [record.name.name, *names["view"]], id_or_text),
         f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
         f"WHERE starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
-    ]
-    parts += [
-        f"SELECT 'setting', {literal(record.name.database)}, '', {literal(name)}, {setting_sql(name)}"
-        for name in record.settings
+        *(f"SELECT 'setting', {database}, '', {literal(s)}, {setting_sql(s)}" for s in record.settings),
     ]
     if names["macro"]:
         parts.append(_entries("macro", names["macro"]))
@@ -185,28 +168,18 @@ def _fingerprint_sql(record: Record) -> str:
     return " UNION ALL ".join(parts)
 
 
-def _matching(
-    rows: list[tuple[str, ...]], database: str, wanted: Iterable[Dependency]
-) -> frozenset[Dependency]:
+def _matching(rows: list[tuple[str, ...]], database: str, wanted: Iterable[Dependency]) -> set[Dependency]:
     keys = {(used.kind, fold(used.schema), fold(used.name)) for used in wanted}
-    return frozenset(
-        Dependency(kind, schema, name, text)
-        for kind, home, schema, name, text in rows
-        if home == database and (kind, fold(schema), fold(name)) in keys
-    )
+    found = [Dependency(kind, *rest) for kind, home, *rest in rows if home == database]
+    return {each for each in found if (each.kind, fold(each.schema), fold(each.name)) in keys}
 
 
 def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
     database = record.name.database
     if ("view", *record.name, record.id) not in rows:
         return Health.GONE
-    if (
-        record.is_outdated
-        or sum(row[:2] == ("trigger", database) for row in rows) != capture_of(record).trigger_count
-    ):
+    triggers = sum(row[:2] == ("trigger", database) for row in rows)
+    if record.is_outdated or triggers != capture_of(record).trigger_count:
         return Health.UNCAPTURED
-    return (
-        Health.HEALTHY
-        if _matching(rows, database, record.dependencies) == record.dependencies
-        else Health.REDEFINED
-    )
+    is_unchanged = _matching(rows, database, record.dependencies) == record.dependencies
+    return Health.HEALTHY if is_unchanged else Health.REDEFINED

@@ -1,9 +1,11 @@
 """The view `ivm_views`, which lists a database's materialized views."""
 
+from functools import partial
+
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
-from ivm.duck.connection import row
+from ivm.duck.connection import listing
 from ivm.quoting import literal, quote
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
@@ -25,11 +27,8 @@ def publish(con: DuckDBPyConnection, database: str) -> None:
     con.execute(f"DELETE FROM {errors} WHERE id NOT IN (SELECT id FROM {own(database, 'views')})")
     overview = quote(database, "main", OVERVIEW)
     if _overview_is_ours(con, database):
-        con.execute(
-            f"CREATE OR REPLACE VIEW {overview} AS {_overview(records)}"
-            if records
-            else f"DROP VIEW IF EXISTS {overview}"
-        )
+        creation = f"CREATE OR REPLACE VIEW {overview} AS {_overview(records)}"
+        con.execute(creation if records else f"DROP VIEW IF EXISTS {overview}")
     if not records and own_tables(con, database) == {"errors", "format", "views"}:
         for table in ("errors", "views", "format"):
             con.execute(f"DROP TABLE {own(database, table)}")
@@ -48,16 +47,11 @@ def store_error(con: DuckDBPyConnection, record: Record, message: str | None) ->
 
 def _overview_is_ours(con: DuckDBPyConnection, database: str) -> bool:
     """False if the user has something else of that name."""
-    here = f"database_name = {literal(database)} AND schema_name = 'main'"
-    (others,) = row(
-        con,
-        f"""SELECT (SELECT count(*) FROM system.main.duckdb_tables()
-                    WHERE {here} AND lower(table_name) = {literal(OVERVIEW)})
-                 + (SELECT count(*) FROM system.main.duckdb_views()
-                    WHERE {here} AND lower(view_name) = {literal(OVERVIEW)}
-                        AND NOT contains(sql, '_ivm.'))""",
+    others = partial(listing, con, database=database, schema="main")
+    is_users_view = f"lower(view_name) = '{OVERVIEW}' AND NOT contains(sql, '{SCHEMA}.')"
+    return not (
+        others("tables", "1", f"lower(table_name) = '{OVERVIEW}'") or others("views", "1", is_users_view)
     )
-    return not others
 
 
 def _overview(records: list[Record]) -> str:

@@ -74,20 +74,15 @@ class Session:
 
     def is_settled(self) -> bool:
         """Whether the views of the directory are known to be those of this connection's snapshot."""
-        return (
-            not self.engine.clock.unsettled
-            and not self.provisional
-            and self.directory.loaded == self.engine.clock.generation
-        )
+        clock = self.engine.clock
+        return not (clock.unsettled or self.provisional) and self.directory.loaded == clock.generation
 
     def in_transaction(self) -> bool:
         return open_transaction(self.con) is not None
 
     def may_have_triggers(self) -> bool:
         """Whether a view may capture by triggers. Runs no statement, so an aborted transaction can ask."""
-        return self._directory is None or any(
-            capture_of(record).is_live for record in self._directory.records
-        )
+        return self._directory is None or bool(self._directory.with_triggers)
 
     def can_write(self, record: Record) -> bool:
         return record.name.database not in self.directory.read_only
@@ -223,9 +218,7 @@ class Session:
         Meanwhile `database.table` does not mean that database's schema `main`.
         """
         directory = self.directory
-        databases = databases & {
-            record.name.database for record in directory.records if capture_of(record).is_live
-        }
+        databases = databases & {record.name.database for record in directory.with_triggers}
         if not directory.has_attached or not databases or databases == {(here := scope(self.con)).database}:
             yield
             return

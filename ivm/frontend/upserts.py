@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of, triggers
-from ivm.duck.connection import all_or_nothing, row
+from ivm.duck.connection import all_or_nothing, listing
 from ivm.duck.names import Name, find
 from ivm.duck.writes import Writes
 from ivm.engine.install import changing
@@ -39,9 +39,7 @@ def logged_by_comparison(session: Session, tables: list[Name]) -> Iterator[None]
                 paused.append((layout, index, copy))
         yield
         for layout, index, copy in paused:
-            difference = layout.netted(
-                [f"SELECT * FROM {copy}", layout.entries(index, layout.table(index), 1)]
-            )
+            difference = layout.netted([f"FROM {copy}", layout.entries(index, layout.table(index), 1)])
             # Marked as an UPDATE is: a concurrent transaction may delete the same rows.
             con.execute(f"INSERT INTO {layout.log} BY NAME SELECT * REPLACE (0 AS mark) FROM ({difference})")
             con.execute(f"DROP TABLE {copy}")
@@ -59,9 +57,4 @@ def _captured(session: Session, table: Name) -> list[tuple[ViewLayout, int]]:
 
 def _has_referrer(con: DuckDBPyConnection, name: str) -> bool:
     """Whether a foreign key refers to a table of this name."""
-    (count,) = row(
-        con,
-        "SELECT count(*) FROM system.main.duckdb_constraints() "
-        f"WHERE lower(referenced_table) = lower({literal(name)})",
-    )
-    return bool(count)
+    return bool(listing(con, "constraints", "1", f"lower(referenced_table) = lower({literal(name)})"))

@@ -3,7 +3,8 @@
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import relation, row
+from ivm.duck.connection import listing, relation
+from ivm.duck.triggers import USERS_OWN
 from ivm.engine import reading
 from ivm.engine.session import Session
 from ivm.errors import InputError
@@ -59,9 +60,8 @@ def _changes(record: Record, index: int, staged: Staged) -> str | None:
     ]
     for target in staged.targets:
         if target.table.name.key == record.tables[index].key:
-            if not {fold(column.name) for column in record.sources[index].columns} <= set(
-                map(fold, target.columns)
-            ):
+            needed = {fold(column.name) for column in record.sources[index].columns}
+            if not needed <= set(map(fold, target.columns)):
                 return None
             parts.append(f"SELECT {columns}_ivm_weight, _ivm_seq FROM {target.sql}")
     return f"({' UNION ALL '.join(parts)})"
@@ -69,9 +69,4 @@ def _changes(record: Record, index: int, staged: Staged) -> str | None:
 
 def _has_other_triggers(con: DuckDBPyConnection, staged: Staged) -> bool:
     names = ", ".join(literal(target.name) for target in staged.targets) or "NULL"
-    (count,) = row(
-        con,
-        f"SELECT count(*) FROM system.main.duckdb_triggers() "
-        f"WHERE table_name IN ({names}) AND NOT starts_with(trigger_name, '_ivm_')",
-    )
-    return bool(count)
+    return bool(listing(con, "triggers", "1", f"table_name IN ({names}) AND {USERS_OWN}"))

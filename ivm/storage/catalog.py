@@ -4,11 +4,12 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
 
+from ivm.duck.connection import listing
 from ivm.duck.names import Name
 from ivm.duck.tokens import tokenize
 from ivm.errors import Error
@@ -84,9 +85,7 @@ class Record:
         """Whether adding a column to a table could change what the definition means."""
         queries = [self.definition, *(used.text for used in self.dependencies if used.kind == "view")]
         words = [token.word for query in queries for token in tokenize(query)]
-        star = any(
-            word == "*" and before in ("select", "distinct", ",", ".") for before, word in pairwise(words)
-        )
+        star = any(word == "*" and last in ("select", "distinct", ",", ".") for last, word in pairwise(words))
         star = star or words.count("from") > words.count("select")
         compares_rows = self.algorithm == "recompute" or not {"distinct", "union"}.isdisjoint(words)
         return "natural" in words or "columns" in words or (star and compares_rows)
@@ -94,20 +93,15 @@ class Record:
 
 def load_all(con: DuckDBPyConnection) -> tuple[list[Record], dict[str, str]]:
     """The views of all attached databases, and the reason for each database that cannot be read."""
-    rows = con.execute(
-        f"SELECT database_name, list(table_name) FROM system.main.duckdb_tables() "
-        f"WHERE schema_name = {literal(SCHEMA)} "
-        "AND table_name IN ('errors', 'format', 'views') GROUP BY 1 ORDER BY 1"
-    ).fetchall()
+    tables = set(listing(con, "tables", "database_name, table_name", schema=SCHEMA))
     records, refusals = [], {}
-    for database, tables in rows:
+    for database in sorted(database for database, table in tables if table == "format"):
         try:
-            if "format" in tables:
-                check_format(con, database)
+            check_format(con, database)
+            if (database, "views") in tables:
+                records += load(con, database, (database, "errors") in tables)
         except Error as error:
             refusals[database] = str(error)
-        else:
-            records += load(con, database, "errors" in tables) if {"format", "views"} <= set(tables) else []
     return records, refusals
 
 
@@ -116,15 +110,10 @@ def add(con: DuckDBPyConnection, record: Record) -> None:
     ensure_schema(con, database)
     columns = ", ".join(f"{column} VARCHAR" for column in _COLUMNS)
     con.execute(f"CREATE TABLE IF NOT EXISTS {own(database, 'views')} ({columns})")
-    sources = [
-        [s.schema, s.name, [[column.name, column.type] for column in s.columns]] for s in record.sources
-    ]
+    sources = [[s.schema, s.name, [[c.name, c.type] for c in s.columns]] for s in record.sources]
     structured = (dict(record.options), record.search_path, sources, sorted(record.dependencies))
-    values = (
-        *(record.id, record.name.schema, record.name.name, record.definition),
-        *(record.algorithm, record.capture, record.signature),
-        *map(json.dumps, structured),
-    )
+    texts = record.definition, record.algorithm, record.capture, record.signature
+    values = record.id, record.name.schema, record.name.name, *texts, *map(json.dumps, structured)
     con.execute(f"INSERT INTO {own(database, 'views')} VALUES ({', '.join(map(literal, values))})")
 
 
@@ -141,23 +130,9 @@ def load(con: DuckDBPyConnection, database: str, has_errors: bool = False) -> li
     errors = dict(con.execute(f"FROM {own(database, 'errors')}").fetchall()) if has_errors else {}
     rows = con.execute(f"SELECT {', '.join(_COLUMNS)} FROM {own(database, 'views')}").fetchall()
     records = []
-    for id_, schema, name, definition, algorithm, capture, signature, *structured in rows:
-        options, search_path, sources, needs = map(json.loads, structured)
-        records.append(
-            Record(
-                id_,
-                Name(database, schema, name),
-                definition,
-                algorithm,
-                capture,
-                signature,
-                options,
-                tuple(search_path),
-                tuple(
-                    Source(s, n, tuple(Column(*column) for column in columns)) for s, n, columns in sources
-                ),
-                frozenset(map(Dependency._make, needs)),
-                errors.get(id_),
-            )
-        )
+    for id_, schema, name, *texts in rows:
+        options, search_path, stored, needs = map(json.loads, texts[4:])
+        sources = tuple(Source(s, n, tuple(starmap(Column, columns))) for s, n, columns in stored)
+        structured = options, tuple(search_path), sources, frozenset(starmap(Dependency, needs))
+        records.append(Record(id_, Name(database, schema, name), *texts[:4], *structured, errors.get(id_)))
     return sorted(records, key=lambda record: record.name)

@@ -2,8 +2,9 @@
 
 from duckdb import DuckDBPyConnection
 
+from ivm.duck.connection import listing
 from ivm.errors import Error
-from ivm.quoting import literal, quote
+from ivm.quoting import quote
 
 SCHEMA = "_ivm"
 FORMAT_VERSION = 1
@@ -17,10 +18,7 @@ def own(database: str, name: str) -> str:
 def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
     """The names of our tables in a database."""
     ours = f"starts_with(table_name, '{SCHEMA}_')" if database == "temp" else f"schema_name = '{SCHEMA}'"
-    rows = con.execute(
-        f"SELECT table_name FROM system.main.duckdb_tables() "
-        f"WHERE database_name = {literal(database)} AND {ours}"
-    ).fetchall()
+    rows = listing(con, "tables", "table_name", ours, database=database)
     return {name.removeprefix(f"{SCHEMA}_") for (name,) in rows}
 
 

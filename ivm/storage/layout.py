@@ -97,20 +97,19 @@ class ViewLayout:
             slots.append(tuple(names.setdefault(key, f"c{len(names)}") for key in keys))
         return tuple(slots)
 
-    @property
-    def all_slots(self) -> list[str]:
-        """The log's columns after `source`, `weight` and `mark`."""
-        return list(dict.fromkeys(slot for slots in self.slots for slot in slots))
+    @cached_property
+    def all_slots(self) -> dict[str, tuple[int, Column]]:
+        """The log's columns after `source`, `weight` and `mark`, each with a source and column it holds."""
+        return {
+            slot: (index, column)
+            for index, source in enumerate(self.sources)
+            for slot, column in zip(self.slots[index], source.columns, strict=True)
+        }
 
     def empty_log(self) -> str:
         """A query with the log's columns. They are taken from the tables, which keeps their collations."""
-        origins = {
-            slot: f"t{index}.{column}"
-            for index, slots in enumerate(self.slots)
-            for slot, column in zip(slots, self.columns(index), strict=True)
-        }
         columns = ["0::SMALLINT AS source", "0::BIGINT AS weight", "0::UBIGINT AS mark"]
-        columns += [f"{origin} AS {slot}" for slot, origin in origins.items()]
+        columns += [f"t{at}.{quote(column.name)} AS {slot}" for slot, (at, column) in self.all_slots.items()]
         return f"SELECT {', '.join(columns)} FROM {self.all_tables()} LIMIT 0"
 
     def all_tables(self) -> str:
@@ -120,10 +119,8 @@ class ViewLayout:
     def entries(self, index: int, relation: str, weight: int, mark: str = "NULL::UBIGINT") -> str:
         """Log entries for all the rows of `relation`, which has the columns of source `index`."""
         columns = [f"{index} AS source", f"{weight} AS weight", f"{mark} AS mark"]
-        columns += [
-            f"_ivm_row.{column} AS {slot}"
-            for column, slot in zip(self.columns(index), self.slots[index], strict=True)
-        ]
+        pairs = zip(self.columns(index), self.slots[index], strict=True)
+        columns += [f"_ivm_row.{column} AS {slot}" for column, slot in pairs]
         return f"SELECT {', '.join(columns)} FROM {relation} AS _ivm_row"
 
     def all_entries(self) -> list[str]:
@@ -132,11 +129,7 @@ class ViewLayout:
 
     def netted(self, parts: list[str]) -> str:
         """The sum of some queries of log entries, without those that cancel."""
-        types = {
-            slot: column.type
-            for source, slots in zip(self.sources, self.slots, strict=True)
-            for column, slot in zip(source.columns, slots, strict=True)
-        }
+        types = {slot: column.type for slot, (_, column) in self.all_slots.items()}
         # 'a' and 'A' under a collation, or 0.0 and -0.0, are equal, yet a query can tell them apart.
         spellings = [f"encode({slot}::VARCHAR)" for slot, t in types.items() if not _PLAIN_TYPE.fullmatch(t)]
         columns = ["source", "sum(weight)::BIGINT AS weight", "NULL::UBIGINT AS mark", *types]

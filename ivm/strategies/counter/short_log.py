@@ -91,7 +91,7 @@ class ShortLogReader:
 def _plain_sides(plan: Plan, layout: ViewLayout) -> dict[int, list[_Side]] | None:
     """The relations of each source, if all of them are two integer or text columns of a table."""
     assert isinstance(plan.query, RingQuery)
-    slots = layout.all_slots
+    slots = list(layout.all_slots)
     sides: dict[int, list[_Side]] = {}
     for relation, side in enumerate(plan.query.sides):
         if (found := _plain_columns(plan, side)) is None:
