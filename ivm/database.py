@@ -6,7 +6,7 @@ import threading
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, Literal, Self, cast, overload
+from typing import Any, Literal, Self, TypedDict, Unpack, cast, overload
 
 import duckdb
 import pyarrow as pa
@@ -30,6 +30,12 @@ from ivm.view import View
 _FETCHING = ("fetch", "to_arrow", "description", "df", "pl", "arrow", "torch", "tf")
 
 
+class _ApplyOptions(TypedDict, total=False):
+    op_column: str | None
+    relation_column: str | None
+    skip_absent: bool
+
+
 def connect(
     database: str | os.PathLike[str] | DuckDBPyConnection = ":memory:",
     read_only: bool = False,
@@ -50,9 +56,8 @@ def connect(
     else:
         raise InputError(f"connect takes a path or a DuckDB connection, not {type(database).__name__}")
     con.abort()
-    engine = Engine(
-        cluster, find_clock(con, is_new=isinstance(database, str) and database in ("", ":memory:"))
-    )
+    is_new = isinstance(database, str) and database in ("", ":memory:")
+    engine = Engine(cluster, find_clock(con, is_new))
     db = Database(Session(con, engine), owns_connection=con is not database, is_cursor=False)
     try:
         for refusal in db._session.directory.refusals.values():
@@ -96,11 +101,9 @@ class Database:
 
     def sql(self, query: Any, *, alias: str = "", params: Any = None) -> DuckDBPyRelation:
         """DuckDB's lazy relation for a query, exact whenever it is read. Other statements run at once."""
-        relation = self._run(query, "sql", params)
         # As in DuckDB, a statement without a result gives None.
-        return (
-            relation.set_alias(alias) if alias and relation is not None else cast(DuckDBPyRelation, relation)
-        )
+        relation = cast(DuckDBPyRelation, self._run(query, "sql", params))
+        return relation.set_alias(alias) if alias and relation is not None else relation
 
     query = sql
 
@@ -137,9 +140,8 @@ class Database:
 
     def cursor(self) -> "Database":
         """Another connection to the same database, with its own transactions and the same counters."""
-        return Database(
-            Session(self.duckdb.cursor(), self._session.engine), owns_connection=True, is_cursor=True
-        )
+        session = Session(self.duckdb.cursor(), self._session.engine)
+        return Database(session, owns_connection=True, is_cursor=True)
 
     duplicate = cursor
 
@@ -176,14 +178,7 @@ class Database:
 
     @overload
     def apply(
-        self,
-        changes: Any,
-        table: str | None = None,
-        trace: None = None,
-        *,
-        op_column: str | None = None,
-        relation_column: str | None = None,
-        skip_absent: bool = False,
+        self, changes: Any, table: str | None = None, trace: None = None, **options: Unpack[_ApplyOptions]
     ) -> int: ...
 
     @overload
@@ -192,10 +187,7 @@ class Database:
         changes: Any,
         table: str | None = None,
         trace: str | View = ...,
-        *,
-        op_column: str | None = None,
-        relation_column: str | None = None,
-        skip_absent: bool = False,
+        **options: Unpack[_ApplyOptions],
     ) -> pa.Table: ...
 
     def apply(
@@ -216,15 +208,9 @@ class Database:
             self._session.con.abort()
             view = trace if trace is None or isinstance(trace, View) else self.view(trace)
             if isinstance(changes, str | os.PathLike):
-                from ivm.sources.files.changes import read_changes
+                from ivm.sources.files.changes import Request, read_changes
 
-                batch = read_changes(
-                    changes,
-                    con=self.duckdb,
-                    table=table,
-                    op_column=op_column,
-                    relation_column=relation_column,
-                )
+                batch = read_changes(changes, Request(table, None, op_column, relation_column), self.duckdb)
             else:
                 batch = Changes(to_arrow(changes), None, op_column, relation_column)
             to = Destination(table, skip_absent, None if view is None else lambda _: view._record())

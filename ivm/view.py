@@ -1,6 +1,7 @@
 """A materialized view, from Python. See docs/python.md."""
 
-import html
+from functools import partial
+from html import escape
 from typing import Any
 
 import duckdb
@@ -12,7 +13,7 @@ from ivm.engine import reading
 from ivm.engine.session import Session
 from ivm.engine.subscriptions import Callback, Subscribers, Subscription
 from ivm.engine.verify import verify
-from ivm.errors import Error, InputError
+from ivm.errors import Error, InputError, first_line
 from ivm.frontend import statements
 from ivm.frontend.commands import DropView
 from ivm.quoting import quote
@@ -105,21 +106,9 @@ class View:
         """
         if not callable(callback):
             raise InputError(f"subscribe takes a function of two arguments, not {type(callback).__name__}")
-        by_view, key = self._session.engine.subscribers, self._name.key
-        subscribers = by_view.setdefault(key, Subscribers(self._name.shown))
-
-        def cancelled(subscription: Subscription) -> None:
-            subscribers.subscriptions = [
-                other for other in subscribers.subscriptions if other is not subscription
-            ]
-            for name in [
-                name
-                for name, other in by_view.items()
-                if other is subscribers and not subscribers.subscriptions
-            ]:
-                del by_view[name]
-
-        subscription = Subscription(callback, cancelled)
+        engine = self._session.engine
+        subscribers = engine.subscribers.setdefault(self._name.key, Subscribers(self._name.shown))
+        subscription = Subscription(callback, partial(engine.unsubscribe, subscribers))
         try:
             self.refresh()
         except BaseException:
@@ -139,10 +128,8 @@ class View:
         return f"<ivm.View {self._name.shown}: {', '.join(f'{k} {v}' for k, v in self._summary().items())}>"
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{html.escape(label)}</th><td>{html.escape(text)}</td></tr>"
-            for label, text in {"view": self._name.shown, **self._summary()}.items()
-        )
+        cells = {"view": self._name.shown, **self._summary()}.items()
+        rows = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in cells)
         return f"<table>{rows}</table>"
 
     def _summary(self) -> dict[str, str]:
@@ -154,7 +141,7 @@ class View:
                     return {"value": str(view.value), "algorithm": view.algorithm}
                 return {"columns": f"({', '.join(view.columns)})", "algorithm": view.algorithm}
         except (Error, duckdb.Error) as error:
-            return {"not readable:": str(error).partition("\n")[0]}
+            return {"not readable:": first_line(error)}
 
     def _record(self) -> Record:
         session = self._session

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ivm import clients
 from ivm.cli.lease import Lease
@@ -17,6 +17,7 @@ from ivm.cli.opening import cluster_at
 from ivm.cli.progress import Progress
 from ivm.cli.results import print_trace
 from ivm.clients import Applied, transaction
+from ivm.database import Database
 from ivm.errors import InputError
 from ivm.sources.feed import Changes, LedgerRow, OneBatch
 from ivm.sources.files.batch import Options, gathered
@@ -24,9 +25,6 @@ from ivm.sources.files.changes import Fitting, Request
 from ivm.sources.files.feed import FileFeed, FilePosition, ledger_row, read_from
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.reader import read
-
-if TYPE_CHECKING:
-    from ivm.database import Database
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ def apply(job: Job, *, follow: bool, resume: bool, from_start: bool) -> None:
     say(run.summary())
 
 
-def apply_changes(db: "Database", changes: Changes, table: str) -> int:
+def apply_changes(db: Database, changes: Changes, table: str) -> int:
     results: list[Applied] = []
     with _naming_options():
         clients.apply_feed(OneBatch(changes), lambda: nullcontext(db), results.append, table)
@@ -134,7 +132,7 @@ class _Run:
         last = None
 
         @contextmanager
-        def turn() -> Iterator["Database"]:
+        def turn() -> Iterator[Database]:
             db = self._lease.hold()
             with undisturbed():
                 yield db
@@ -160,7 +158,7 @@ class _Run:
     def _apply(
         self,
         feed: FileFeed,
-        turn: Callable[[], AbstractContextManager["Database"]],
+        turn: Callable[[], AbstractContextManager[Database]],
         report: Callable[[Applied], None],
     ) -> None:
         job = self._job

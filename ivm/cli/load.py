@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -13,6 +12,7 @@ from ivm.cli.messages import counted, say
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.progress import Progress
 from ivm.clients import parse_name, transaction
+from ivm.database import Database
 from ivm.errors import InputError
 from ivm.quoting import fold, quote
 from ivm.sources.files import roles
@@ -22,9 +22,6 @@ from ivm.sources.files.inputs import Input
 from ivm.sources.files.names import plain
 from ivm.sources.files.new_table import Rows
 from ivm.sources.files.reader import read
-
-if TYPE_CHECKING:
-    from ivm.database import Database
 
 _INSERT = "ivm insert"
 _TOTALS = {"total", "totals", "grandtotal", "sum"}
@@ -52,7 +49,7 @@ def load(
 
 
 def _append(
-    db: "Database",
+    db: Database,
     table: str,
     source: Input,
     columns: Sequence[str] | None,
@@ -82,7 +79,7 @@ def _append(
 
 
 def _create(
-    db: "Database",
+    db: Database,
     table: str,
     source: Input,
     columns: Sequence[str] | None,
@@ -107,7 +104,7 @@ def _create(
 
 
 def _create_from_events(
-    db: "Database",
+    db: Database,
     table: str,
     batches: Iterable[Batch],
     columns: Sequence[str] | None,
@@ -127,7 +124,7 @@ def _create_from_events(
     return f"applied {counted(rows.count, 'change')} to {_described(table, types)}"
 
 
-def _create_table(db: "Database", table: str, rows: Rows) -> tuple[str, dict[str, str]]:
+def _create_table(db: Database, table: str, rows: Rows) -> tuple[str, dict[str, str]]:
     types, name = rows.types(), quote(*parse_name(table))
     db.execute(
         f"CREATE TABLE {name} ({', '.join(f'{quote(column)} {type}' for column, type in types.items())})"

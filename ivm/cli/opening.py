@@ -5,17 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import duckdb
 
 import ivm
 from ivm.cli.messages import note
 from ivm.clients import find_holder, is_held_file
+from ivm.database import Database
 from ivm.errors import Error, InputError
-
-if TYPE_CHECKING:
-    from ivm.database import Database
 
 #: How long a command waits for a held file, and how often it tries.
 WAIT_SECONDS = 10.0
@@ -27,7 +25,7 @@ _SCHEDULER_SECONDS = 10
 
 def open_database(
     path: str, cluster: Any = None, *, create: bool = False, read_only: bool = False, patient: bool = False
-) -> "Database":
+) -> Database:
     """A `patient` caller waits for as long as the file is held."""
     if not create and not Path(path).exists():
         raise InputError(f"there is no database {path}; create it with `ivm load` or `ivm sql`")

@@ -1,7 +1,7 @@
 """`ivm status`: the views of a database, which it does not change."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import duckdb
 
@@ -9,12 +9,10 @@ from ivm.cli.messages import explain, note
 from ivm.cli.opening import cluster_at, open_database
 from ivm.cli.results import print_rows
 from ivm.clients import full_name
+from ivm.database import Database
 from ivm.errors import Error
 from ivm.quoting import quote
-
-if TYPE_CHECKING:
-    from ivm.database import Database
-    from ivm.view import View
+from ivm.view import View
 
 
 def status(database: str, format: str, *, verify: bool, scheduler: str | None) -> None:
@@ -24,7 +22,7 @@ def status(database: str, format: str, *, verify: bool, scheduler: str | None) -
         raise Error("; ".join(faults))
 
 
-def print_views(db: "Database", format: str, *, verify: bool) -> list[str]:
+def print_views(db: Database, format: str, *, verify: bool) -> list[str]:
     """Returns what is wrong. One view that cannot be read does not hide the others."""
     views, faults, rows = db.views(), [], []
     if not views:
@@ -47,12 +45,12 @@ def print_views(db: "Database", format: str, *, verify: bool) -> list[str]:
     return faults
 
 
-def _label(view: "View") -> str:
+def _label(view: View) -> str:
     _, schema, name = full_name(view)
     return name if schema == "main" else f"{schema}.{name}"
 
 
-def _value(db: "Database", view: "View") -> Any:
+def _value(db: Database, view: View) -> Any:
     if view.is_scalar:
         return view.value
     [(rows,)] = db.execute(f"SELECT count(*) FROM {quote(*full_name(view))}").fetchall()

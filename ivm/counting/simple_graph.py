@@ -1,5 +1,7 @@
 """Makes any counter of a symmetric form count a simple graph. `heavy_light` does the same natively."""
 
+from typing import Any
+
 import numpy as np
 
 from ivm.counting.protocol import Counter, Ints
@@ -16,29 +18,13 @@ class SimpleGraph:
         self._bipartite = bipartite
         self._copies: dict[_Edge, int] = {}
 
-    @property
-    def count(self) -> int:
-        return self._inner.count
-
-    @property
-    def work(self) -> int:
-        return self._inner.work
-
-    @property
-    def multiplication_work(self) -> int:
-        return self._inner.multiplication_work
-
-    @property
-    def tuples(self) -> int:
-        return self._inner.tuples
-
-    @property
-    def memory(self) -> int:
-        return self._inner.memory
+    def __getattr__(self, name: str) -> Any:
+        """What only reports, such as `count` or `describe`, is the inner counter's."""
+        return getattr(object.__getattribute__(self, "_inner"), name)
 
     def update(self, relation: int, left: int, right: int, weight: int) -> int:
         [step], copies = self._steps([left], [right], [weight])
-        count = self._inner.update(relation, left, right, step) if step else self.count
+        count = self._inner.update(relation, left, right, step) if step else self._inner.count
         self._keep(copies)
         return count
 
@@ -58,9 +44,6 @@ class SimpleGraph:
     def paths(self, relation: int, left: int, right: int) -> int:
         [step], _ = self._steps([left], [right], [1])
         return self._inner.paths(relation, left, right) if step else 0
-
-    def describe(self) -> dict[str, str]:
-        return self._inner.describe()
 
     def _steps(
         self, left: list[int], right: list[int], weight: list[int]

@@ -23,9 +23,7 @@ _PLAIN_TYPES = {
     "int8": "TINYINT",
     "int32": "INTEGER",
     "int64": "BIGINT",
-    "string": "VARCHAR",
-    "large_string": "VARCHAR",
-    "string_view": "VARCHAR",
+    **dict.fromkeys(["string", "large_string", "string_view"], "VARCHAR"),
 }
 _numbers = count()
 

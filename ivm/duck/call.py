@@ -37,11 +37,8 @@ class Call:
         return Call(self._con, "execute", None, self._caller)
 
     def run(self, sql: Any) -> None:
-        if (
-            self.method == "executemany"
-            and self._holding
-            and (sets := list(() if self.parameters is None else self.parameters))
-        ):
+        holds_last = self.method == "executemany" and self._holding and self.parameters is not None
+        if holds_last and (sets := list(self.parameters)):
             if sets[:-1]:
                 self._as_caller(partial(self._con.executemany, sql, sets[:-1]))
             self._con.abort()

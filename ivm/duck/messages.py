@@ -18,8 +18,7 @@ def is_interrupt(error: BaseException | None) -> bool:
     """DuckDB reports Ctrl-C as an error of its own."""
     if error is None:
         return False
-    if isinstance(error, KeyboardInterrupt) or str(error).startswith(
-        ("Query interrupted", "INTERRUPT Error")
-    ):
-        return True
-    return is_interrupt(error.__cause__ or error.__context__)
+    says_so = str(error).startswith(("Query interrupted", "INTERRUPT Error"))
+    return (
+        says_so or isinstance(error, KeyboardInterrupt) or is_interrupt(error.__cause__ or error.__context__)
+    )

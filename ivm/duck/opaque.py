@@ -26,22 +26,10 @@ _PREFIX = re.compile(rf"(?<=\()(?:lambda {_NAME_TEXT}(?:, {_NAME_TEXT})*:|DISTIN
 _SUFFIX = re.compile(r"IS NOT NULL|(?:IGNORE|RESPECT) NULLS")
 _OPERAND = re.compile(r"[xXbB]'\w*'|ARRAY(?=\[)|(?<![\w\")\]])\.\d[\d_]*(?:[eE][-+]?\d+)?|\d+_[\d_.]*")
 _UNARY = re.compile(r"(?<=\()[+@](?=\()")
+_OF_CLOCK = ("current_date", "current_time", "current_timestamp", "localtime", "localtimestamp")
+_OF_SESSION = ("current_catalog", "current_role", "current_schema", "current_user", "session_user", "user")
 #: Calls that need no parentheses, unless a column has the name.
-BARE_CALLS = frozenset(
-    [
-        "current_catalog",
-        "current_date",
-        "current_role",
-        "current_schema",
-        "current_time",
-        "current_timestamp",
-        "current_user",
-        "localtime",
-        "localtimestamp",
-        "session_user",
-        "user",
-    ]
-)
+BARE_CALLS = frozenset(_OF_CLOCK + _OF_SESSION)
 
 
 def make_opaque(tokens: list[Token], sql: str) -> list[Token]:

@@ -18,7 +18,6 @@ class Reference:
     start: int
     end: int
     has_alias: bool
-    has_column_aliases: bool
     #: Whether a subquery in its place leaves the statement's meaning and its column names as they are.
     replaceable: bool
 
@@ -62,9 +61,7 @@ def find_reads(con: DuckDBPyConnection, sql: str) -> Reads | None:
             name = fold(path[-1])
             plain = found and named and node["at_clause"] is None and name not in ctes | qualifiers
             start, end = (node["query_location"], tokens[cursor.position - 1].end) if found else (0, 0)
-            tables.append(
-                Reference(path, start, end, bool(node["alias"]), bool(node["column_name_alias"]), plain)
-            )
+            tables.append(Reference(path, start, end, bool(node["alias"]), plain))
     if any(token.word == "table" for token in tokens):  # `TABLE v` takes a name and no subquery
         return None
     return Reads(tuple(tables), frozenset(functions))
@@ -75,9 +72,8 @@ def replace_tables(sql: str, replacements: Mapping[Reference, str]) -> str:
     data = sql.encode()
     for reference in sorted(replacements, key=lambda reference: -reference.start):
         alias = "" if reference.has_alias else f" AS {quote(reference.path[-1])}"
-        data = (
-            data[: reference.start] + f" {replacements[reference]}{alias} ".encode() + data[reference.end :]
-        )
+        text = f" {replacements[reference]}{alias} ".encode()
+        data = data[: reference.start] + text + data[reference.end :]
     return data.decode()
 
 

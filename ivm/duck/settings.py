@@ -73,6 +73,5 @@ def _is_clock_interval(bound: Bound) -> bool:
     if bound.function == "cast":
         text = bound.arguments[0].value
         return bound.type == "INTERVAL" and isinstance(text, str) and bool(_CLOCK_UNITS.fullmatch(text))
-    return bound.function in _CLOCK_INTERVALS or (
-        isinstance(bound.value, tuple) and bound.value[:2] == (0, 0)
-    )
+    has_no_days = isinstance(bound.value, tuple) and bound.value[:2] == (0, 0)
+    return has_no_days or bound.function in _CLOCK_INTERVALS

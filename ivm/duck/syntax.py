@@ -92,11 +92,8 @@ def conjuncts(node: exp.Expr) -> list[exp.Expr]:
 
 def words(sql: str) -> list[tuple[str, bool]]:
     """The names and keywords in a text, folded, each with whether a parenthesis follows it."""
-    return [
-        (fold(token.text), sql[token.end + 1 : token.end + 2] == "(")
-        for token in _tokenize(sql)
-        if is_name(token)
-    ]
+    names = filter(is_name, _tokenize(sql))
+    return [(fold(token.text), sql.startswith("(", token.end + 1)) for token in names]
 
 
 def _check_size(sql: str) -> None:

@@ -61,9 +61,8 @@ class Tables:
 
     def find(self, text: str) -> Table | None:
         """The table or view that a user's name means, in SQL's spelling or else as it stands."""
-        name = self._scope.resolve(parse_name(text), self._tables) or self._scope.resolve(
-            (text,), self._tables
-        )
+        resolve = self._scope.resolve
+        name = resolve(parse_name(text), self._tables) or resolve((text,), self._tables)
         return None if name is None else self._tables[name]
 
     def writable(self, text: str) -> Table:

@@ -40,9 +40,8 @@ class Draft(NamedTuple):
     def select(self) -> str:
         """The view's own SELECT, with names that mean the same under any search path."""
         names = ", ".join(quote(column.name) for column in self.plan.columns)
-        return (
-            f"SELECT * FROM ({algebra.select_sql(self.plan, self.record.layout.tables)}) AS _ivm_q({names})"
-        )
+        select = algebra.select_sql(self.plan, self.record.layout.tables)
+        return f"SELECT * FROM ({select}) AS _ivm_q({names})"
 
     def run_select(self, con: DuckDBPyConnection) -> None:
         """Raise whatever error that SELECT raises."""
@@ -52,11 +51,10 @@ class Draft(NamedTuple):
 def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options) -> Draft:
     """Plan a user's definition, whose names mean what they do on this connection."""
     plan = plan_view(name.name, select, Binder(con), options.algorithm)
-    if plan.database not in (None, name.database):
+    if plan.database is not None and plan.database != name.database:
         raise UnsupportedQuery(
-            f"cannot maintain {name.shown}: its tables are in database {quote(plan.database or '')} and it "
-            "is not; "
-            f"call it {quote(plan.database or '', name.name)}"
+            f"cannot maintain {name.shown}: its tables are in database {quote(plan.database)} and it "
+            f"is not; call it {quote(plan.database, name.name)}"
         )
     if options.grid is not None and plan.ring is None:
         raise InputError(
@@ -65,11 +63,10 @@ def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options
     schemas = [schema for database, schema in scope(con).schemas() if fold(database) == fold(name.database)]
     blank = Record("", name, select, "", options.capture, "", options.given, tuple(schemas), (), frozenset())
     portable = _without_database(con, select, name.database)
-    draft = (
-        _draft(con, blank, plan, options)
-        if portable == select
-        else draft_again(con, replace(blank, definition=portable))
-    )
+    if portable == select:
+        draft = _draft(con, blank, plan, options)
+    else:
+        draft = draft_again(con, replace(blank, definition=portable))
     capture_of(draft.record).check_possible(con)
     return draft
 
@@ -84,13 +81,11 @@ def draft_again(con: DuckDBPyConnection, record: Record) -> Draft:
 
 def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options) -> Draft:
     name = record.name
-    if fold(name.schema) != fold(name.database) and any(
-        fold(s.schema) == fold(name.database) for s in plan.sources
-    ):
+    schemas = {fold(source.schema) for source in plan.sources}
+    if fold(name.schema) != fold(name.database) and fold(name.database) in schemas:
         raise UnsupportedQuery(
-            f"cannot maintain {name.shown}: DuckDB's views reach schema {quote(name.database)}, "
-            "which is called "
-            "like its database, only from inside it; create the view in that schema"
+            f"cannot maintain {name.shown}: DuckDB's views reach schema {quote(name.database)}, which is "
+            "called like its database, only from inside it; create the view in that schema"
         )
     dependencies = current_dependencies(con, record.name.database, plan)
     record = replace(record, algorithm=plan.algorithm, sources=plan.sources, dependencies=dependencies)

@@ -11,7 +11,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing, share_instance
 from ivm.engine.maintainer import Maintainer
-from ivm.engine.subscriptions import Subscribers
+from ivm.engine.subscriptions import Subscribers, Subscription
 
 
 class CatalogClock:
@@ -38,6 +38,12 @@ class Engine:
     subscribers: dict[tuple[str, str, str], Subscribers] = field(default_factory=dict)
     catalog_lock: threading.RLock = field(default_factory=threading.RLock)
     built_in_functions: set[str] = field(default_factory=set)
+
+    def unsubscribe(self, subscribers: Subscribers, subscription: Subscription) -> None:
+        subscribers.subscriptions = [each for each in subscribers.subscriptions if each is not subscription]
+        for key, others in list(self.subscribers.items()):  # a renamed view may have several keys
+            if others is subscribers and not subscribers.subscriptions:
+                del self.subscribers[key]
 
 
 #: Only for finding them again: a process that opens one file twice gets the same running database.

@@ -53,18 +53,15 @@ def read(session: Session, record: Record) -> Reading | None:
                 return session.refresh(current)
         with snapshot(session.con), maintainer.strategy() as strategy:
             if session.health.is_healthy(current):
-                return strategy.read(
-                    session.con, maintainer.pending(session.con), may_fail=not in_transaction
-                )
+                pending = maintainer.pending(session.con)
+                return strategy.read(session.con, pending, may_fail=not in_transaction)
     return None
 
 
 def read_unrepaired(session: Session, record: Record) -> Reading | None:
     """The SELECT of a view that cannot be repaired now, unless only its age is against the stored view."""
-    only_outdated = (
-        record.is_outdated and session.health.of(replace(record, signature=REVISION)) is Health.HEALTHY
-    )
-    if not only_outdated or is_mismatched(session.con, capture_of(record)):
+    is_fit = record.is_outdated and session.health.of(replace(record, signature=REVISION)) is Health.HEALTHY
+    if not is_fit or is_mismatched(session.con, capture_of(record)):
         with suppress(Error):
             return Reading(draft_again(session.con, record).select)
     return None

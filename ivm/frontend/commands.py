@@ -68,11 +68,12 @@ class Other:
     #: What CREATE TABLE, VIEW or MACRO makes, or the name in PREPARE and EXECUTE.
     subject: Path = ()
     copies_database: bool = False
-    #: The name in CREATE OR REPLACE VIEW.
-    replaces_view: Path = ()
+    #: Whether it is CREATE OR REPLACE VIEW.
+    replaces_view: bool = False
 
 
-Command = CreateView | RefreshView | ExplainView | DropView | RenameView | Alter | Drop | Other
+ViewCommand = CreateView | RefreshView | ExplainView | DropView | RenameView
+Command = ViewCommand | Alter | Drop | Other
 
 
 def parse_command(sql: str) -> Command:
@@ -206,13 +207,10 @@ def _other(tokens: list[Token]) -> Other:
             return Other(verb)
         cursor.accept("if", "not", "exists")
         subject = cursor.path()
-        return Other(
-            verb, find_writes(tokens), subject, replaces_view=subject if replaces and is_view else ()
-        )
+        return Other(verb, find_writes(tokens), subject, replaces_view=replaces and is_view)
     if verb == "copy" and cursor.accept("from", "database"):
         return Other(verb, copies_database=True)
-    explains_prepared = verb == "explain" and (
-        cursor.accept("execute") or cursor.accept("analyze", "execute")
-    )
-    subject = cursor.path() if verb in ("prepare", "execute") or explains_prepared else ()
-    return Other(verb, find_writes(tokens), subject)
+    if verb == "explain":
+        cursor.accept("analyze")
+    has_subject = verb in ("prepare", "execute") or (verb == "explain" and cursor.accept("execute"))
+    return Other(verb, find_writes(tokens), cursor.path() if has_subject else ())

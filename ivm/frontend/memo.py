@@ -16,10 +16,8 @@ class Memo(Generic[Parsed]):
         self._known: dict[str, Parsed] = {}
 
     def get(self, sql: str, parse: Callable[[str], Parsed]) -> Parsed:
-        try:
+        if sql in self._known:
             return self._known[sql]
-        except KeyError:
-            pass
         parsed = parse(sql)
         if len(sql) <= _LONGEST:
             if len(self._known) >= _MOST_STATEMENTS:

@@ -1,11 +1,14 @@
 """Rewrites a user's query so that it reads views cheaply, or refreshes them before it runs."""
 
+import secrets
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
-from ivm.duck.connection import row
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.connection import listing
 from ivm.duck.names import find, scope
 from ivm.duck.references import Reads, Reference, find_reads, replace_tables
 from ivm.duck.tokens import Path, tokenize
@@ -15,19 +18,22 @@ from ivm.engine.overview import EMPTY_OVERVIEW, OVERVIEW
 from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.frontend.memo import Memo
-from ivm.frontend.repeated import RepeatedReads
+from ivm.planner.plan import Plan
 from ivm.quoting import fold
 from ivm.storage.catalog import Record
+from ivm.storage.layout import Column
+from ivm.strategies import algebra
 from ivm.strategies.protocol import Reading
 
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
+_MOST_SEEN, _MOST_PREPARED = 256, 32
 
 
 class Queries:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._reads: Memo[Reads | None] = Memo()
-        self._repeated = RepeatedReads(session.con)
+        self._repeated = _RepeatedReads(session.con)
 
     def prepare(self, sql: str, lazy: bool, has_parameters: bool) -> str:
         """Get ready for one statement, and return what to run for it. A `lazy` one may run much later."""
@@ -36,9 +42,7 @@ class Queries:
             return sql
         reads = self._reads.get(sql, partial(find_reads, session.con))
         if reads is None:
-            names = [
-                token.name for before, token in pairwise(tokenize(sql)) if before.word in _BEFORE_A_TABLE
-            ]
+            names = [token.name for last, token in pairwise(tokenize(sql)) if last.word in _BEFORE_A_TABLE]
             with suppress(Error):  # the name may mean something else
                 self._refresh(names)
             return sql
@@ -58,10 +62,8 @@ class Queries:
         others = []
         for table in reads.tables:
             named = session.directory.named(table.path[-1]) if table.replaceable else []
-            record = self._meant(
-                table.path, [r for r in named if alone or in_transaction or not session.can_write(r)]
-            )
-            if record is None:
+            candidates = [r for r in named if alone or in_transaction or not session.can_write(r)]
+            if (record := self._meant(table.path, candidates)) is None:
                 others.append(table.path[-1])
                 continue
             if record.key not in readings:
@@ -101,6 +103,32 @@ class Queries:
         """A user's macro, like a table function, could read a table."""
         known = self._session.engine.built_in_functions
         if functions and not known:
-            listing = "SELECT list(DISTINCT function_name) FROM system.main.duckdb_functions() WHERE internal"
-            known.update(row(self._session.con, listing)[0])
+            [(names,)] = listing(self._session.con, "functions", "list(DISTINCT function_name)", "internal")
+            known.update(names)
         return functions <= known
+
+
+class _RepeatedReads:
+    """Prepares a statement that reads a count again and again, with the count as its parameter."""
+
+    def __init__(self, con: DuckDBPyConnection) -> None:
+        self._con = con
+        self._seen: set[str] = set()
+        self._prepared: dict[tuple[str, Column], str] = {}
+
+    def statement(self, sql: str, reads: Reads, plan: Plan, count: int) -> str | None:
+        """What to run for `sql`, which reads nothing but a view that is a bare count. None the first time."""
+        key = sql, plan.columns[0]
+        if key not in self._prepared:
+            if sql not in self._seen or len(self._prepared) >= _MOST_PREPARED:
+                self._seen = {sql} if len(self._seen) >= _MOST_SEEN else self._seen | {sql}
+                return None
+            if any(token.text[0] in "?$" for token in tokenize(sql)):
+                return None
+            name = f"_ivm_{secrets.token_hex(6)}"
+            # As text, the parameter has one type whatever its size; another type would bind anew.
+            view = algebra.output_sql(plan, "(SELECT $1::VARCHAR::HUGEINT AS m0)")
+            select = replace_tables(sql, dict.fromkeys(reads.tables, f"({view})"))
+            self._con.execute(f"PREPARE {name} AS {select}")
+            self._prepared[key] = name
+        return f"EXECUTE {self._prepared[key]}('{count}')"

@@ -14,22 +14,11 @@ from ivm.duck.references import spell_out_main
 from ivm.duck.tokens import Path, split_script
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, first_line
-from ivm.frontend import schema_changes, statements, upserts
-from ivm.frontend.commands import (
-    Alter,
-    Command,
-    CreateView,
-    Drop,
-    DropView,
-    ExplainView,
-    Other,
-    RefreshView,
-    RenameView,
-    parse_command,
-)
-from ivm.frontend.displaced import Displaced
+from ivm.frontend import commands, statements, upserts
+from ivm.frontend.commands import Alter, Command, Drop, Other, ViewCommand, parse_command
 from ivm.frontend.memo import Memo
 from ivm.frontend.queries import Queries
+from ivm.frontend.schema_changes import SchemaChanges
 from ivm.quoting import fold, literal
 
 _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
@@ -45,7 +34,7 @@ class Router:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._queries = Queries(session)
-        self._displaced = Displaced()
+        self._schema = SchemaChanges(session)
         self._scripts: Memo[Script] = Memo()
         #: What PREPARE was given, by name.
         self._prepared: dict[str, Other] = {}
@@ -70,16 +59,16 @@ class Router:
                 raise Error(f"{hint}. {first_line(error)}") from error
             raise
         finally:
-            self._displaced.script_ended()
+            self._schema.script_ended()
 
     @contextmanager
     def ending_transaction(self, commits: bool) -> Iterator[None]:
         if commits:
-            schema_changes.check_commit(self._session, self._displaced)
+            self._schema.check_commit()
         try:
             yield
         finally:
-            self._displaced.enter(None)
+            self._schema.enter(None)
             self._session.transaction_ended()
 
     def _hint(self, message: str) -> str | None:
@@ -105,7 +94,8 @@ class Router:
         return bool(
             directory.concerns(sql)
             or (session.engine.subscribers and not _ONE_SELECT(sql))
-            or bool(self._displaced)
+            or self._schema.renames
+            or self._schema.broken
             or (session.provisional and _MAY_END(sql))
             or (self._prepared and _MAY_EXECUTE(sql))
         )
@@ -116,34 +106,32 @@ class Router:
             self._other(sql, command, call)
         elif isinstance(command, Alter):
             if command.new_name and not command.column and statements.lookup(session, command.path):
-                self._own(RenameView(command.path, command.new_name), call)
+                self._own(commands.RenameView(command.path, command.new_name), call)
                 return
             with call.holding_result():
-                with schema_changes.altering(session, self._displaced, command, later):
+                with self._schema.altering(command, later):
                     call.run(sql)
                 session.notify()
         elif isinstance(command, Drop):
-            with call.holding_result(), schema_changes.dropping(session, self._displaced, command, later):
+            with call.holding_result(), self._schema.dropping(command, later):
                 call.run(sql)
         else:
             self._own(command, call)
 
-    def _own(
-        self, command: CreateView | RefreshView | ExplainView | RenameView | DropView, call: Call
-    ) -> None:
+    def _own(self, command: ViewCommand, call: Call) -> None:
         session = self._session
         if call.parameters is not None and len(call.parameters):
             raise InputError("a MATERIALIZED VIEW statement takes no parameters; write the values into it")
-        if isinstance(command, ExplainView):
+        if isinstance(command, commands.ExplainView):
             lines = statements.explain(session, statements.require(session, command.path))
             values = ", ".join(f"({literal(label)}, {literal(text)})" for label, text in lines)
             call.answer(f"SELECT * FROM (VALUES {values}) AS lines(property, value)")
             return
-        if isinstance(command, CreateView):
+        if isinstance(command, commands.CreateView):
             statements.create(session, command)
-        elif isinstance(command, RefreshView):
+        elif isinstance(command, commands.RefreshView):
             statements.refresh(session, statements.require(session, command.path))
-        elif isinstance(command, RenameView):
+        elif isinstance(command, commands.RenameView):
             statements.rename(session, command)
         else:
             statements.drop(session, command)
@@ -209,20 +197,15 @@ class Router:
     def _redefine(self, sql: str, command: Other, call: Call) -> None:
         """Run a statement that may bring in views, or replace what one needs."""
         session = self._session
-        if command.replaces_view:
-            schema_changes.refuse_if_materialized(session, place(session.con, command.replaces_view))
-        awaited = bool(command.subject and self._displaced.moves)
-        if command.subject and not (
-            awaited or command.writes.tables or session.directory.is_needed(command.subject[-1])
-        ):
+        if command.replaces_view and command.subject:
+            self._schema.refuse_if_materialized(place(session.con, command.subject))
+        awaited = bool(command.subject and self._schema.renames)
+        is_unrelated = command.subject and not session.directory.is_needed(command.subject[-1])
+        if is_unrelated and not awaited and not command.writes.tables:
             call.run(sql)
             return
         with call.holding_result():
-            with (
-                schema_changes.creating(session, self._displaced, command.subject)
-                if awaited
-                else nullcontext()
-            ):
+            with self._schema.creating(command.subject) if awaited else nullcontext():
                 call.run(sql)
             session.catalog_changed()
             session.repair_all()

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import duckdb
-from duckdb import DuckDBPyConnection
 
 from ivm.capture import triggers
 from ivm.duck.connection import all_or_nothing, open_transaction
@@ -20,206 +19,198 @@ from ivm.engine.health import CATALOGS, Health, lacks_dependency
 from ivm.engine.session import Session
 from ivm.errors import Error, first_line
 from ivm.frontend.commands import Alter, Drop
-from ivm.frontend.displaced import (
-    Displaced,
-    Moves,
-    after_column_rename,
-    after_rename,
-    following,
-    plain_view_names,
-    uses,
-)
+from ivm.frontend.renames import Renames
 from ivm.quoting import fold, quote
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
 
-
-@contextmanager
-def altering(session: Session, displaced: Displaced, command: Alter, later: list[Path]) -> Iterator[None]:
-    """Around ALTER. `later` are the names that the rest of the script fills."""
-    table = find(session.con, command.path)
-    if table is None:
-        yield
-        return
-    displaced.enter(open_transaction(session.con))
-    records = _standing(session, table)
-    for record in records:
-        if command.action == "drop" and uses(record, table, command.column):
-            raise _refusal(f"drop column {quote(command.column or '')} of {table.shown}", record)
-    moves, recounted = {}, set()
-    if command.action == "rename" and command.column is None:
-        new = table._replace(name=command.new_name or "")
-        waiting = _waiting_for(session, displaced, new)
-        for record in records:
-            if plain_view_names(record, table) and new.key != table.key:
-                _leave_without(session, displaced, record, table, f"rename {table.shown}", later)
-        records = list({record.key: record for record in [*records, *waiting]}.values())
-        moves = {record.key: after_rename(displaced, record, table, new) for record in records}
-        recounted = {record.key for record in waiting}
-    elif command.action == "rename":
-        moves = {r.key: after_column_rename(session.con, displaced, r, table, command) for r in records}
-    elif command.action == "retype":  # its USING clause may give a column any values
-        recounted = {record.key for record in records if uses(record, table, command.column)}
-    with _replanning(
-        session, displaced, records, moves, recounted, table, f"alter {table.shown} in this way"
-    ):
-        yield
+_ViewKey = tuple[str, str, str]
 
 
-@contextmanager
-def creating(session: Session, displaced: Displaced, path: Path) -> Iterator[None]:
-    """Around CREATE of a table or a plain view, whose name a rename may just have left empty."""
-    displaced.enter(open_transaction(session.con))
-    name, moves = place(session.con, path), displaced.moves
-    records = [record for record in _waiting_for(session, displaced, name) if record.name.key in moves]
-    after = {record.key: after_rename(displaced, record, name, name) for record in records}
-    with _replanning(
-        session, displaced, records, after, set(after), name, f"create {name.shown} in this way"
-    ):
-        yield
+class SchemaChanges:
+    """Those of one connection. `later` are the names that the rest of a script fills."""
 
+    def __init__(self, session: Session) -> None:
+        self._session, self._con = session, session.con
+        #: Both by the key of the view's name, and for the current transaction or script.
+        self.renames: dict[_ViewKey, Renames] = {}
+        #: The views that lack something now, each with the action that took it. They stand in COMMIT's way.
+        self.broken: dict[_ViewKey, str] = {}
+        self._transaction: int | None = None
 
-@contextmanager
-def dropping(session: Session, displaced: Displaced, command: Drop, later: list[Path]) -> Iterator[None]:
-    """Around DROP."""
-    con = session.con
-    displaced.enter(open_transaction(con))
-    doomed = {}
-    for name, shown, record in _affected(session, command):
-        if command.cascade:
-            doomed[record.key] = record
-        else:
-            _leave_without(session, displaced, record, name, f"drop {shown}", later)
-    if not doomed:
-        yield
-        return
-    with session.changing_catalog(), all_or_nothing(con):
-        for record in doomed.values():
-            with install.changing(con, record.name.database):
-                install.drop(con, record)
-        yield
+    def enter(self, transaction: int | None) -> None:
+        """Forget what belongs to another transaction, which may have ended on the plain connection."""
+        if transaction != self._transaction:
+            self.renames, self.broken, self._transaction = {}, {}, transaction
 
+    def script_ended(self) -> None:
+        if self._transaction is None:
+            self.renames, self.broken = {}, {}
 
-def check_commit(session: Session, displaced: Displaced) -> None:
-    """Refuse to commit while a view lacks what this transaction took from it. The transaction stays open."""
-    if not displaced.broken:
-        return
-    try:
-        displaced.enter(open_transaction(session.con))
-    except duckdb.TransactionException:  # it is aborted, and commits nothing
-        return
-    for record in session.reload().records:
-        action = displaced.broken.get(record.name.key)
-        if action and lacks_dependency(session.con, record):
-            raise Error(
-                f"cannot commit, and {action}: materialized view {record.name.shown} needs it; "
-                "put another in its place, drop the view, or roll back"
-            )
+    @contextmanager
+    def altering(self, command: Alter, later: list[Path]) -> Iterator[None]:
+        if (table := find(self._con, command.path)) is None:
+            yield
+            return
+        self.enter(open_transaction(self._con))
+        records, column, new_name = self._needing(table), command.column or "", command.new_name or ""
+        using = [record for record in records if record.uses(table, column)]
+        renames, recounted = {}, []
+        if command.action == "drop" and using:
+            raise _refusal(f"drop column {quote(column)} of {table.shown}", using[0])
+        if command.action == "rename" and command.column is None:
+            new = table._replace(name=new_name)
+            recounted = self._waiting_for(new)
+            for record in records:
+                if record.reads_through_view(table) and new.key != table.key:
+                    self._leave_without(record, table, f"rename {table.shown}", later)
+            records = list({record.key: record for record in [*records, *recounted]}.values())
+            renames = {record.name.key: self._so_far(record).with_table(table, new) for record in records}
+        elif command.action == "rename":
+            renames = {r.name.key: self._so_far(r) for r in records}
+            for key in (record.name.key for record in using):
+                renames[key] = renames[key].with_column(self._con, table, column, new_name)
+        elif command.action == "retype":  # its USING clause may give a column any values
+            recounted = using
+        with self._replanning("alter", table, records, renames, recounted):
+            yield
 
+    @contextmanager
+    def creating(self, path: Path) -> Iterator[None]:
+        """Around CREATE of a table or a plain view, whose name a rename may just have left empty."""
+        self.enter(open_transaction(self._con))
+        name = place(self._con, path)
+        records = [record for record in self._waiting_for(name) if record.name.key in self.renames]
+        renames = {record.name.key: self._so_far(record).with_table(name, name) for record in records}
+        with self._replanning("create", name, records, renames, recounted=records):
+            yield
 
-def refuse_if_materialized(session: Session, name: Name) -> None:
-    view = session.reload().get(name)
-    if view is not None and session.exists(view):
-        raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
+    @contextmanager
+    def dropping(self, command: Drop, later: list[Path]) -> Iterator[None]:
+        self.enter(open_transaction(self._con))
+        doomed = {}
+        for name, shown, record in self._affected(command):
+            if command.cascade:
+                doomed[record.key] = record
+            else:
+                self._leave_without(record, name, f"drop {shown}", later)
+        if not doomed:
+            yield
+            return
+        with self._session.changing_catalog(), all_or_nothing(self._con):
+            for record in doomed.values():
+                with install.changing(self._con, record.name.database):
+                    install.drop(self._con, record)
+            yield
 
+    def check_commit(self) -> None:
+        """Refuse to commit while a view lacks what this transaction took. The transaction stays open."""
+        if not self.broken:
+            return
+        try:
+            self.enter(open_transaction(self._con))
+        except duckdb.TransactionException:  # it is aborted, and commits nothing
+            return
+        for record in self._session.reload().records:
+            if (action := self.broken.get(record.name.key)) and lacks_dependency(self._con, record):
+                raise Error(
+                    f"cannot commit, and {action}: materialized view {record.name.shown} needs it; "
+                    "put another in its place, drop the view, or roll back"
+                )
 
-@contextmanager
-def _replanning(
-    session: Session,
-    displaced: Displaced,
-    records: list[Record],
-    moves: Mapping[tuple[str, str], Moves],
-    recounted: set[tuple[str, str]],
-    table: Name,
-    action: str,
-) -> Iterator[None]:
-    """Run a statement without the views' triggers on `table`, and then fit the views to what it has left."""
-    if not records:
-        yield
-        return
-    con, installed = session.con, []
-    intact = {r.key for r in records if session.health.of(r) is not Health.UNCAPTURED} - recounted
-    with session.changing_catalog(), all_or_nothing(con):
-        sources = {record.key: record.tables.index(table) for record in records if table in record.tables}
-        paused = {r.key for r in records if r.key in sources and triggers.drop(con, r.layout, sources[r.key])}
-        yield
-        for record in records:
-            wanted = following(con, record, moves[record.key]) if record.key in moves else record
-            if record.name.key in displaced.broken and lacks_dependency(con, wanted):
+    def refuse_if_materialized(self, name: Name) -> None:
+        view = self._session.reload().get(name)
+        if view is not None and self._session.exists(view):
+            raise Error(f"{name.shown} is a materialized view; use DROP MATERIALIZED VIEW")
+
+    @contextmanager
+    def _replanning(
+        self,
+        verb: str,
+        table: Name,
+        records: list[Record],
+        renames: Mapping[_ViewKey, Renames],
+        recounted: list[Record],
+    ) -> Iterator[None]:
+        """Run a statement without the views' triggers on `table`, then fit the views to what it has left."""
+        if not records:
+            yield
+            return
+        session, con, installed = self._session, self._con, []
+        intact = {r.key for r in records if session.health.of(r) is not Health.UNCAPTURED}
+        intact -= {r.key for r in recounted}
+        with session.changing_catalog(), all_or_nothing(con):
+            at = {record.key: record.tables.index(table) for record in records if table in record.tables}
+            paused = {r.key for r in records if r.key in at and triggers.drop(con, r.layout, at[r.key])}
+            yield
+            for record in records:
+                key = record.name.key
+                wanted = renames[key].applied(con, record) if key in renames else record
+                if key in self.broken and lacks_dependency(con, wanted):
+                    with install.changing(con, table.database):
+                        catalog.update(con, wanted)  # it is repaired once it has all that it needs
+                    continue
+                try:
+                    draft = draft_again(con, wanted)
+                except UNFIT as error:
+                    raise _refusal(f"{verb} {table.shown} in this way", record, first_line(error)) from None
                 with install.changing(con, table.database):
-                    catalog.update(con, wanted)  # it is repaired once it has all that it needs
+                    if record.key in intact and draft.fits(record):
+                        catalog.update(con, draft.record)
+                        if record.key in paused:
+                            triggers.create(con, record.layout, at[record.key])
+                    else:
+                        installed.append(install.create(con, draft, session.engine.cluster, replacing=record))
+        self.renames |= renames
+        for maintainer in installed:
+            session.register(maintainer)
+
+    def _so_far(self, record: Record) -> Renames:
+        return self.renames.get(record.name.key) or Renames(record)
+
+    def _leave_without(self, record: Record, name: Name | None, action: str, later: list[Path]) -> None:
+        """Let a statement take something from a view, if there is time to put another in its place."""
+        names = [name, *(old for old, now in self._so_far(record).names.items() if now == name)]
+        is_refilled = any(self._fills(path, each) for path in later for each in names if each)
+        if not is_refilled and (name is None or self._transaction is None):
+            advice = "CASCADE drops both, and CREATE OR REPLACE keeps it." * action.startswith("drop")
+            raise _refusal(action, record, advice)
+        self.broken[record.name.key] = action
+
+    def _waiting_for(self, name: Name) -> list[Record]:
+        """The views that would read something of this name."""
+        vacated = [key for key, each in self.renames.items() for old in each.names if old.key == name.key]
+        return [*self._needing(name), *(r for r in self._session.directory.records if r.name.key in vacated)]
+
+    def _affected(self, command: Drop) -> Iterator[tuple[Name | None, str, Record]]:
+        """Each thing that is dropped, with each view that needs it. A schema has no `Name`."""
+        for path in command.paths:
+            if command.kind in ("table", "view"):
+                if name := find(self._con, path):
+                    self.refuse_if_materialized(name)
+                    yield from ((name, name.shown, record) for record in self._needing(name))
                 continue
-            try:
-                draft = draft_again(con, wanted)
-            except UNFIT as error:
-                raise _refusal(action, record, first_line(error)) from None
-            with install.changing(con, table.database):
-                if record.key in intact and draft.fits(record):
-                    catalog.update(con, draft.record)
-                    if record.key in paused:
-                        triggers.create(con, record.layout, sources[record.key])
-                else:
-                    installed.append(install.create(con, draft, session.engine.cluster, replacing=record))
-    displaced.moves |= {record.name.key: moves[record.key] for record in records if record.key in moves}
-    for maintainer in installed:
-        session.register(maintainer)
+            here = scope(self._con)
+            schema = Name(path[0] if len(path) > 1 else here.database, path[-1], "").key[:2]
+            for record in self._session.reload().records:
+                if command.kind == "schema":
+                    if any(name.key[:2] == schema for name in [record.name, *record.named(*CATALOGS)]):
+                        yield None, quote(*path), record
+                elif macro := here.resolve(path, record.named("macro")):
+                    yield macro, quote(*path), record
 
+    def _fills(self, path: Path, name: Name) -> bool:
+        """Whether something that is made under `path` is called `name`."""
+        try:
+            return fold(path[-1]) == fold(name.name) and place(self._con, path).key == name.key
+        except duckdb.CatalogException:  # in a schema that the script has yet to create
+            return False
 
-def _leave_without(
-    session: Session, displaced: Displaced, record: Record, name: Name | None, action: str, later: list[Path]
-) -> None:
-    """Let a statement take something from a view, if there is time to put another in its place."""
-    moves = displaced.moves.get(record.name.key)
-    names = [name, *(old for old, now in (moves.names if moves else {}).items() if now == name)]
-    is_refilled = any(_fills(session.con, path, each) for path in later for each in names if each)
-    if not is_refilled and (name is None or displaced.transaction is None):
-        raise _refusal(
-            action, record, "CASCADE drops both, and CREATE OR REPLACE keeps it." * action.startswith("drop")
-        )
-    displaced.broken[record.name.key] = action
-
-
-def _waiting_for(session: Session, displaced: Displaced, name: Name) -> list[Record]:
-    """The views that would read something of this name."""
-    moves = displaced.moves
-    vacated = [key for key in moves if any(old.key == name.key for old in moves[key].names)]
-    return [*_standing(session, name), *(r for r in session.directory.records if r.name.key in vacated)]
-
-
-def _affected(session: Session, command: Drop) -> Iterator[tuple[Name | None, str, Record]]:
-    """Each thing that is dropped, with each view that needs it. A schema has no `Name`."""
-    for path in command.paths:
-        if command.kind in ("table", "view"):
-            if name := find(session.con, path):
-                refuse_if_materialized(session, name)
-                yield from ((name, name.shown, record) for record in _standing(session, name))
-            continue
-        here = scope(session.con)
-        for record in session.reload().records:
-            if command.kind == "schema":
-                schema = Name(path[0] if len(path) > 1 else here.database, path[-1], "")
-                if any(name.key[:2] == schema.key[:2] for name in [record.name, *record.named(*CATALOGS)]):
-                    yield None, quote(*path), record
-            elif macro := here.resolve(path, record.named("macro")):
-                yield macro, quote(*path), record
-
-
-def _fills(con: DuckDBPyConnection, path: Path, name: Name) -> bool:
-    """Whether something that is made under `path` is called `name`."""
-    try:
-        return fold(path[-1]) == fold(name.name) and place(con, path).key == name.key
-    except duckdb.CatalogException:  # in a schema that the script has yet to create
-        return False
-
-
-def _standing(session: Session, name: Name) -> list[Record]:
-    """The views that need something, but for those that another client has dropped."""
-    records = session.reload().needing(name)
-    return [record for record in records if session.exists(record)]
+    def _needing(self, name: Name) -> list[Record]:
+        """The views that need something, but for those that another client has dropped."""
+        return [record for record in self._session.reload().needing(name) if self._session.exists(record)]
 
 
 def _refusal(action: str, record: Record, detail: str = "") -> Error:
-    message = (
-        f"cannot {action}: materialized view {record.name.shown} needs it; drop the view first. {detail}"
-    )
-    return Error(message.rstrip(". "))
+    message = f"cannot {action}: materialized view {record.name.shown} needs it; drop the view first"
+    return Error(f"{message}. {detail}".rstrip(". "))

@@ -82,14 +82,11 @@ def create(session: Session, command: CreateView) -> Name:
 
 def _install(session: Session, draft: Draft, old: Record | None) -> Maintainer:
     """A view is refused for a bad value only if its SELECT fails on it too."""
-    con, cluster = session.con, session.engine.cluster
+    con, cluster, database = session.con, session.engine.cluster, draft.record.name.database
     if not draft.plan.may_fail or not session.in_transaction():
-        with (
-            suppress(*BAD_VALUE if draft.plan.may_fail else ()),
-            install.changing(con, draft.record.name.database),
-        ):
+        with suppress(*BAD_VALUE if draft.plan.may_fail else ()), install.changing(con, database):
             return install.create(con, draft, cluster, replacing=old, may_fail=True)
-    with install.changing(con, draft.record.name.database):
+    with install.changing(con, database):
         draft.run_select(con)
         return install.create(con, draft, cluster, replacing=old)
 

@@ -33,9 +33,8 @@ def cast(column: str, source: str, target: str) -> Cast:
         kept = "true" if source in _TEXT else f"{_through_text(value, source)} IS NOT DISTINCT FROM {column}"
     else:
         value = f"TRY_CAST({column} AS {target})"
-        kept = (
-            _keeps_text(column, value, target) if source in _TEXT else _keeps(column, value, source, target)
-        )
+        is_text = source in _TEXT
+        kept = _keeps_text(column, value, target) if is_text else _keeps(column, value, source, target)
     return Cast(value, f"({column} IS NOT NULL AND ({value} IS NULL OR NOT coalesce({kept}, false)))")
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ivm.duck.connection import row
 from ivm.duck.names import Name
 from ivm.duck.tables import Constraint, constraints
-from ivm.errors import ChangeError
+from ivm.errors import ChangeError, listed, warn
 from ivm.ingest import history
 from ivm.ingest.casts import fits
 from ivm.ingest.target import Target
@@ -49,11 +49,8 @@ def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
         name = column.name
         if name not in target.columns:
             if not column.nullable and not column.has_default:
-                yield (
-                    "weight > 0",
-                    [],
-                    f"table {table} needs the column {quote(name)}, which the changes lack",
-                )
+                cause = f"table {table} needs the column {quote(name)}, which the changes lack"
+                yield "weight > 0", [], cause
             continue
         lossy = target.casts[name].lossy
         if lossy and not fits(target.staged_rows.rows[target.sources[name]], column.type):
@@ -61,6 +58,52 @@ def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
         if not column.nullable and target.may_be_null(name):
             cause = f"column {quote(name)} of table {table} is NOT NULL, and this insert has no value for it"
             yield f"weight > 0 AND {target.sources[name]} IS NULL", [], cause
+
+
+def check_columns(con: DuckDBPyConnection, target: Target, has_deletes: bool) -> None:
+    """Warn of changes that lack a column of the table and have an ignored one, which may be meant for it.
+
+    A delete is refused if the lacking columns would have told its row apart from another.
+    """
+    lacking = [column.name for column in target.table.stored if column.name not in target.columns]
+    if not lacking or not target.ignored:
+        return
+    cause = (
+        f"the changes lack {listed(lacking)} of table {target.table.name.shown}, "
+        f"and have {listed(target.ignored)}, which it does not"
+    )
+    advice = "rename what is meant for the table, and leave out the rest"
+    if has_deletes and (seq := _first_ambiguous(con, target, lacking)) is not None:
+        values = target.shown(con, seq, target.columns)
+        raise ChangeError(
+            seq, f"different rows have {values}, so this delete could mean any: {cause}; {advice}"
+        )
+    warn(f"{cause}; {advice}")
+
+
+def _first_ambiguous(con: DuckDBPyConnection, target: Target, lacking: list[str]) -> int | None:
+    """A row that these changes insert has defaults where they lack a column, and counts as one more kind."""
+    given = list(enumerate(target.columns))
+    keys = ", ".join(f"{target.exact(quote(name), name)} AS k{i}" for i, name in given)
+    held = ", ".join(f"{target.held(name)} AS k{i}" for i, name in given)
+    rest = ", ".join(f"encode({target.held(name)}::VARCHAR)" for name in lacking)
+    has_default = any(column.has_default for column in target.table.stored if column.name in lacking)
+    inserted = "[]" if has_default else f"[{', '.join(['NULL'] * len(lacking))}]"
+    same = " AND ".join(f"deleted.k{i} {target.equals(name)} found.k{i}" for i, name in given)
+    [seq] = row(
+        con,
+        f"""WITH changes AS (SELECT {keys}, _ivm_weight, _ivm_seq FROM {target.sql}),
+                 deleted AS (
+                     SELECT * EXCLUDE (_ivm_weight, _ivm_seq), min(_ivm_seq) AS first, max(_ivm_seq) AS last
+                     FROM changes WHERE _ivm_weight < 0 GROUP BY ALL),
+                 found AS (
+                     SELECT {held}, -1 AS since, [{rest}] AS rest FROM {target.table.positional}
+                     UNION ALL SELECT * EXCLUDE (_ivm_weight), {inserted} FROM changes WHERE _ivm_weight > 0)
+            SELECT min(first) FROM (
+                SELECT first FROM deleted JOIN found ON {same} AND since < last
+                GROUP BY first HAVING count(DISTINCT rest) > 1)""",
+    )
+    return None if seq is None else int(seq)
 
 
 def check_constraints(
@@ -104,9 +147,8 @@ def _violations(
         advice = "delete the row that has this key first"
     elif constraint.kind == "check":
         broken = f"CASE WHEN _ivm_weight > 0 THEN NOT CAST({constraint.expression} AS BOOLEAN) END"
-        [seq] = row(
-            con, f"SELECT min(CASE WHEN {broken} THEN _ivm_seq END) FROM {target.sql} AS {quote(target.name)}"
-        )
+        rows = f"{target.sql} AS {quote(target.name)}"
+        [seq] = row(con, f"SELECT min(CASE WHEN {broken} THEN _ivm_seq END) FROM {rows}")
         advice = "correct the row"
     else:
         [seq] = row(con, _first_orphan(target, constraint, parent))
@@ -114,9 +156,8 @@ def _violations(
     if seq is None:
         return []
     values = target.shown(con, seq, list(dict.fromkeys(constraint.columns)) or target.columns)
-    return [
-        ChangeError(seq, f"{values} violates {constraint.text} of table {target.table.name.shown}; {advice}")
-    ]
+    cause = f"{values} violates {constraint.text} of table {target.table.name.shown}"
+    return [ChangeError(seq, f"{cause}; {advice}")]
 
 
 def _first_orphan(target: Target, constraint: Constraint, parent: Target | None) -> str:

@@ -49,9 +49,8 @@ def effect(con: DuckDBPyConnection, target: Target, weight: NDArray[np.int8]) ->
     height = events.height - floor
     lowest_from_here = np.minimum.accumulate(height[::-1])[::-1]
     popped = (events.step > 0) & (lowest_from_here < height)
-    return Effect(
-        events.id[floor < before], events.id[popped & ~events.held], events.id[popped & events.held]
-    )
+    undone, removed = (events.id[popped & among] for among in (~events.held, events.held))
+    return Effect(events.id[floor < before], undone, removed)
 
 
 def duplicates(con: DuckDBPyConnection, target: Target, key: Sequence[str], weight: NDArray[np.int8]) -> Ints:

@@ -17,9 +17,8 @@ class Ledger:
         self.position: Position | None = None
         if place.table in own_tables(con, place.database):
             ensure_schema(con, place.database)
-            rows = con.execute(
-                f"SELECT {', '.join(place.columns)} FROM {self._table} WHERE {self._mine}"
-            ).fetchall()
+            columns = ", ".join(place.columns)
+            rows = con.execute(f"SELECT {columns} FROM {self._table} WHERE {self._mine}").fetchall()
             self.position = rows[0] if rows else None
 
     def advance(self, position: Position | None) -> None:
@@ -35,9 +34,8 @@ class Ledger:
         else:
             ensure_schema(con, place.database)
             columns = ", ".join(map(" ".join, (dict.fromkeys(place.key, "VARCHAR") | place.columns).items()))
-            con.execute(
-                f"CREATE {'TEMP' * (place.database == 'temp')} TABLE IF NOT EXISTS {self._table} ({columns})"
-            )
+            kind = "TEMP TABLE" if place.database == "temp" else "TABLE"
+            con.execute(f"CREATE {kind} IF NOT EXISTS {self._table} ({columns})")
             values = [*place.key.values(), *position]
             con.execute(f"INSERT INTO {self._table} VALUES ({', '.join('?' * len(values))})", values)
         con.fetchall()

@@ -12,11 +12,9 @@ from ivm.duck.tables import Table, Tables
 from ivm.errors import ChangeError, InputError, listed, shown
 from ivm.quoting import fold, quote
 from ivm.sources.columns import op_position, position_of, relation_position
+from ivm.sources.feed import Changes
 
-_WEIGHTS = {
-    **dict.fromkeys(["insert", "i", "+", "1", "+1"], 1),
-    **dict.fromkeys(["delete", "d", "-", "-1"], -1),
-}
+_WEIGHTS = dict.fromkeys(["insert", "i", "+", "1", "+1"], 1) | dict.fromkeys(["delete", "d", "-", "-1"], -1)
 _EDGE_COLUMNS = ("src", "dst")
 
 
@@ -35,17 +33,10 @@ class Routing(NamedTuple):
     weight: NDArray[np.int8]
 
 
-def route(
-    con: DuckDBPyConnection,
-    changes: pa.Table,
-    table: str | None,
-    op_column: str | None,
-    relation_column: str | None,
-    order_by: str | None,
-) -> Routing:
-    names = changes.column_names
-    op = op_position(names, op_column)
-    relation = relation_position(names, table, relation_column)
+def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing:
+    changes, names = batch.table, batch.table.column_names
+    op = op_position(names, batch.op_column)
+    relation = relation_position(names, table, batch.relation_column)
     weight = np.ones(len(changes), dtype=np.int8) if op is None else _weights(changes.column(op))
     if table is not None:
         tables, numbers = [Tables(con, [table]).writable(table)], np.zeros(len(changes), dtype=np.int32)
@@ -53,8 +44,8 @@ def route(
         tables, numbers = _tables(con, changes.column(relation))
 
     unnamed = {
-        "op": op_column is None and op is not None,
-        "relation": relation_column is None and table is None,
+        "op": batch.op_column is None and op is not None,
+        "relation": batch.relation_column is None and table is None,
     }
     offered = [None if i in (op, relation) else name for i, name in enumerate(names)]
     routes = []
@@ -65,7 +56,7 @@ def route(
         except InputError as error:
             raise error if table is not None else ChangeError(_first(numbers, number), str(error)) from None
     used = {position for each in routes for position in each.sources.values()}
-    unused = [i for i, name in enumerate(offered) if i not in used and name not in (None, order_by)]
+    unused = [i for i, name in enumerate(offered) if i not in used and name not in (None, batch.order_by)]
     for i in unused:
         for number in np.unique(numbers[changes.column(i).is_valid().to_numpy()]):
             routes[number] = routes[number]._replace(ignored=(*routes[number].ignored, names[i]))
@@ -77,10 +68,8 @@ def _weights(column: pa.ChunkedArray) -> NDArray[np.int8]:
     weights = [_WEIGHTS.get((word or "").strip().lower(), 0) for word in words]
     if 0 in weights:
         unknown = weights.index(0)
-        raise ChangeError(
-            _first(codes, unknown),
-            f"the op {shown(words[unknown])} is unknown; use insert or delete, + or -, 1 or -1, I or D",
-        )
+        advice = "use insert or delete, + or -, 1 or -1, I or D"
+        raise ChangeError(_first(codes, unknown), f"the op {shown(words[unknown])} is unknown; {advice}")
     return np.array(weights, dtype=np.int8)[codes]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ivm.counting.columns import as_arrow
 from ivm.duck.arrow import Registered, readable, registered
 from ivm.errors import ChangeError, InputError
-from ivm.ingest import checks, history, misspelt, writes
+from ivm.ingest import checks, history, writes
 from ivm.ingest.routing import Routing, route
 from ivm.ingest.target import Target
 from ivm.sources.feed import Changes
@@ -27,8 +27,13 @@ def stage(
     A fault in the changes is an InputError that leaves the transaction as it was.
     """
     try:
-        with _staged(con, batch, table, skip_absent) as staged:
-            yield staged
+        routing = route(con, batch, table)
+        seq = np.arange(len(batch.table))
+        own = {"weight": as_arrow(routing.weight), "route": as_arrow(routing.route), "seq": as_arrow(seq)}
+        used = sorted({position for each in routing.routes for position in each.sources.values()})
+        given = {f"c{i}": readable(batch.table.column(i)) for i in used}
+        with registered(con, pa.table(own | given)) as rows:
+            yield Staged(con, rows, routing, skip_absent)
     except InputError as error:
         if batch.locate is None or not len(batch.table):
             raise
@@ -36,44 +41,24 @@ def stage(
         raise InputError(f"{batch.locate(number)}: {cause}") from None
 
 
-@contextmanager
-def _staged(
-    con: DuckDBPyConnection, batch: Changes, table: str | None, skip_absent: bool
-) -> Iterator["Staged"]:
-    changes = batch.table
-    routing = route(con, changes, table, batch.op_column, batch.relation_column, batch.order_by)
-    used = sorted({position for route in routing.routes for position in route.sources.values()})
-    columns = {
-        "weight": as_arrow(routing.weight),
-        "route": as_arrow(routing.route),
-        "seq": as_arrow(np.arange(len(changes))),
-    }
-    with registered(
-        con, pa.table(columns | {f"c{i}": readable(changes.column(i)) for i in used})
-    ) as staged_rows:
-        yield Staged(con, staged_rows, routing, skip_absent)
-
-
 class Staged:
     """Checked changes. Call `write` once, or `write_one` for each row in order, and write nothing else."""
 
     def __init__(
-        self, con: DuckDBPyConnection, staged_rows: Registered, routing: Routing, skip_absent: bool
+        self, con: DuckDBPyConnection, rows: Registered, routing: Routing, skip_absent: bool
     ) -> None:
         self._con = con
-        self._staged_rows = staged_rows
+        self._staged_rows = rows
         self._route = routing.route
         self._weight = routing.weight
-        types = staged_rows.types(con)
-        self.targets = [
-            Target(number, route, staged_rows, types) for number, route in enumerate(routing.routes)
-        ]
+        types = rows.types(con)
+        self.targets = [Target(number, route, rows, types) for number, route in enumerate(routing.routes)]
         checks.check_values(con, self.targets)
 
         deletes = np.bincount(self._route[self._weight < 0], minlength=len(self.targets))
         deleting = [target for target in self.targets if deletes[target.number]]
         for target in self.targets:
-            misspelt.check_columns(con, target, target in deleting)
+            checks.check_columns(con, target, target in deleting)
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
         #: The deletes that find no row.
         self.skipped = self._skip_absent(skip_absent)

@@ -55,16 +55,14 @@ def apply_batch(session: Session, feed: Feed, to: Destination) -> Applied:
         with all_or_nothing(con) if place else nullcontext():
             changes = take(con, feed, place)
             with stage(con, changes, to.table, to.skip_absent) as staged:
-                rows = (
-                    None if traced is None else trace.by_strategy(session, traced, staged, len(changes.table))
-                )
+                length = len(changes.table)
+                rows = None if traced is None else trace.by_strategy(session, traced, staged, length)
                 # The path is put back after the transaction: a failed one runs no statement.
-                search_path.enter_context(
-                    session.reaching_logs({target.database for target in staged.targets})
-                )
+                databases = {target.database for target in staged.targets}
+                search_path.enter_context(session.reaching_logs(databases))
                 with all_or_nothing(con):
                     if traced is not None and rows is None:
-                        rows = trace.by_writing(session, traced, staged, len(changes.table))
+                        rows = trace.by_writing(session, traced, staged, length)
                     else:
                         staged.write()
     session.notify()

@@ -29,10 +29,7 @@ class Target:
         self._types = {column.name: column.type for column in route.table.columns}
         #: Each given column's name among the registered rows.
         self.sources = {name: f"c{position}" for name, position in route.sources.items()}
-        self.casts = {
-            name: cast(registered, types[registered], self._types[name])
-            for name, registered in self.sources.items()
-        }
+        self.casts = {name: cast(own, types[own], self._types[name]) for name, own in self.sources.items()}
         #: For FROM: the registered rows of this table, not yet cast.
         self.raw = f"{staged_rows.sql} WHERE route = {number}"
         values = ", ".join(f"{self.casts[name].value} AS {quote(name)}" for name in self.columns)
@@ -54,11 +51,8 @@ class Target:
     def may_be_null(self, column: str) -> bool:
         registered = self.staged_rows.rows[self.sources[column]]
         encoded = (pa.DictionaryType, pa.RunEndEncodedType, pa.UnionType)  # their NULLs are not all counted
-        return (
-            bool(registered.null_count)
-            or isinstance(registered.type, encoded)
-            or self._types[column] == "VARIANT"
-        )
+        is_variant = self._types[column] == "VARIANT"
+        return bool(registered.null_count) or isinstance(registered.type, encoded) or is_variant
 
     def shown(self, con: DuckDBPyConnection, seq: int, columns: Sequence[str]) -> str:
         """Some values of one change, for an error."""

@@ -13,7 +13,7 @@ from ivm.duck.connection import listing
 from ivm.duck.names import Name
 from ivm.duck.tokens import tokenize
 from ivm.errors import Error
-from ivm.quoting import literal
+from ivm.quoting import fold, literal
 from ivm.storage.format import SCHEMA, check_format, ensure_schema, own
 from ivm.storage.layout import Column, Source, ViewLayout
 
@@ -66,6 +66,15 @@ class Record:
     def named(self, *kinds: str) -> list[Name]:
         """Its dependencies of these kinds."""
         return [Name(self.name.database, d.schema, d.name) for d in self.dependencies if d.kind in kinds]
+
+    def uses(self, table: Name, column: str) -> bool:
+        columns = self.sources[self.tables.index(table)].columns if table in self.tables else ()
+        return any(fold(used.name) == fold(column) for used in columns)
+
+    def reads_through_view(self, table: Name) -> bool:
+        """Whether it reads this through a plain view, whose text no rename changes."""
+        views = [d.text for d in self.dependencies if d.kind == "view" and (d.schema, d.name) != table[1:]]
+        return any(t.is_name and fold(t.name) == table.key[2] for text in views for t in tokenize(text))
 
     @property
     def is_outdated(self) -> bool:
@@ -130,9 +139,10 @@ def load(con: DuckDBPyConnection, database: str, has_errors: bool = False) -> li
     errors = dict(con.execute(f"FROM {own(database, 'errors')}").fetchall()) if has_errors else {}
     rows = con.execute(f"SELECT {', '.join(_COLUMNS)} FROM {own(database, 'views')}").fetchall()
     records = []
-    for id_, schema, name, *texts in rows:
-        options, search_path, stored, needs = map(json.loads, texts[4:])
+    for id_, schema, name, definition, algorithm, capture, signature, *as_json in rows:
+        options, search_path, stored, needs = map(json.loads, as_json)
         sources = tuple(Source(s, n, tuple(starmap(Column, columns))) for s, n, columns in stored)
+        plain = id_, Name(database, schema, name), definition, algorithm, capture, signature
         structured = options, tuple(search_path), sources, frozenset(starmap(Dependency, needs))
-        records.append(Record(id_, Name(database, schema, name), *texts[:4], *structured, errors.get(id_)))
+        records.append(Record(*plain, *structured, errors.get(id_)))
     return sorted(records, key=lambda record: record.name)

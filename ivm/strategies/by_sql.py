@@ -5,7 +5,7 @@ from duckdb import DuckDBPyConnection
 from ivm.capture.pending import Pending
 from ivm.duck.connection import row
 from ivm.operators.protocol import Inputs
-from ivm.planner.plan import JoinQuery, Plan
+from ivm.planner.plan import JoinQuery, Plan, Rerun
 from ivm.quoting import quote
 from ivm.storage.layout import ViewLayout
 from ivm.strategies import algebra
@@ -34,7 +34,8 @@ class SqlStrategy(Strategy):
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
         plan, state, inputs, affected = self._plan, self._state, self._inputs, self._stored
-        if pending.needs_recount or pending.changes > _LARGE_BATCH * pending.size:
+        most = 0 if isinstance(plan.query, Rerun) else _LARGE_BATCH * pending.size
+        if pending.needs_recount or pending.changes > most:
             statements = [f"DELETE FROM {state}", f"INSERT INTO {state} FROM ({self.first_state(con)})"]
         elif not pending.changes:
             return self._stored, ViewChanges([], [])

@@ -110,11 +110,21 @@ class Kept:
         return answer(self.con, algebra.output_sql(self.plan, state))
 
     def read_pending(self):
+        if self.plan.algorithm == "recompute":  # with changes pending, the stored view runs the SELECT
+            names = ", ".join(quote(column.name) for column in self.plan.columns)
+            return answer(self.con, f"FROM ({algebra.select_sql(self.plan, self.inputs.rows)}) AS q({names})")
         return self.read(f"({algebra.current_sql(self.plan, self.inputs, 'state')})")
 
     def refresh(self):
         changed = self._rows(algebra.changed_sql(self.inputs))[0] if self.logs else None
-        for statement in algebra.refresh_sql(self.plan, self.inputs._replace(changed=changed), "state"):
+        if self.plan.algorithm == "recompute":
+            statements = [
+                "DELETE FROM state",
+                f"INSERT INTO state {algebra.state_sql(self.plan, self.inputs)}",
+            ]
+        else:
+            statements = algebra.refresh_sql(self.plan, self.inputs._replace(changed=changed), "state")
+        for statement in statements:
             self.con.execute(statement)
         for log in self.logs:
             self.con.execute(f"DELETE FROM {log}")

@@ -13,6 +13,7 @@ from ivm.errors import Error, InputError
 #: Seconds between looks at the cluster's health, while an answer is awaited.
 _POLL = 0.2
 _ATTEMPTS = 3
+_CLOSED_MEANWHILE = (RuntimeError, AttributeError, CancelledError)
 
 #: A shard's number, the method to run and its arguments.
 Call = tuple[int, str, tuple[Any, ...]]
@@ -59,12 +60,7 @@ def _ask_workers(client: Any) -> dict[str, int]:
     _require_running(client)
     try:
         return dict(client.nthreads(callback_timeout=_patience()))
-    except (
-        OSError,
-        RuntimeError,
-        AttributeError,
-        CancelledError,
-    ) as error:  # the last three: closed meanwhile
+    except (OSError, *_CLOSED_MEANWHILE) as error:
         raise _gone("its scheduler does not answer") from error
 
 

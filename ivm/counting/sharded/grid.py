@@ -26,6 +26,7 @@ from ivm.counting.protocol import Ints
 from ivm.errors import InputError
 
 Grid = tuple[int, int]
+Floats = NDArray[np.float64]
 Buckets = NDArray[np.uint16]
 Masks = NDArray[np.unsignedinteger[Any]]
 
@@ -103,10 +104,8 @@ class Axis:
         lines = np.arange(self.size)
         bits = np.array([1 << line for line in range(self.size)], dtype=word)
         bit = bits[np.maximum(self.place, 0)]
-        for relation, near, far in (
-            (self.outgoing, tuples.left, tuples.right),
-            (self.incoming, tuples.right, tuples.left),
-        ):
+        leaving, entering = (tuples.left, tuples.right), (tuples.right, tuples.left)
+        for relation, (near, far) in ((self.outgoing, leaving), (self.incoming, entering)):
             own = tuples.relation == relation
             masks = np.where(own, bit.take(near), masks)
             for bucket in np.flatnonzero(self.place < 0):
@@ -157,10 +156,8 @@ def _candidate(grid: Grid, census: Ints, first: int, second: int) -> tuple[float
     columns = _axis(grid[1], census, second, first, grid[0])
     # In a triangle one relation joins the corners, and both axes have counted it.
     twice = {rows.outgoing, rows.incoming} & {columns.outgoing, columns.incoming}
-    load = (
-        rows.load + columns.load - sum(census[0, relation].sum() for relation in twice) / (grid[0] * grid[1])
-    )
-    return float(load), Placement(rows, columns)
+    doubled = sum(census[0, relation].sum() for relation in twice) / (grid[0] * grid[1])
+    return float(rows.load + columns.load - doubled), Placement(rows, columns)
 
 
 def _axis(size: int, census: Ints, corner: int, other_corner: int, other_size: int) -> Axis:
@@ -169,15 +166,12 @@ def _axis(size: int, census: Ints, corner: int, other_corner: int, other_size: i
     leaving = census[0, outgoing] / (other_size if (corner + 1) % length == other_corner else 1)
     entering = census[1, incoming] / (other_size if incoming == other_corner else 1)
     too_large = int((leaving + entering > (leaving + entering).sum() / size).sum())
-    load, place = min(
-        (_deal(size, leaving, entering, splits) for splits in {0, too_large}), key=lambda d: d[0]
-    )
+    deals = [_deal(size, leaving, entering, splits) for splits in {0, too_large}]
+    load, place = min(deals, key=lambda deal: deal[0])
     return Axis(size, corner, outgoing, incoming, place, load)
 
 
-def _deal(
-    size: int, leaving: NDArray[np.float64], entering: NDArray[np.float64], splits: int
-) -> tuple[float, Ints]:
+def _deal(size: int, leaving: Floats, entering: Floats, splits: int) -> tuple[float, Ints]:
     """Split the largest buckets, and give the others, largest first, each to the emptiest line."""
     loads = leaving + entering
     order = np.argsort(-loads, kind="stable").tolist()

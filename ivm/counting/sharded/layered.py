@@ -37,7 +37,7 @@ class ShardedLayers:
 
     @property
     def work(self) -> int:
-        return self._live.total("work")
+        return self._live.work
 
     @property
     def multiplication_work(self) -> int:
@@ -49,7 +49,7 @@ class ShardedLayers:
 
     @property
     def memory(self) -> int:
-        return self._live.total("memory")
+        return self._live.memory
 
     def update(self, relation: int, left: int, right: int, weight: int) -> int:
         with self._changing() as spread:
@@ -91,7 +91,7 @@ class ShardedLayers:
         except BaseException as error:
             cause = str(error).split(";")[0] if isinstance(error, Error) else type(error).__name__
             self._spread, self._failure = None, cause
-            spread.shards.close()
+            spread.close()
             raise
 
     @contextmanager

@@ -46,6 +46,14 @@ class Spread:
     def counts(self) -> tuple[int, ...]:
         return tuple(map(sum, zip(*(report.counts for report in self.shards.reports), strict=True)))
 
+    @property
+    def memory(self) -> int:
+        return self.total("memory")
+
+    @property
+    def work(self) -> int:
+        return self.total("work")
+
     def total(self, field: str) -> int:
         return sum(getattr(report, field) for report in self.shards.reports)
 
@@ -86,14 +94,11 @@ class Spread:
 
         traces = self._call(calls())
         self._count_bytes(sum(counts.nbytes for trace in traces.values() for counts in trace))
-        return [
-            _sum_of_traces(
-                len(ends),
-                [report.counts[i] for report in before],
-                {shard: (reached[shard], trace[i]) for shard, trace in traces.items()},
-            )
-            for i in range(len(self._spec.signed))
-        ]
+        totals = []
+        for i in range(len(self._spec.signed)):
+            steps = {shard: (reached[shard], trace[i]) for shard, trace in traces.items()}
+            totals.append(_sum_of_traces(len(ends), [report.counts[i] for report in before], steps))
+        return totals
 
     def undo(self) -> None:
         """Take the last change back from the shards that accepted it."""
@@ -119,6 +124,9 @@ class Spread:
                 f"work {report.work:,}, on {address}"
             )
         return lines
+
+    def close(self) -> None:
+        self.shards.close()
 
     def _call(self, calls: Iterable[Call]) -> dict[int, Any]:
         answers = self.shards.call(calls)

@@ -18,7 +18,7 @@ SMALL_SHARD = 1 << 16
 _TOLERANCE = 1.2
 
 
-class ShardedCounter:
+class ShardedCounter(Spread):
     """A `RingCounter` on a Dask cluster.
 
     Any method raises `ShardLost`, a `Reload`, when a worker has died, and `ClusterUnavailable` when the
@@ -27,49 +27,27 @@ class ShardedCounter:
 
     def __init__(self, spec: RingSpec, client: Any, grid: Grid) -> None:
         check_client(client)
-        self._spread = Spread(client, RingShard, spec, grid)
+        super().__init__(client, RingShard, spec, grid)
         self._fullest_loaded = 0
 
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return self._spread.counts
-
-    @property
-    def tuples(self) -> int:
-        return self._spread.tuples
-
-    @property
-    def memory(self) -> int:
-        return self._spread.total("memory")
-
-    @property
-    def work(self) -> int:
-        return self._spread.total("work")
-
     def load(self, batches: Iterable[pa.RecordBatch]) -> None:
-        self._spread.load(batches)
+        super().load(batches)
         self._fullest_loaded = self._fullest
 
     def absorb(self, edges: pa.Table) -> None:
         self._check_balance()
-        self._spread.absorb(edges)
+        super().absorb(edges)
 
     def trace(self, edges: pa.Table, ends: Ints) -> list[Ints]:
         self._check_balance()
-        return self._spread.trace(edges, ends)
-
-    def describe(self) -> dict[str, str]:
-        return self._spread.describe()
-
-    def close(self) -> None:
-        self._spread.shards.close()
+        return super().trace(edges, ends)
 
     @property
     def _fullest(self) -> int:
-        return max(report.tuples for report in self._spread.shards.reports)
+        return max(report.tuples for report in self.shards.reports)
 
     def _check_balance(self) -> None:
         """Waiting until the fullest shard has doubled makes the reloads cost a constant for each change."""
-        mean = self._spread.total("tuples") / len(self._spread.shards.reports)
+        mean = self.total("tuples") / len(self.shards.reports)
         if self._fullest > max(SMALL_SHARD, 2 * self._fullest_loaded, _TOLERANCE * mean):
             raise Reload("the shards have grown unevenly")

@@ -62,9 +62,8 @@ def plan_ring(block: Block, types: Types) -> tuple[RingQuery, Output, str]:
     signed = tuple(measure.signed for measure in weights.measures)
     ring = Ring(length, distinct, divisor, signed, integer_keys, _flips(sides))
     selects = tuple(_select(side, integer_keys) for side in (sides[:1] if ring.flips else sides))
-    may_fail = weights.may_overflow or types.may_fail(
-        [*map(block.freeze, block.conditions), *weights.evaluated]
-    )
+    evaluated = [*map(block.freeze, block.conditions), *weights.evaluated]
+    may_fail = weights.may_overflow or types.may_fail(evaluated)
     return RingQuery(ring, selects, may_fail), output, _describe(block, layout, ring)
 
 

@@ -62,9 +62,8 @@ def _forms(relation: Operator, outputs: tuple[str, ...], conditions: list[_Condi
         order = list(dict.fromkeys([*used, *relation.columns]))
         inner = normal_form(relation.inputs[0], [Ref(0, column).sql for column in order], ())
         outputs, conditions = moved(lambda ref: Ref(0, f"c{order.index(ref.column)}").sql)
-    return [
-        Form("" if inner else repr(relation), inner, outputs, tuple(sorted(set(map(_oriented, conditions)))))
-    ]
+    source = "" if inner else repr(relation)
+    return [Form(source, inner, outputs, tuple(sorted(set(map(_oriented, conditions)))))]
 
 
 def _parse(condition: str) -> _Condition:

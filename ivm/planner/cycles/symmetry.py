@@ -6,28 +6,19 @@ another. If the query admits the same share of every such orbit of rankings, its
 whole.
 """
 
-import operator
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import product
+from operator import eq, ge, gt, le, lt, ne
 
 from ivm.planner.cycles.corners import Comparison
 from ivm.planner.cycles.forms import Form
 
 Ranking = tuple[int, ...]
 
-RANKINGS = frozenset(
-    ranks for ranks in product(range(4), repeat=4) if set(ranks) == set(range(max(ranks) + 1))
-)
+RANKINGS = frozenset(ranks for ranks in product(range(4), repeat=4) if len(set(ranks)) == max(ranks) + 1)
 
-_TESTS = {
-    "=": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
+_TESTS = {"=": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
 
 
 def admitted(comparisons: Iterable[Comparison], among: frozenset[Ranking] = RANKINGS) -> frozenset[Ranking]:

@@ -77,9 +77,8 @@ class Weights:
         parts = []
         for term in terms:
             coefficient = term.coefficient * 10 ** (scale(kind) - term.scale)
-            parts.append(
-                self._measure(guards, term.factors) + (f" * {coefficient}" if coefficient != 1 else "")
-            )
+            total = self._measure(guards, term.factors)
+            parts.append(total if coefficient == 1 else f"{total} * {coefficient}")
         return Totals(count, f"({' + '.join(parts)})", kind)
 
     def _expand(self, node: exp.Expr) -> list[_Term]:
@@ -95,10 +94,8 @@ class Weights:
             return [_Term(1, scale(kind), (_Factor(*local, kind),))]
         terms = self._combine(node) if type(node) in _ARITHMETIC and kind != "BOOLEAN" else None
         if terms is None or any(term.scale > scale(kind) for term in terms):
-            reason = (
-                f"is {kind}, and a weight has 64 bits" if local else "is no product of one-relation factors"
-            )
-            raise self._refusal(text, reason)
+            too_wide = f"is {kind}, and a weight has 64 bits"
+            raise self._refusal(text, too_wide if local else "is no product of one-relation factors")
         if len(terms) > MAX_COUNTERS:
             raise self._refusal(text, f"has more than {MAX_COUNTERS} terms")
         return terms
@@ -133,9 +130,8 @@ class Weights:
         for role in range(len(self._layout.order)):
             own = sorted(factor for factor in factors if factor.role == role)
             if len(own) > 1 and prod(magnitude(factor.type) or 0 for factor in own) >= _INT64:
-                raise self._refusal(
-                    Sql(" * ".join(factor.sql for factor in own)), "may pass a weight's 64 bits"
-                )
+                product = Sql(" * ".join(factor.sql for factor in own))
+                raise self._refusal(product, "may pass a weight's 64 bits")
             weight = " * ".join(unscaled(factor.sql, factor.type, "BIGINT") for factor in own) or "1"
             if tests := sorted({sql for guarded, sql in guards if guarded == role}):
                 weight = f"CASE WHEN {' AND '.join(tests)} THEN {weight} ELSE 0 END"

@@ -37,21 +37,13 @@ class Request:
     relation_column: str | None = None
 
 
-def read_changes(
-    path: str | os.PathLike[str],
-    *,
-    columns: Sequence[str] | None = None,
-    con: DuckDBPyConnection | None = None,
-    table: str | None = None,
-    op_column: str | None = None,
-    relation_column: str | None = None,
-) -> Changes:
-    """All changes of a file. With `con`, unnamed columns and dates are fitted to its tables."""
-    fitting = Fitting(Request(table, columns, op_column, relation_column), Options())
+def read_changes(path: str | os.PathLike[str], request: Request, con: DuckDBPyConnection) -> Changes:
+    """All changes of a file, with unnamed columns and dates fitted to the database's tables."""
+    fitting = Fitting(request, Options())
     with Input(path) as source:
         batches = [batch for batch in read(source, fitting.options(con)) if len(batch)]
     if not batches:
-        names = list(columns_of(con, table)) or _EDGE if table is not None else []
+        names = list(columns_of(con, request.table)) or _EDGE if request.table is not None else []
         empty = pa.table(dict.fromkeys([*names, _OP, _RELATION], pa.array([], pa.string())))
         return Changes(empty, lambda row: source.name, _OP, _RELATION)
     return fitting.fit(concatenate(batches), con)

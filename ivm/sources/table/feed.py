@@ -44,9 +44,8 @@ class TableFeed:
         if self._log.name in targets:
             raise InputError(f"{self._log.name.shown} would be changed by its own rows; name another table")
         # Without a table no row can be applied, and staging says why if there are any.
-        self._keys = (
-            AppliedKeys(con, self._log, target, {name.database for name in targets}) if targets else None
-        )
+        databases = {name.database for name in targets}
+        self._keys = AppliedKeys(con, self._log, target, databases) if targets else None
         return None if self._keys is None else self._keys.ledger_row
 
     def take(self, con: DuckDBPyConnection, position: Position | None) -> Changes:
@@ -59,9 +58,8 @@ class TableFeed:
 
         def locate(number: int) -> str:
             key = rows.column(log.key)[number]
-            with suppress(
-                pa.ArrowException
-            ):  # as text, a time with nanoseconds or a zone needs no Python type
+            # As text, a time with nanoseconds or a zone needs no Python type.
+            with suppress(pa.ArrowException):
                 key = key.cast(pa.string())
             return f"the row of {self.changelog} where {self.order_by} = {shown(key.as_py())}"
 
@@ -93,10 +91,8 @@ def _key_position(columns: list[str], order_by: str) -> int | None:
 
 def _tables_named(con: DuckDBPyConnection, log: Changelog, relation: str) -> list[Name]:
     """The tables that the rows name. Old rows may name some that are gone."""
-    rows = con.execute(
-        f"SELECT DISTINCT CAST({quote(relation)} AS VARCHAR) FROM {quote(*log.name)}"
-    ).fetchall()
-    words = [word for (word,) in rows if word is not None]
+    named = f"SELECT DISTINCT CAST({quote(relation)} AS VARCHAR) FROM {quote(*log.name)}"
+    words = [word for (word,) in con.execute(named).fetchall() if word is not None]
     catalog = Tables(con, words)
     return [table.name for word in words if (table := catalog.find(word))]
 
@@ -106,10 +102,7 @@ def _check_keys(con: DuckDBPyConnection, log: Changelog) -> None:
     key, rows = quote(log.key), quote(*log.name)
     if row(con, f"SELECT count(*) = count(DISTINCT {key}) FROM {rows}")[0]:
         return
-    [value] = row(
-        con,
-        f"SELECT CAST({key} AS VARCHAR) FROM {rows} GROUP BY {key} "
-        f"HAVING count(*) > 1 OR {key} IS NULL LIMIT 1",
-    )
+    faulty = f"{rows} GROUP BY {key} HAVING count(*) > 1 OR {key} IS NULL"
+    [value] = row(con, f"SELECT CAST({key} AS VARCHAR) FROM {faulty} LIMIT 1")
     fault = "is NULL in a row" if value is None else f"is {shown(value)} in several rows"
     raise InputError(f"cannot follow {log.name.shown}: {key} {fault}; order by a unique column without NULLs")

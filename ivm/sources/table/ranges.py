@@ -84,9 +84,8 @@ class AppliedKeys:
         if self._consecutive:
             self._add_runs()
         else:
-            self._con.execute(
-                f"INSERT INTO {self._ranges} SELECT key, NULL, false FROM {self._new} ORDER BY key ASC"
-            ).fetchall()
+            keys = f"SELECT key, NULL, false FROM {self._new} ORDER BY key ASC"
+            self._con.execute(f"INSERT INTO {self._ranges} {keys}").fetchall()
         if self._size + count > 2 * OPEN_RANGES:
             self._close_old_ranges()
 
@@ -107,11 +106,9 @@ class AppliedKeys:
             self._refuse_closed_keys()
 
     def _refuse_closed_keys(self) -> None:
-        [late] = row(
-            self._con,
-            f"""SELECT CAST(min({self._key}) AS VARCHAR) FROM {self._rows}, {self._ranges} AS applied
-                WHERE applied.closed AND {self._key} BETWEEN applied.low AND applied.high""",
-        )
+        closed = f"applied.closed AND {self._key} BETWEEN applied.low AND applied.high"
+        rows = f"{self._rows}, {self._ranges} AS applied WHERE {closed}"
+        [late] = row(self._con, f"SELECT CAST(min({self._key}) AS VARCHAR) FROM {rows}")
         if late is not None:
             raise InputError(
                 f"the row of {self._log.name.shown} whose {quote(self._log.key)} is {late} lies among "
@@ -125,9 +122,8 @@ class AppliedKeys:
         if not self._consecutive:
             return f"{self._rows} ANTI JOIN {ranges} AS applied ON {key} = applied.low"
         # The longest range is most often the only one, and a scan can skip its rows.
-        longest = self._con.execute(
-            f"SELECT low, high FROM {ranges} ORDER BY CAST(high AS DOUBLE) - CAST(low AS DOUBLE) DESC LIMIT 1"
-        ).fetchall()
+        span = "CAST(high AS DOUBLE) - CAST(low AS DOUBLE)"
+        longest = self._con.execute(f"SELECT low, high FROM {ranges} ORDER BY {span} DESC LIMIT 1").fetchall()
         outside = "".join(f" WHERE {key} < {low} OR {key} > {high}" for low, high in longest)
         rows = f"(FROM {self._rows}{outside}) AS log"
         if self._size <= 1:

@@ -10,7 +10,7 @@ from ivm.planner.plan import JoinQuery, Plan, Rerun, RingQuery
 from ivm.quoting import quote
 from ivm.strategies.algebra import joins, reruns, ring_edges, rings
 
-#: Each of these modules has the functions `state`, `current` and `refresh`.
+#: Each has the function `state`, and those that take changes also `current` and `refresh`.
 _RULES = {RingQuery: rings, JoinQuery: joins, Rerun: reruns}
 
 

@@ -22,9 +22,8 @@ def edge_changes(query: RingQuery, changes: Delta, weight_type: str = "BIGINT") 
     for at, side in enumerate(query.sides):
         [term] = side.terms(changes)
         seq = [f"CAST({term.seq} AS BIGINT) AS seq"] if changes.ordered else []
-        selects.append(
-            select_sql(_items(at, side, term.weight, weight_type) + seq, term.tables, term.conditions)
-        )
+        items = _items(at, side, term.weight, weight_type) + seq
+        selects.append(select_sql(items, term.tables, term.conditions))
     return " UNION ALL ".join(selects)
 
 
@@ -69,13 +68,8 @@ def _items(relation: int, side: Select, weight: str | None, weight_type: str = "
     src, dst = side.outputs[:2]
     weights: list[str] = list(side.outputs[2:])
     if weight and weight_type == "BIGINT":
-        weights = [
-            own if own == "1" else f"nullif({own}, {-(2**63)})" for own in weights
-        ]  # it has no opposite
+        # The least BIGINT has no opposite.
+        weights = [own if own == "1" else f"nullif({own}, {-(2**63)})" for own in weights]
     values = [(weight if own == "1" else f"({own}) * {weight}") if weight else own for own in weights]
-    return [
-        f"{relation} AS relation",
-        f"{src} AS src",
-        f"{dst} AS dst",
-        *(f"CAST({value} AS {weight_type}) AS w{at}" for at, value in enumerate(values)),
-    ]
+    casts = [f"CAST({value} AS {weight_type}) AS w{at}" for at, value in enumerate(values)]
+    return [f"{relation} AS relation", f"{src} AS src", f"{dst} AS dst", *casts]

@@ -143,9 +143,8 @@ def _check_weights(edges: pa.Table) -> None:
 
 
 def _alike(table: pa.Table, model: pa.Table) -> pa.Table:
-    return (
-        table if table.schema == model.schema else table.rename_columns(model.column_names).cast(model.schema)
-    )
+    is_alike = table.schema == model.schema
+    return table if is_alike else table.rename_columns(model.column_names).cast(model.schema)
 
 
 def _both(first: pa.Table, second: pa.Table) -> pa.Table:

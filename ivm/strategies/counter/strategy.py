@@ -59,9 +59,8 @@ class CounterStrategy(Strategy):
         #: A sharded view may be larger than this machine: without its cluster, DuckDB does the counting.
         self._has_counter = options.grid is None or cluster is not None
         #: Seconds spent on delta queries. Once they would have paid for a counter, it is loaded.
-        self._delta_seconds = (
-            0.0 if plan.algorithm == DEFAULT_ALGORITHM and options.grid is None else math.inf
-        )
+        is_plain = plan.algorithm == DEFAULT_ALGORITHM and options.grid is None
+        self._delta_seconds = 0.0 if is_plain else math.inf
         #: Whether the counter holds the snapshot that was last measured.
         self._is_counted = False
         self._inputs = Inputs.of(layout, layout.log)
@@ -102,9 +101,8 @@ class CounterStrategy(Strategy):
                 self._live.move_to_rows(log.edges)
                 return self._reading(self._divided(self._live.counter)), log.scope, log.entries
         elif not log.entries:
-            epoch, *stored = row(
-                con, f"SELECT epoch, s.* FROM {self._layout.progress}, {self._layout.state} AS s"
-            )
+            layout = self._layout
+            epoch, *stored = row(con, f"SELECT epoch, s.* FROM {layout.progress}, {layout.state} AS s")
             if epoch == log.epoch:
                 return self._reading(tuple(stored)), log.scope, 0
         return None
@@ -153,11 +151,8 @@ class CounterStrategy(Strategy):
         wide = ", ".join(f"{name}::HUGEINT AS {name}" for name in states)
         with registered(con, pa.table(states | {SEQ: as_arrow(np.arange(length))})) as rows:
             query = algebra.output_sql(self._plan, f"(SELECT {wide}, {SEQ} FROM {rows.sql})", carry=SEQ)
-            return (
-                relation(con, f"SELECT * FROM ({query}) ORDER BY {SEQ} ASC")
-                .to_arrow_table()
-                .drop_columns(SEQ)
-            )
+            in_order = relation(con, f"SELECT * FROM ({query}) ORDER BY {SEQ} ASC")
+            return in_order.to_arrow_table().drop_columns(SEQ)
 
     def close(self) -> None:
         self._live.discard()
