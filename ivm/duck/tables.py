@@ -8,9 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import setting_sql
 from ivm.duck.names import SCOPE_SQL, Name, Scope, parse_name, scope
-from ivm.errors import InputError
 from ivm.quoting import fold, literal, quote
-from ivm.storage.format import SCHEMA
 
 
 class Column(NamedTuple):
@@ -64,16 +62,6 @@ class Tables:
         resolve = self._scope.resolve
         name = resolve(parse_name(text), self._tables) or resolve((text,), self._tables)
         return None if name is None else self._tables[name]
-
-    def writable(self, text: str) -> Table:
-        if (table := self.find(text)) is None:
-            raise InputError(f"there is no table {text[:100]!r}; create it first, or correct the name")
-        name = table.name
-        if not table.columns:
-            raise InputError(f"{name.shown} is a view; apply the changes to the tables that it reads")
-        if fold(name.schema) == SCHEMA:
-            raise InputError(f"{name.shown} is kept by ivm itself; apply changes to your own tables")
-        return table
 
     def _read(self, con: DuckDBPyConnection, wanted: str) -> None:
         rows = con.execute(f"""

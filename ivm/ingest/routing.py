@@ -11,7 +11,7 @@ from ivm.counting.columns import as_numpy
 from ivm.duck.tables import Table, Tables
 from ivm.errors import ChangeError, InputError, listed, shown
 from ivm.quoting import fold, quote
-from ivm.sources.columns import op_position, position_of, relation_position
+from ivm.sources.columns import op_position, position_of, relation_position, writable
 from ivm.sources.feed import Changes
 
 _WEIGHTS = dict.fromkeys(["insert", "i", "+", "1", "+1"], 1) | dict.fromkeys(["delete", "d", "-", "-1"], -1)
@@ -39,7 +39,7 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
     relation = relation_position(names, table, batch.relation_column)
     weight = np.ones(len(changes), dtype=np.int8) if op is None else _weights(changes.column(op))
     if table is not None:
-        tables, numbers = [Tables(con, [table]).writable(table)], np.zeros(len(changes), dtype=np.int32)
+        tables, numbers = [writable(Tables(con, [table]), table)], np.zeros(len(changes), dtype=np.int32)
     else:
         tables, numbers = _tables(con, changes.column(relation))
 
@@ -82,7 +82,7 @@ def _tables(con: DuckDBPyConnection, column: pa.ChunkedArray) -> tuple[list[Tabl
         try:
             if word is None:
                 raise InputError("the relation is NULL; name a table in every row")
-            table = catalog.writable(word)
+            table = writable(catalog, word)
         except InputError as error:
             raise ChangeError(_first(codes, code), str(error)) from None
         numbers.append(tables.setdefault(table, len(tables)))

@@ -1,9 +1,11 @@
-"""Finds the columns of a batch of changes by name."""
+"""Finds the columns of a batch of changes, and the table that it changes, by name."""
 
 from collections.abc import Sequence
 
+from ivm.duck.tables import Table, Tables
 from ivm.errors import InputError, listed
 from ivm.quoting import fold, quote
+from ivm.storage.format import SCHEMA
 
 
 def op_position(names: Sequence[str], op_column: str | None) -> int | None:
@@ -34,6 +36,16 @@ def position_of(names: Sequence[str | None], wanted: str) -> int | None:
     if len(found) > 1:
         raise InputError(f"the changes have {len(found)} columns called {quote(wanted)}; keep one")
     return found[0] if found else None
+
+
+def writable(tables: Tables, text: str) -> Table:
+    if (table := tables.find(text)) is None:
+        raise InputError(f"there is no table {text[:100]!r}; create it first, or correct the name")
+    if not table.columns:
+        raise InputError(f"{table.name.shown} is a view; apply the changes to the tables that it reads")
+    if fold(table.name.schema) == SCHEMA:
+        raise InputError(f"{table.name.shown} is kept by ivm itself; apply changes to your own tables")
+    return table
 
 
 def _named(names: Sequence[str], wanted: str, option: str) -> int:

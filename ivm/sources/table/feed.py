@@ -12,7 +12,7 @@ from ivm.duck.names import Name, find, parse_name
 from ivm.duck.tables import Tables
 from ivm.errors import InputError, shown
 from ivm.quoting import quote
-from ivm.sources.columns import op_position, position_of, relation_position
+from ivm.sources.columns import op_position, position_of, relation_position, writable
 from ivm.sources.feed import Changes, LedgerRow, Position
 from ivm.sources.table.ranges import AppliedKeys, Changelog
 
@@ -36,7 +36,7 @@ class TableFeed:
         op_position(columns, self.op_column)  # a wrong name is refused before any row is read
         relation = relation_position(columns, self.table, self.relation_column)
         if self.table is not None:
-            target: Name | None = Tables(con, [self.table]).writable(self.table).name
+            target: Name | None = writable(Tables(con, [self.table]), self.table).name
             targets = [target] if target else []
         else:
             assert relation is not None
