@@ -197,7 +197,7 @@ class KeyedCounter:
         return integers(relation), left, right, weights
 
     def _check_dictionary(self) -> None:
-        """Pinned keys outlive their tuples. A tuple has two keys, so past four a tuple most are dead."""
+        """Pinned keys outlive their tuples. With over four keys for each tuple, most of them are unused."""
         size = len(self._keys)
         if size > _SMALL_DICTIONARY and size > 4 * sum(counter.tuples for counter in self._counters):
             raise Reload("most keys of the dictionary are dead")

@@ -22,7 +22,7 @@ _MAX_JSON_DEPTH = 256
 # Listing DuckDB's functions takes longer than the rest of planning, and most queries need only these.
 _COMMON = SUMMABLE | {"cast", "lower", "error", "__between"}
 
-# DuckDB marks a client's function as internal too. It belongs to no extension, yet is younger than they are.
+# DuckDB marks a client's function as internal too. But it has no extension, and a later oid than theirs.
 _FUNCTIONS = """
     SELECT database_name, schema_name, function_name,
            CASE WHEN bool_or(function_type = 'scalar' AND extension_name IS NULL AND function_oid > core)

@@ -56,7 +56,7 @@ class Call:
         self.relation = relation(self._con, sql)
 
     def succeed(self) -> None:
-        """Leave the result that DuckDB's own statements without rows do."""
+        """Set the result that DuckDB gives for a statement without rows."""
         self._con.execute("SELECT true AS Success LIMIT 0")
 
     @contextmanager

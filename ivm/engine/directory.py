@@ -35,12 +35,14 @@ class Directory:
         self.with_triggers = [record for record in self.records if capture_of(record).is_live]
         self._readers = _readers(con, self.records)
 
-        self._needed = {fold(used.name) for view in self.records for used in view.dependencies if used.schema}
-        needed = _any_word(self._needed)
+        self._dependencies = {
+            fold(used.name) for view in self.records for used in view.dependencies if used.schema
+        }
+        dependency = _any_word(self._dependencies)
         self.mentions_view = _any_word([OVERVIEW, *self._readers]).search
         self._is_ours = _any_word([*_ALWAYS, OVERVIEW, *self._readers]).search
-        self._mentions_dependency = needed.search
-        self._is_risky = needed.search if self.has_attached else _any_word(_RISKY).search
+        self._mentions_dependency = dependency.search
+        self._is_risky = dependency.search if self.has_attached else _any_word(_RISKY).search
 
     def concerns(self, sql: str) -> bool:
         """False if the text can go to DuckDB as it is."""
@@ -53,14 +55,14 @@ class Directory:
         return next((record for record in self.records if record.name.key == name.key), None)
 
     def read_through(self, name: str) -> list[Record]:
-        """The views that something of this name may be or read."""
+        """The views that a query may read by this name, directly or through plain views."""
         return self._readers.get(fold(name), [])
 
-    def is_needed(self, name: str) -> bool:
-        return fold(name) in self._needed
+    def is_dependency(self, name: str) -> bool:
+        return fold(name) in self._dependencies
 
-    def needing(self, name: Name) -> list[Record]:
-        """The views that need this table or plain view."""
+    def dependents(self, name: Name) -> list[Record]:
+        """The views that depend on this table or plain view."""
         return [r for r in self.records if any(used.key == name.key for used in r.named("table", "view"))]
 
 

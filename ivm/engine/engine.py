@@ -22,7 +22,7 @@ class CatalogClock:
         self.generation = 0
         self.connections: WeakSet[DuckDBPyConnection] = WeakSet()
         #: The connections whose change to a list is not yet committed or undone.
-        self.unsettled: WeakSet[DuckDBPyConnection] = WeakSet()
+        self.uncommitted: WeakSet[DuckDBPyConnection] = WeakSet()
 
 
 @dataclass

@@ -90,8 +90,8 @@ class HealthCheck:
 def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
     """What a plan relies on, as it is defined now."""
     tables = [Dependency("table", source.schema, source.name) for source in plan.sources]
-    pinned = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
-    return frozenset(_defined(con, database, [*tables, *plan.dependencies]) | pinned)
+    values = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
+    return frozenset(_defined(con, database, [*tables, *plan.dependencies]) | values)
 
 
 def lacks_dependency(con: DuckDBPyConnection, record: Record) -> bool:

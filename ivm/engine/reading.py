@@ -23,11 +23,11 @@ from ivm.strategies.protocol import Reading
 def read_quickly(session: Session, path: Path) -> tuple[Plan, Reading] | None:
     """The view that `path` means, in two small statements, if nothing is unusual.
 
-    The view's health is checked last, so that it vouches for the log as it was read. To read a log that is
-    not there would abort the user's transaction, so the directory must be known to be right.
+    The health check comes last, so that it also covers the log that was read. Reading a log that does not
+    exist would abort the user's transaction, so the directory must be known to be current.
     """
     records = session.directory.named(path[-1])
-    if len(records) != 1 or not session.is_settled():
+    if len(records) != 1 or not session.directory_is_current():
         return None
     maintainer = session.engine.maintainers.get(records[0].key)
     if maintainer is not None and (found := _from_short_log(session, maintainer)):
@@ -59,7 +59,7 @@ def read(session: Session, record: Record) -> Reading | None:
 
 
 def read_unrepaired(session: Session, record: Record) -> Reading | None:
-    """The SELECT of a view that cannot be repaired now, unless only its age is against the stored view."""
+    """The SELECT of a view that awaits a repair. None if it is only outdated and its checksum holds."""
     is_fit = record.is_outdated and session.health.of(replace(record, signature=REVISION)) is Health.HEALTHY
     if not is_fit or is_mismatched(session.con, capture_of(record)):
         with suppress(Error):
@@ -68,14 +68,14 @@ def read_unrepaired(session: Session, record: Record) -> Reading | None:
 
 
 def refresh_if_free(session: Session, record: Record) -> None:
-    """Before the stored view is read. It is exact without this, so a conflict or a bad value is let go."""
+    """Refresh before the stored view is read. It is exact anyway, so conflicts and bad values pass."""
     if session.can_write(record) and not session.in_transaction():
         with suppress(Busy, duckdb.TransactionException, *BAD_VALUE):
             session.refresh_or_repair(record)
 
 
 def _from_short_log(session: Session, maintainer: Maintainer) -> tuple[Reading, Scope] | None:
-    """Subscribers hear only of what is stored, and an error would abort a user's transaction."""
+    """None for a view with subscribers, who need a refresh, and where an error could abort a transaction."""
     if maintainer.record.name.key in session.engine.subscribers:
         return None
     if maintainer.plan.may_fail and session.in_transaction():

@@ -29,7 +29,7 @@ from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
 from ivm.strategies.protocol import Reading
 
-#: After a writer has looked at the logs, it goes this many times as long without looking.
+#: After measuring the logs, a writer pauses this many times as long as that took before it does so again.
 _LOG_CHECK_PAUSE = 50
 #: It refreshes a view whose log has more entries than this, and than this fraction of the tables' rows.
 _LONG_LOG, _LONG_LOG_FRACTION = 20_000, 0.25
@@ -42,13 +42,13 @@ _log = logging.getLogger("ivm")
 class Session:
     def __init__(self, con: DuckDBPyConnection, engine: Engine) -> None:
         self.con = con
-        self.engine = engine
+        self.engine, self._clock = engine, engine.clock
         self.health = HealthCheck(con)
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
-        self.provisional = False
+        self.saw_uncommitted = False
         self._directory: Directory | None = None
         self._next_log_check = 0.0
-        engine.clock.connections.add(con)
+        self._clock.connections.add(con)
 
     @cached_property
     def background(self) -> "Session":
@@ -56,15 +56,15 @@ class Session:
 
     @property
     def directory(self) -> Directory:
-        if self._directory is None or self._directory.loaded != self.engine.clock.generation:
+        if self._directory is None or self._directory.loaded != self._clock.generation:
             return self.reload()
         return self._directory
 
     def reload(self) -> Directory:
-        self._directory = directory = Directory(self.con, self.engine.clock.generation)
-        self.provisional = self.in_transaction()
-        if not self.provisional:
-            self.engine.clock.unsettled.discard(self.con)
+        self._directory = directory = Directory(self.con, self._clock.generation)
+        self.saw_uncommitted = self.in_transaction()
+        if not self.saw_uncommitted:
+            self._clock.uncommitted.discard(self.con)
             kept = {record.key for record in directory.records}
             self.health.forget(kept)
             for key in self.engine.maintainers.keys() - kept:
@@ -72,10 +72,10 @@ class Session:
                     gone.close()
         return directory
 
-    def is_settled(self) -> bool:
+    def directory_is_current(self) -> bool:
         """Whether the views of the directory are known to be those of this connection's snapshot."""
-        clock = self.engine.clock
-        return not (clock.unsettled or self.provisional) and self.directory.loaded == clock.generation
+        may_differ = self._clock.uncommitted or self.saw_uncommitted
+        return not may_differ and self.directory.loaded == self._clock.generation
 
     def in_transaction(self) -> bool:
         return open_transaction(self.con) is not None
@@ -130,7 +130,7 @@ class Session:
                 with install.changing(con, record.name.database):
                     maintainer = install.repair(con, self.background.health, record, self.engine.cluster)
         except duckdb.TransactionException:
-            maintainer = None  # somebody else is at it
+            maintainer = None  # another connection is repairing it
         if maintainer is not None:
             self.register(maintainer)
         return self.directory.get(record.name if maintainer is None else maintainer.record.name)
@@ -190,20 +190,20 @@ class Session:
 
     @contextmanager
     def changing_catalog(self) -> Iterator[None]:
-        """Threads take turns at the catalog, where they would conflict."""
-        self.engine.clock.unsettled.add(self.con)
+        """Around a change to the list of views: holds the catalog lock, and tells the other connections."""
+        self._clock.uncommitted.add(self.con)
         try:
-            with self.catalog_turn():
+            with self.catalog_locked():
                 yield
         finally:
             self.catalog_changed()
-            self.provisional = True
+            self.saw_uncommitted = True
             with suppress(duckdb.Error):
                 if not self.in_transaction():
                     self.transaction_ended()
 
     @contextmanager
-    def catalog_turn(self) -> Iterator[None]:
+    def catalog_locked(self) -> Iterator[None]:
         locked = self.engine.catalog_lock.acquire(timeout=_CATALOG_PATIENCE)
         try:
             yield
@@ -228,13 +228,13 @@ class Session:
             yield
 
     def catalog_changed(self) -> None:
-        self.engine.clock.generation += 1
+        self._clock.generation += 1
 
     def transaction_ended(self) -> None:
-        if self.provisional:
-            self.provisional = False
+        if self.saw_uncommitted:
+            self.saw_uncommitted = False
             self.catalog_changed()
-            self.engine.clock.unsettled.discard(self.con)
+            self._clock.uncommitted.discard(self.con)
 
     def notify(self) -> None:
         """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""

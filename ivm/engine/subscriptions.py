@@ -63,7 +63,7 @@ class Subscribers:
             self._news.extend((subscription, old, new) for subscription in self.subscriptions)
 
     def deliver(self) -> None:
-        """Make the calls that are due. If a callback or another thread is at it, that one goes on to them."""
+        """Make the calls that are due, unless a delivery is under way, which then makes them too."""
         while self._news and self._delivering.acquire(blocking=False):
             try:
                 while self._news:

@@ -42,7 +42,7 @@ class Router:
     def run(self, sql: Any, call: Call) -> None:
         text = sql if isinstance(sql, str) else getattr(sql, "query", "")
         try:
-            if not self._needs_care(text):
+            if not self._concerns_views(text):
                 call.run(sql)
                 if not _ONE_SELECT(text):
                     self._session.refresh_long_logs()
@@ -85,7 +85,7 @@ class Router:
             )
         return None
 
-    def _needs_care(self, sql: str) -> bool:
+    def _concerns_views(self, sql: str) -> bool:
         session = self._session
         try:
             directory = session.directory
@@ -96,7 +96,7 @@ class Router:
             or (session.engine.subscribers and not _ONE_SELECT(sql))
             or self._schema.renames
             or self._schema.broken
-            or (session.provisional and _MAY_END(sql))
+            or (session.saw_uncommitted and _MAY_END(sql))
             or (self._prepared and _MAY_EXECUTE(sql))
         )
 
@@ -173,7 +173,7 @@ class Router:
             session.refresh_long_logs()
 
     def _write(self, sql: str, command: Other, call: Call, blocked: list[Name]) -> None:
-        """Run a write with the logs of attached databases in reach, and without the triggers in its way."""
+        """Run a write with attached databases' logs in the search path, and no triggers that block it."""
         session = self._session
         sql = self._spelled_out(sql)
         tables = (find(session.con, path) for path in command.writes.tables if session.directory.has_attached)
@@ -184,7 +184,7 @@ class Router:
             call.run(sql)
 
     def _spelled_out(self, sql: str) -> str:
-        """The statement with names that mean the same while it is reaching logs."""
+        """The statement with names that keep their meaning under `Session.reaching_logs`."""
         con, directory = self._session.con, self._session.directory
         databases = {record.name.key[0] for record in directory.records if directory.has_attached}
 
@@ -200,7 +200,7 @@ class Router:
         if command.replaces_view and command.subject:
             self._schema.refuse_if_materialized(place(session.con, command.subject))
         awaited = bool(command.subject and self._schema.renames)
-        is_unrelated = command.subject and not session.directory.is_needed(command.subject[-1])
+        is_unrelated = command.subject and not session.directory.is_dependency(command.subject[-1])
         if is_unrelated and not awaited and not command.writes.tables:
             call.run(sql)
             return

@@ -53,7 +53,7 @@ class SchemaChanges:
             yield
             return
         self.enter(open_transaction(self._con))
-        records, column, new_name = self._needing(table), command.column or "", command.new_name or ""
+        records, column, new_name = self._dependents(table), command.column or "", command.new_name or ""
         using = [record for record in records if record.uses(table, column)]
         renames, recounted = {}, []
         if command.action == "drop" and using:
@@ -88,17 +88,17 @@ class SchemaChanges:
     @contextmanager
     def dropping(self, command: Drop, later: list[Path]) -> Iterator[None]:
         self.enter(open_transaction(self._con))
-        doomed = {}
+        cascaded = {}
         for name, shown, record in self._affected(command):
             if command.cascade:
-                doomed[record.key] = record
+                cascaded[record.key] = record
             else:
                 self._leave_without(record, name, f"drop {shown}", later)
-        if not doomed:
+        if not cascaded:
             yield
             return
         with self._session.changing_catalog(), all_or_nothing(self._con):
-            for record in doomed.values():
+            for record in cascaded.values():
                 with install.changing(self._con, record.name.database):
                     install.drop(self._con, record)
             yield
@@ -180,7 +180,10 @@ class SchemaChanges:
     def _waiting_for(self, name: Name) -> list[Record]:
         """The views that would read something of this name."""
         vacated = [key for key, each in self.renames.items() for old in each.names if old.key == name.key]
-        return [*self._needing(name), *(r for r in self._session.directory.records if r.name.key in vacated)]
+        return [
+            *self._dependents(name),
+            *(r for r in self._session.directory.records if r.name.key in vacated),
+        ]
 
     def _affected(self, command: Drop) -> Iterator[tuple[Name | None, str, Record]]:
         """Each thing that is dropped, with each view that needs it. A schema has no `Name`."""
@@ -188,7 +191,7 @@ class SchemaChanges:
             if command.kind in ("table", "view"):
                 if name := find(self._con, path):
                     self.refuse_if_materialized(name)
-                    yield from ((name, name.shown, record) for record in self._needing(name))
+                    yield from ((name, name.shown, record) for record in self._dependents(name))
                 continue
             here = scope(self._con)
             schema = Name(path[0] if len(path) > 1 else here.database, path[-1], "").key[:2]
@@ -206,9 +209,9 @@ class SchemaChanges:
         except duckdb.CatalogException:  # in a schema that the script has yet to create
             return False
 
-    def _needing(self, name: Name) -> list[Record]:
+    def _dependents(self, name: Name) -> list[Record]:
         """The views that need something, but for those that another client has dropped."""
-        return [record for record in self._session.reload().needing(name) if self._session.exists(record)]
+        return [record for record in self._session.reload().dependents(name) if self._session.exists(record)]
 
 
 def _refusal(action: str, record: Record, detail: str = "") -> Error:

@@ -20,10 +20,10 @@ from ivm.storage.layout import ViewLayout
 
 
 def blocked(session: Session, writes: Writes) -> list[Name]:
-    """The tables whose triggers are in a statement's way."""
-    con, is_needed = session.con, session.directory.is_needed
-    updated = [path for path in writes.updated if is_needed(path[-1]) and _has_referrer(con, path[-1])]
-    tables = {find(con, path) for path in [*writes.blocked, *updated] if is_needed(path[-1])}
+    """The tables that a statement writes in a way that DuckDB refuses because of our triggers."""
+    con, is_dependency = session.con, session.directory.is_dependency
+    updated = [path for path in writes.updated if is_dependency(path[-1]) and _has_referrer(con, path[-1])]
+    tables = {find(con, path) for path in [*writes.blocked, *updated] if is_dependency(path[-1])}
     return sorted(table for table in tables if table is not None and _captured(session, table))
 
 
@@ -31,7 +31,7 @@ def blocked(session: Session, writes: Writes) -> list[Name]:
 def logged_by_comparison(session: Session, tables: list[Name]) -> Iterator[None]:
     con = session.con
     paused: list[tuple[ViewLayout, int, str]] = []
-    with session.catalog_turn(), all_or_nothing(con):
+    with session.catalog_locked(), all_or_nothing(con):
         for layout, index in [source for table in tables for source in _captured(session, table)]:
             if triggers.drop(con, layout, index):
                 copy = quote("temp", "main", f"_ivm_before_{len(paused)}")
@@ -49,9 +49,9 @@ def logged_by_comparison(session: Session, tables: list[Name]) -> Iterator[None]
 
 def _captured(session: Session, table: Name) -> list[tuple[ViewLayout, int]]:
     """The views that capture a table by triggers, each with the table's position among its sources."""
-    records = session.directory.needing(table)
+    records = session.directory.dependents(table)
     if any(not session.health.is_healthy(record) for record in records):
-        records = session.reload().needing(table)
+        records = session.reload().dependents(table)
     return [(r.layout, r.tables.index(table)) for r in records if table in r.tables and capture_of(r).is_live]
 
 

@@ -1,4 +1,4 @@
-"""The `Counter` behind a sharded `LayeredCounter`. No tables stand behind it, so what it loses is lost."""
+"""The `Counter` behind a sharded `LayeredCounter`. It has no tables to reload a lost shard from."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ from ivm.errors import CountOverflow, Error, InputError
 
 
 class ShardedLayers:
-    """After a failure that leaves the shards in doubt, all raises but a load, which starts from nothing."""
+    """After a failure that leaves the shards' contents unknown, only a load works. It starts afresh."""
 
     def __init__(self, algorithm: str, settings: Settings, client: Any, shards: str | None) -> None:
         grid = None if shards is None else parse_grid(shards)

@@ -143,10 +143,12 @@ class Delimited:
                     table = pa.table([_trimmed(column) for column in table.columns], names=table.column_names)
                 if all(column.null_count == len(column) for column in table.columns[self._width :]):
                     return table.select(range(self._width))
-        tidy = [self._tidy(record, line) for record, line in zip(records.to_pylist(), lines, strict=True)]
-        return self._arrow("".join(tidy).encode(), self._width)
+        regular = [
+            self._regular(record, line) for record, line in zip(records.to_pylist(), lines, strict=True)
+        ]
+        return self._arrow("".join(regular).encode(), self._width)
 
-    def _tidy(self, record: str, line: int) -> str:
+    def _regular(self, record: str, line: int) -> str:
         """The record without padding, and without empty fields past the table's last column."""
         fields = self._dialect.fields(record)
         if fields is None:
