@@ -22,7 +22,7 @@ from ivm.counting.assadi_shah.parameters import Thresholds, WarmUpSizes, solve
 from ivm.counting.assadi_shah.slices import advance, finish
 from ivm.counting.assadi_shah.warm_up import WarmUp
 from ivm.counting.assadi_shah.wedges import Wedges
-from tests.paper.streams import tides
+from tests.counting.assadi_shah.streams import tides
 
 KEYS = 20
 SMALL = Thresholds(

@@ -114,7 +114,7 @@ def test_passing_the_memory_limit_leaves_the_view_and_its_tables_intact(db, algo
 
 
 def test_the_example_in_the_docs(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "algorithms.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "algorithms.md").read_text(encoding="utf-8")
     [example] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(example, {})
     assert "thresholds" in capsys.readouterr().out

@@ -9,7 +9,7 @@ from ivm.counting.paper import ALGORITHMS
 from ivm.counting.protocol import Settings, Shape
 from ivm.counting.registry import make_counter
 from ivm.errors import CountOverflow, InputError, MemoryLimitError, UnsupportedQuery
-from tests.paper.streams import BruteForce, columns, rise_and_fall
+from tests.counting.assadi_shah.streams import BruteForce, columns, rise_and_fall
 
 FORMS = ("layered", "undirected", "bipartite")
 SHAPES = [
