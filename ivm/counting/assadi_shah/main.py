@@ -20,7 +20,8 @@ from ivm.counting.assadi_shah.upkeep import path_table
 #: Each is kept from both ends of the chain.
 WEDGES = (
     # A^{*S}·B^{S*} and A^{*T}·B^{T*}. A change costs the degree of a sparse or a tiny vertex.
-    *(u + x + y for u in ENDS for x in "ST" for y in MIDDLES),
+    # No query reads the wedges of a tiny end, nor A^{LS}·B^{ST}, and those would be most of the entries.
+    *(u + x + y for u in "LMH" for x in "ST" for y in MIDDLES if u + x + y != "LST"),
     # A^{HD}·B^{DD} and A^{MD}·B^{DD}. A change costs the dense vertices, or the high or medium ones.
     "HDD",
     "MDD",

@@ -161,7 +161,7 @@ def test_every_table_and_query_case_of_the_main_algorithm():
 
     assert audit.checked == audit.used
     kinds = Counter(name[0] for name in audit.used)
-    assert [kinds[kind] for kind in ("query", "A·B", "A·B·C", "HSSH", "HH", "LL")] == [144, 26, 5, 7, 10, 8]
+    assert [kinds[kind] for kind in ("query", "A·B", "A·B·C", "HSSH", "HH", "LL")] == [144, 19, 5, 7, 10, 8]
     assert core.phases.number > 5
     assert meter.multiplications > 0
 
