@@ -1,32 +1,59 @@
 """Layered graphs and streams of changes that are built to make single updates expensive.
 
 A family gives groups of tuples, about m in all. A stream picks a group and then a tuple of it, so that the
-few tuples between hubs change as often as all the rest. Each family has two ends that a scan can only
-connect by reading a constant fraction of the graph.
+few tuples between hubs change as often as all the rest. A family that needs an order of its own returns its
+stream. All but the last two have two ends that a scan can only connect by reading a constant fraction of the
+graph.
 """
 
 import math
 import random
 from itertools import count, cycle, islice, product
 
-from ivm.counting.assadi_shah.classes import RISE
+from ivm.counting.assadi_shah.classes import DRIFT, RISE
 from ivm.counting.assadi_shah.parameters import solve
+from ivm.counting.assadi_shah.thresholds import thresholds_for
 
 A, B, C, D = range(4)
 
 #: Multiples of a threshold just below and just above the degree at which a vertex starts to change class.
 UNDER, OVER = RISE - 0.1, RISE + 0.1
 
+#: A graph can grow by this factor and keep its thresholds.
+GROWTH = DRIFT - 0.02
+
+
+def thresholds(m):
+    return thresholds_for(m, solve(), {})
+
 
 class Builder:
     def __init__(self, m):
         self.m = m
-        self.thresholds = solve().thresholds(m)
+        self.thresholds = thresholds(m)
         self.rng = random.Random(m)
         self.groups = []
         #: Changes to repeat for ever, one between every two random ones.
         self.drive = []
+        #: Tuples that the random changes leave alone.
+        self.still = []
+        self.grows = False
         self._keys = count()
+
+    def outgrow_thresholds(self):
+        """Load two thirds of the graph, and insert the rest without a new estimate of m.
+
+        At these sizes m tuples are otherwise too few for m^(2/3−ε) vertices that are not tiny, and so no
+        vertex has enough such neighbours to get a late edge.
+        """
+        self.grows = True
+        self.thresholds = thresholds(self.m / GROWTH)
+        return self.thresholds
+
+    def pad(self, relation, vertices, edges, *, left):
+        """Give each vertex so many more neighbours, which have no other edges."""
+        pairs = [(u, other) for u in vertices for other in self.vertices(edges)]
+        self.still += [(relation, *(pair if left else pair[::-1])) for pair in pairs]
 
     def vertices(self, number):
         return list(islice(self._keys, max(1, round(number))))
@@ -44,7 +71,7 @@ class Builder:
 
     def tuples(self):
         """With lone tuples added, so that the thresholds are those of m."""
-        tuples = [tuple_ for group in self.groups for tuple_ in group]
+        tuples = [tuple_ for group in self.groups for tuple_ in group] + self.still
         return tuples + [(A, key, key) for key in self.vertices(self.m - len(tuples))]
 
     def stream(self):
@@ -69,8 +96,8 @@ def dense_blocks(g):
 def hubs(g, share=7, medium_share=14):
     """A hub in each layer, next to a seventh of the graph or more; one also has many medium neighbours.
 
-    Their other neighbours are tiny up to about m = 4,000, and sparse from there on. Only then is there a
-    path H–S–S–H, and a product of old edges to work on.
+    Their other neighbours are tiny up to about m = 4,000, and sparse from there on. Only then does B have
+    edges between sparse vertices, which every phase has to copy.
     """
     t = g.thresholds
     u, x, y, v = (g.vertices(1) for _ in range(4))
@@ -153,6 +180,77 @@ def rise_and_fall(g):
     near_high(g)
 
 
+def omv(g):
+    """The instances of the OMv lower bound: B is a fixed n × n matrix, with half its entries 1.
+
+    A round writes new vectors into a row of A and a column of C, then asks for their product with B by
+    inserting and deleting the tuple of D.
+    """
+    n = math.isqrt(2 * g.m) - 2
+    (u, v), second, third = g.vertices(2), g.vertices(n), g.vertices(n)
+    g.join(B, g.rng.sample(list(product(second, third)), n * n // 2))
+    entries, ones = [(A, u, x) for x in second] + [(C, y, v) for y in third], set()
+
+    def rounds():
+        while True:
+            for entry in g.rng.sample(entries, n):
+                ones.symmetric_difference_update([entry])
+                yield *entry, 1 if entry in ones else -1
+            yield from ((D, v, u, 1), (D, v, u, -1))
+
+    return rounds()
+
+
+def high_pairs(g):
+    """As omv, but B is sparse and changes too, so the vectors are long enough to make both ends high.
+
+    Their entries are numbers of copies, and all of them keep changing: the ends get late edges.
+    """
+    t = g.outgrow_thresholds()
+    degree, high = int(RISE * t.low), OVER * t.high
+    n = int((g.m - 2 * high - 3) / degree)
+    u, v, second, third = g.vertices(1), g.vertices(1), g.vertices(n), g.vertices(n)
+    g.complete(D, v, u)
+    g.regular(B, second, third, degree)
+    vectors = [edge for x, y in zip(second, third, strict=True) for edge in ((A, *u, x), (C, y, *v))]
+    g.still += vectors
+    g.pad(A, u, high - n, left=True)
+    g.pad(C, v, high - n, left=False)
+    g.drive = [(*edge, 1) for edge in vectors]
+
+
+def low_pairs(g):
+    """Dense vertices whose edges to more than m^(2/3−ε) low ends all keep changing: they get late edges."""
+    t = g.outgrow_thresholds()
+    degree, dense = int(RISE * t.low) + 1, OVER * t.high
+    second, third, v = g.vertices(t.medium / 20), g.vertices(t.medium / 20), g.vertices(1)
+    first = g.vertices((g.m - 2 * len(second) * dense) / (degree + 1 - len(second)) - 2)
+    g.complete(D, v, first)
+    g.complete(B, second, third)
+    g.complete(C, third, v)
+    g.drive = [(A, u, x, 1) for x in second for u in first]
+    g.still += [change[:3] for change in g.drive]
+    g.pad(A, first, degree - len(second), left=True)
+    g.pad(A, second, dense - len(first), left=False)
+    g.pad(C, third, dense, left=True)
+    g.pad(C, v, degree, left=False)
+
+
+def dense_chunks(g):
+    """High ends on both sides of a complete block of B, a square of which changes in every chunk."""
+    t = g.thresholds
+    first, fourth = g.vertices(t.medium / 4), g.vertices(t.medium / 4)
+    second, third = g.vertices(OVER * t.low), g.vertices(OVER * t.low)
+    g.complete(A, first, second)
+    g.complete(C, third, fourth)
+    g.complete(D, fourth, first)
+    g.still += product([B], second, third)
+    g.pad(A, first, OVER * t.high - len(second), left=True)
+    g.pad(C, fourth, OVER * t.high - len(third), left=False)
+    side = math.isqrt(int(t.high))
+    g.drive = list(product([B], second[:side], third[:side], [1]))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
@@ -164,6 +262,10 @@ FAMILIES = {
         near_high,
         back_and_forth,
         rise_and_fall,
+        omv,
+        high_pairs,
+        low_pairs,
+        dense_chunks,
     )
 }
 
@@ -171,12 +273,14 @@ FAMILIES = {
 def build(family, m):
     """The first tuples, and changes enough for every copy of assadi_shah to see two phases end."""
     g = Builder(m)
-    FAMILIES[family](g)
+    stream = FAMILIES[family](g) or g.stream()
     tuples = g.tuples()
     if family == "rise_and_fall":
         return [], [(*tuple_, weight) for weight in (1, -1) for tuple_ in g.rng.sample(tuples, len(tuples))]
     length = max(4 * g.thresholds.phase, 4 * len(g.drive))
-    return [(*tuple_, 1) for tuple_ in tuples], list(islice(g.stream(), length))
+    inserts = [(*tuple_, 1) for tuple_ in tuples]
+    later = int(sum(relation != D for relation, _, _ in tuples) * (1 - 1 / GROWTH)) if g.grows else 0
+    return inserts[: len(inserts) - later], [*inserts[len(inserts) - later :], *islice(stream, length)]
 
 
 def with_a_and_c_fixed(first, changes):

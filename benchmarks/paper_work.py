@@ -1,27 +1,28 @@
 """The largest work of any one update against m, for every algorithm and for a plain scan.
 
 Steps are counted, not timed. Those inside matrix products are reported apart. A full run takes about
-20 minutes.
+half an hour.
 """
 
 import sys
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from benchmarks.harness import agree, table
-from benchmarks.paper_families import FAMILIES, build, with_a_and_c_fixed
+from benchmarks.paper_families import FAMILIES, build, thresholds, with_a_and_c_fixed
 from ivm.counting import registry
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.matrices import Matrix
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import solve
-from ivm.counting.protocol import Settings, Shape
+from ivm.counting.protocol import Shape
 from ivm.errors import MemoryLimitError
 
 SIZES = (300, 1_000, 3_000, 10_000, 30_000, 100_000)
-#: A job first appears in hubs near m = 4,000. The family runs on, to two orders of magnitude above that.
-FURTHER = {"hubs": (300_000, 1_000_000)}
+#: A job first appears in hubs near m = 4,000. That line runs on, to two orders of magnitude above that.
+FURTHER = {("hubs", "assadi_shah"): (300_000, 1_000_000)}
 MEMORY_LIMIT = 2 << 30
 
 #: Each contender's colour and marker.
@@ -79,22 +80,27 @@ class Scan:
 class Largest(NamedTuple):
     steps: int
     multiplications: int
+    #: Both kinds of step in one update.
+    work: int
+    #: How often the stream, without the load before it, ran each hard path.
+    reached: Counter
 
 
 def run(bench):
     results = {}
     for family in FAMILIES:
-        sizes = SIZES[:3] if bench.quick else SIZES + FURTHER.get(family, ())
         for algorithm in STYLES:
+            sizes = SIZES[:3] if bench.quick else SIZES + FURTHER.get((family, algorithm), ())
             results[family, algorithm] = series(algorithm, family, sizes)
             print(family, algorithm, results[family, algorithm], file=sys.stderr, flush=True)
     return report(bench, results)
 
 
-def make_counter(algorithm):
+def make_counter(algorithm, **options):
     if algorithm == "scan":
         return Scan()
-    return registry.make_counter(algorithm, Shape(), Settings(memory_limit=MEMORY_LIMIT))
+    settings = registry.check_settings(algorithm, memory_limit=MEMORY_LIMIT, **options)
+    return registry.make_counter(algorithm, Shape(), settings)
 
 
 def recount(changes):
@@ -109,7 +115,7 @@ def recount(changes):
     return int((d @ a @ b).multiply(c.T).sum())
 
 
-def largest_work(algorithm, family, m):
+def largest_work(algorithm, family, m, **options):
     """Also checks the count, half-way and at the end."""
     first, changes = build(family, m)
     if algorithm == "warm_up":
@@ -117,18 +123,28 @@ def largest_work(algorithm, family, m):
     elif algorithm in ("scan", "wedges") and first:
         start = (len(changes) - WINDOW) // 2 if len(changes) > WINDOW else 0
         first, changes = first + changes[:start], changes[start : start + WINDOW]
-    counter = make_counter(algorithm)
+    counter = make_counter(algorithm, **options)
     counter.absorb(*np.array(first, dtype=np.int64).reshape(-1, 4).T)
-    steps = multiplications = 0
+    steps = multiplications = both = 0
+    in_loading = reached(counter)
     for made, change in enumerate(changes, 1):
         work, multiplied = counter.work, counter.multiplication_work
         counter.update(*change)
         multiplied = counter.multiplication_work - multiplied
         steps = max(steps, counter.work - work - multiplied)
         multiplications = max(multiplications, multiplied)
+        both = max(both, counter.work - work)
         if made in (len(changes) // 2, len(changes)):
             agree(f"{family}, m = {m}", **{algorithm: counter.count}, scipy=recount(first + changes[:made]))
-    return Largest(steps, multiplications)
+    return Largest(steps, multiplications, both, reached(counter) - in_loading)
+
+
+def reached(counter):
+    return getattr(counter, "reached", Counter())
+
+
+def path_names(paths):
+    return ", ".join(path.value for path in HardPath if paths[path]) or "none"
 
 
 def series(algorithm, family, sizes):
@@ -149,12 +165,12 @@ def exponent(found, fitted_range=FITTED_RANGE):
 
 
 def multiple_of_bound(found):
-    return max(largest.steps / solve().thresholds(m).high for m, largest in found.items())
+    return max(largest.steps / thresholds(m).high for m, largest in found.items())
 
 
 def report(bench, results):
     """`results` holds a series for each family and algorithm."""
-    with bench.plot("paper_work", nrows=4, ncols=2, sharex=True, sharey=True) as panels:
+    with bench.plot("paper_work", nrows=4, ncols=3, sharex=True, sharey=True) as panels:
         draw(panels.ravel(), results)
     names = [f"`{algorithm}`" if algorithm != "scan" else algorithm for algorithm in STYLES]
     exponents = [
@@ -175,6 +191,7 @@ def report(bench, results):
         ]
         for family in FAMILIES
     ]
+    paths = [[family, path_names(results[family, "assadi_shah"][m].reached)] for family in FAMILIES]
     return "\n\n".join(
         (
             "![The largest work of one update against m](plots/paper_work.svg)",
@@ -183,6 +200,7 @@ def report(bench, results):
                 exponents,
             ),
             table([f"steps at m = {m:,}", *names, "`assadi_shah`, in products"], largest),
+            table([f"at m = {m:,}", "hard paths that `assadi_shah` reaches"], paths).replace("---:", "---"),
         )
     )
 
@@ -194,7 +212,7 @@ def draw(panels, results):
             steps = [largest.steps for largest in found.values()]
             width = 2 if algorithm == "assadi_shah" else 1
             panel.loglog(list(found), steps, color=colour, marker=marker, ms=3.5, lw=width, label=algorithm)
-        multiplied = {m: n for m, (_, n) in results[family, "assadi_shah"].items() if n}
+        multiplied = {m: n for m, (_, n, *_) in results[family, "assadi_shah"].items() if n}
         colour, _ = STYLES["assadi_shah"]
         panel.loglog(
             list(multiplied), list(multiplied.values()), ":", c=colour, label="assadi_shah, in products"
@@ -204,6 +222,6 @@ def draw(panels, results):
         panel.grid(alpha=0.2)
     figure = panels[0].figure
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    figure.set_size_inches(8, 10)
+    figure.set_size_inches(9, 10)
     figure.supxlabel("m, tuples in the four relations")
     figure.supylabel("largest work of one update, in steps")

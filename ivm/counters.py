@@ -79,11 +79,21 @@ class LayeredCounter(_Counting):
         omega: float | None = None,
         epsilon: float | None = None,
         phase_exponent: float | None = None,
+        thresholds: str | None = None,
+        multiplication: str | None = None,
+        strassen_cutoff: int | None = None,
         cluster: Any = None,
         shards: str | None = None,
     ) -> None:
         settings = check_settings(
-            algorithm, memory_limit=memory_limit, omega=omega, epsilon=epsilon, phase_exponent=phase_exponent
+            algorithm,
+            memory_limit=memory_limit,
+            omega=omega,
+            epsilon=epsilon,
+            phase_exponent=phase_exponent,
+            thresholds=thresholds,
+            multiplication=multiplication,
+            strassen_cutoff=strassen_cutoff,
         )
         self._algorithm = resolve(algorithm)
         if cluster is None and shards is None:
@@ -147,11 +157,21 @@ class GraphCounter(_Counting):
         omega: float | None = None,
         epsilon: float | None = None,
         phase_exponent: float | None = None,
+        thresholds: str | None = None,
+        multiplication: str | None = None,
+        strassen_cutoff: int | None = None,
     ) -> None:
         if not isinstance(pattern, str) or pattern not in _PATTERNS:
             raise InputError(f"there is no pattern {pattern!r}; use one of {', '.join(_PATTERNS)}")
         settings = check_settings(
-            algorithm, memory_limit=memory_limit, omega=omega, epsilon=epsilon, phase_exponent=phase_exponent
+            algorithm,
+            memory_limit=memory_limit,
+            omega=omega,
+            epsilon=epsilon,
+            phase_exponent=phase_exponent,
+            thresholds=thresholds,
+            multiplication=multiplication,
+            strassen_cutoff=strassen_cutoff,
         )
         shape, self._walks = _PATTERNS[pattern]
         self._pattern = pattern

@@ -40,6 +40,11 @@ class Settings:
     omega: float | None = None
     epsilon: float | None = None
     phase_exponent: float | None = None
+    #: The name and value of each threshold that is not to follow the number of tuples.
+    thresholds: tuple[tuple[str, int], ...] = ()
+    #: `classical` or `strassen`.
+    multiplication: str | None = None
+    strassen_cutoff: int | None = None
 
 
 class Counter(Protocol):

@@ -12,12 +12,13 @@ from ivm.errors import InputError
 DEFAULT_ALGORITHM = "heavy_light"
 
 _EXPONENTS = ("omega", "epsilon", "phase_exponent")
+_WITH_PRODUCTS = ("memory_limit", *_EXPONENTS, "thresholds", "multiplication", "strassen_cutoff")
 _OPTIONS = {
     "auto": ("memory_limit",),
     "heavy_light": ("memory_limit",),
-    "assadi_shah": ("memory_limit", *_EXPONENTS),
-    "warm_up": ("memory_limit", *_EXPONENTS),
-    "hhh": ("memory_limit",),
+    "assadi_shah": _WITH_PRODUCTS,
+    "warm_up": _WITH_PRODUCTS,
+    "hhh": ("memory_limit", "thresholds"),
     "wedges": ("memory_limit",),
 }
 
@@ -27,6 +28,8 @@ ALGORITHMS = tuple(_OPTIONS)
 _SIZE = re.compile(
     r"\s*(\d{1,30}(?:\.\d{0,30})?)\s*(?:([kmgt])(i?)b?|b|bytes?)?\s*", re.IGNORECASE | re.ASCII
 )
+_THRESHOLD = re.compile(r"\s*(\w+)\s*=\s*0*([1-9]\d{0,17})\s*", re.ASCII)
+_MULTIPLICATIONS = ("classical", "strassen")
 
 
 def resolve(algorithm: str) -> str:
@@ -61,8 +64,12 @@ def check_settings(algorithm: str, /, **options: object) -> Settings:
     for name in given:
         if name not in _OPTIONS[algorithm]:
             raise InputError(_refusal(name, algorithm))
+    multiplication = _multiplication(given.get("multiplication"))
     settings = Settings(
         memory_limit=_size(given.get("memory_limit", DEFAULT_MEMORY_LIMIT)),
+        thresholds=_thresholds(given.get("thresholds")),
+        multiplication=multiplication,
+        strassen_cutoff=_cutoff(given.get("strassen_cutoff"), multiplication),
         **{name: _number(name, given[name]) for name in _EXPONENTS if name in given},
     )
     if resolved != "heavy_light":
@@ -88,6 +95,46 @@ def _size(value: object) -> int:
     raise InputError(
         f"memory_limit {value!r} is not a size; give whole bytes, or text such as '256MB' or '2GiB'"
     )
+
+
+def _thresholds(value: object) -> tuple[tuple[str, int], ...]:
+    if value is None:
+        return ()
+    example = "give text such as 'high = 8, phase = 200'"
+    if not isinstance(value, str):
+        raise InputError(f"thresholds {value!r} is not text; {example}")
+    fixed: dict[str, int] = {}
+    for part in value.split(","):
+        if not (match := _THRESHOLD.fullmatch(part)):
+            raise InputError(
+                f"{part.strip()!r} in thresholds does not set a name to a whole number from 1 up; {example}"
+            )
+        name = match[1].lower()
+        if name in fixed:
+            raise InputError(f"thresholds sets {name} twice; keep one")
+        fixed[name] = int(match[2])
+    return tuple(fixed.items())
+
+
+def _multiplication(value: object) -> str | None:
+    if value is None:
+        return None
+    if not isinstance(value, str) or value.lower() not in _MULTIPLICATIONS:
+        raise InputError(f"there is no multiplication {value!r}; use {' or '.join(_MULTIPLICATIONS)}")
+    return value.lower()
+
+
+def _cutoff(value: object, multiplication: str | None) -> int | None:
+    if value is None:
+        return None
+    if multiplication == "classical":
+        raise InputError("strassen_cutoff does not apply to classical multiplication; leave one of them out")
+    side = _number("strassen_cutoff", value)
+    if side < 2 or not side.is_integer():
+        raise InputError(
+            f"strassen_cutoff {value!r} is not a side that can be halved; give a whole number from 2 up"
+        )
+    return int(side)
 
 
 def _number(option: str, value: object) -> float:

@@ -12,7 +12,17 @@ from ivm.errors import InputError
 SQL_ALGORITHMS = ("delta", "recompute")
 
 _CHOICES = {"algorithm": (*registry.ALGORITHMS, *SQL_ALGORITHMS), "capture": ("triggers", "diff")}
-_NAMES = (*_CHOICES, "memory_limit", "omega", "epsilon", "phase_exponent", "shards")
+_NAMES = (
+    *_CHOICES,
+    "memory_limit",
+    "omega",
+    "epsilon",
+    "phase_exponent",
+    "thresholds",
+    "multiplication",
+    "strassen_cutoff",
+    "shards",
+)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ Each algorithm is a `PathCounter`: it follows changes to a chain A(L1, L2), B(L2
                                the two kinds of path that need old and new edges kept apart
     products, dense, slices    exact matrix products, a slice at a time
     matrices, upkeep, blocks   sparse matrices, and tables that follow them
-    parameters, meter          the exponents; the tally of steps and bytes
+    tuning, parameters, thresholds
+                               a user's options; the exponents; the sizes that they give for an m
+    meter, hard_paths          the tally of steps and bytes, and of the parts that few inputs reach
 
 docs/algorithms.md explains the whole.
 """

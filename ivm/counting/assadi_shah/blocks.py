@@ -5,7 +5,7 @@ A^{HS}, and `wedges["HST"]` is A^{HS}·B^{ST}. The algorithms treat both ends of
 written once, for a `Side`. The second side reads the chain backwards: its A is Cᵀ and its B is Bᵀ.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ivm.counting.assadi_shah.matrices import Matrix, Table, across, dot
@@ -24,7 +24,7 @@ class Side:
 
 
 class Blocks:
-    def __init__(self, meter: Meter, ends: str, middles: str, wedges: Iterable[str]) -> None:
+    def __init__(self, meter: Meter, ends: str, middles: str, wedges: Sequence[Iterable[str]]) -> None:
         """`ends` and `middles` are the classes; `wedges` names the wedge tables that each side keeps."""
         self._meter = meter
         self.relations = a, b, c = [
@@ -32,8 +32,8 @@ class Blocks:
             for lefts, rights in ((ends, middles), (middles, middles), (middles, ends))
         ]
         self.sides = Side(a, b), Side(_transposed(c), _transposed(b))
-        for name in wedges:
-            for side in self.sides:
+        for side, names in zip(self.sides, wedges, strict=True):
+            for name in names:
                 side.wedges[name] = wedge_table(side.outer[name[:2]], side.inner[name[1:]])
 
     def factors(self, name: str) -> tuple[Matrix, Matrix, Matrix]:

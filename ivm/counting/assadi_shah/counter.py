@@ -4,11 +4,13 @@ The tuples and the count are kept here; the algorithm's state is derived from th
 of the way through, they are put back and that state is dropped, to be loaded again when next needed.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
+from ivm.counting.assadi_shah.hard_paths import HardPath, describe_paths
 from ivm.counting.assadi_shah.meter import Meter
 from ivm.counting.assadi_shah.rotations import CycleCounter, Edges, add_weight
 from ivm.counting.protocol import Ints, Shape
@@ -32,10 +34,12 @@ class PaperCounter:
         make: Callable[[Meter], CycleCounter],
         *,
         every_change_rebuilds: bool = False,
+        hard_paths: Sequence[HardPath] = (),
     ) -> None:
         self._shape = shape
         self._make = make
         self._every_change_rebuilds = every_change_rebuilds
+        self._hard_paths = hard_paths
         self._relations: list[Edges] = [{} for _ in range(4 if shape.form == "layered" else 1)]
         self._count = 0
         self._meter = Meter(algorithm, memory_limit)
@@ -52,6 +56,11 @@ class PaperCounter:
     @property
     def multiplication_work(self) -> int:
         return self._meter.multiplications
+
+    @property
+    def reached(self) -> Counter[HardPath]:
+        """How often each has run so far, in all copies."""
+        return self._meter.reached.copy()
 
     @property
     def tuples(self) -> int:
@@ -110,6 +119,7 @@ class PaperCounter:
             lines = self._loaded().describe()
         return {
             **lines,
+            **(describe_paths(self._meter.reached, self._hard_paths) if self._hard_paths else {}),
             "table memory": f"{self._meter.bytes:,} of {self._meter.limit:,} bytes",
             "work": f"{self.work:,} steps",
             "work in products": f"{self.multiplication_work:,} of those steps",
@@ -167,6 +177,7 @@ class PaperCounter:
         old, self._cycles = self._meter, None
         self._meter = Meter(old.algorithm, old.limit)
         self._meter.steps, self._meter.multiplications = old.steps, old.multiplications
+        self._meter.reached = old.reached
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[list[Change]]:

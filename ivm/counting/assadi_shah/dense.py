@@ -26,8 +26,21 @@ BITS_PER_LEVEL = 4
 CUTOFF = 4096
 
 
-def recursion_levels(smallest_side: int, cutoff: int) -> int:
-    return (smallest_side // cutoff).bit_length()
+def recursion_levels(sides: tuple[int, int, int], cutoff: int | None) -> int:
+    """Halve until the smallest side is below the cutoff, or float64 has no room for another level."""
+    levels = (min(sides) // cutoff).bit_length() if cutoff else 0
+    # Padding at most doubles the inner side, and each factor needs a bit.
+    while exact_bits(2 * sides[1], levels) < 2:
+        levels -= 1
+    return levels
+
+
+def operations(n: int, k: int, p: int, levels: int) -> int:
+    """What `Multiplier.multiply` takes for an n × k matrix and a k × p one."""
+    if not levels:
+        return n * k * p
+    n, k, p = n // 2, k // 2, p // 2
+    return 7 * operations(n, k, p, levels - 1) + 4 * n * k + 4 * k * p + 7 * n * p
 
 
 def exact_bits(inner: int, levels: int) -> int:
@@ -46,17 +59,17 @@ def tiles(shape: tuple[int, ...], volume: int) -> Iterator[tuple[slice, ...]]:
 
 
 class Multiplier:
-    """Does at most `grain` arithmetic operations between two yields."""
+    """Does at most `grain` arithmetic operations between two yields, and more than that between three."""
 
     def __init__(self, meter: Meter, grain: int) -> None:
         self._meter = meter
         self._grain = grain
+        self._since_yield = 0
 
     def clear(self, out: Floats) -> Steps:
         for tile in tiles(out.shape, self._grain):
+            yield from self._charge(out[tile].size)
             out[tile] = 0
-            self._meter.multiplications += out[tile].size
-            yield
 
     def multiply(self, a: Floats, b: Floats, out: Floats, levels: int) -> Steps:
         """out = a·b. Every side must be a multiple of 2^levels."""
@@ -65,12 +78,11 @@ class Multiplier:
             return
         for i, k, j in tiles((*a.shape, b.shape[1]), self._grain):
             left, right = a[i, k], b[k, j]
+            yield from self._charge(left.size * right.shape[1])
             if k.start:
                 out[i, j] += left @ right
             else:
                 np.matmul(left, right, out=out[i, j])
-            self._meter.multiplications += left.size * right.shape[1]
-            yield
 
     def _winograd(self, a: Floats, b: Floats, out: Floats, levels: int) -> Steps:
         """Seven half-size products and fifteen sums, in an order that needs three spare matrices."""
@@ -97,9 +109,16 @@ class Multiplier:
 
     def _combine(self, operation: np.ufunc, left: Floats, right: Floats, out: Floats) -> Steps:
         for tile in tiles(out.shape, self._grain):
+            yield from self._charge(out[tile].size)
             operation(left[tile], right[tile], out=out[tile])
-            self._meter.multiplications += out[tile].size
+
+    def _charge(self, size: int) -> Steps:
+        """The recursion's small blocks share a slice: a product must end within its number of slices."""
+        if self._since_yield + size > self._grain:
             yield
+            self._since_yield = 0
+        self._since_yield += size
+        self._meter.multiplications += size
 
 
 def _quarters(matrix: Floats) -> tuple[Floats, Floats, Floats, Floats]:

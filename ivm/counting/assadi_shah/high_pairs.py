@@ -9,21 +9,22 @@ tables "new" therefore means late; an end's early edges are visited, as a medium
 from collections.abc import Iterator
 from itertools import product
 
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.matrices import Table, dot
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import Thresholds
 from ivm.counting.assadi_shah.phases import OldAndNew
-from ivm.counting.assadi_shah.products import multiply
 from ivm.counting.assadi_shah.slices import Steps
+from ivm.counting.assadi_shah.thresholds import Thresholds
+from ivm.counting.assadi_shah.tuning import Tuning
 from ivm.counting.assadi_shah.upkeep import path_table, wedge_table
 
 AGES = ("old", "new")
 
 
 class HighPairs(OldAndNew):
-    def __init__(self, meter: Meter, thresholds: Thresholds, all_wedges: Table) -> None:
+    def __init__(self, meter: Meter, thresholds: Thresholds, tuning: Tuning, all_wedges: Table) -> None:
         """`all_wedges` is the transpose of B^{SS}·C^{SH} over the edges of every age."""
-        super().__init__(meter, thresholds)
+        super().__init__(meter, thresholds, tuning)
         self._all_wedges = all_wedges
         outer = [{"old": self.old_outer[side], "new": self.late[side]} for side in (0, 1)]
         #: A^{HS}·B^{SS} by side and ages. A change costs the degree of a sparse vertex.
@@ -49,15 +50,21 @@ class HighPairs(OldAndNew):
     def multiply_old(self) -> Steps:
         for side in (0, 1):
             factors = self.old_outer[side].rows, self.inner[side]["old"].rows
-            yield from multiply(*factors, self.wedges[side]["old", "old"], self.pace)
+            yield from self.old_product(*factors, self.wedges[side]["old", "old"])
         wedges = self.wedges[0]["old", "old"]
-        yield from multiply(wedges.rows, self.old[2].rows, self.stored["old", "old", "old"], self.pace)
+        yield from self.old_product(wedges.rows, self.old[2].rows, self.stored["old", "old", "old"])
 
     def terms(self, u: int, v: int) -> dict[str, int]:
         meter, last = self.meter, self.early[1].row(v)
+        tables = {"·".join(ages): table.get(u, v) for ages, table in self.stored.items()}
+        old, warm_up = tables.pop("old·old·old"), self.warm_up.paths(u, v)
+        meter.reached[HardPath.HH_OLD] += bool(old)
+        meter.reached[HardPath.HH_TABLES] += any(tables.values())
+        meter.reached[HardPath.HH_WARM_UP] += bool(warm_up)
         return {
-            **{"·".join(ages): table.get(u, v) for ages, table in self.stored.items()},
-            "old·new·old": self.warm_up.paths(u, v),
+            **tables,
+            "old·old·old": old,
+            "old·new·old": warm_up,
             "early·any·any": dot(meter, self.early[0].row(u), self._all_wedges.row(v)),
             "other·any·early": sum(dot(meter, table.row(u), last) for table in self.wedges[0].values()),
         }

@@ -7,18 +7,19 @@ m^(1/3+ε−δ) dense vertices have late edges; a dense vertex's early edges are
 
 from collections.abc import Iterator
 
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.matrices import EMPTY, Matrix, Row, Table, across, dot
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import Thresholds
 from ivm.counting.assadi_shah.phases import OldAndNew
-from ivm.counting.assadi_shah.products import multiply
 from ivm.counting.assadi_shah.slices import Steps
+from ivm.counting.assadi_shah.thresholds import Thresholds
+from ivm.counting.assadi_shah.tuning import Tuning
 from ivm.counting.assadi_shah.upkeep import wedge_table
 
 
 class LowPairs(OldAndNew):
-    def __init__(self, meter: Meter, thresholds: Thresholds) -> None:
-        super().__init__(meter, thresholds)
+    def __init__(self, meter: Meter, thresholds: Thresholds, tuning: Tuning) -> None:
+        super().__init__(meter, thresholds, tuning)
         self.new_outer = Matrix(meter), Matrix(meter)
         #: A_old^{LD}·B_old^{DD}, by side.
         self.old_old = Table(meter), Table(meter)
@@ -36,14 +37,14 @@ class LowPairs(OldAndNew):
 
     def multiply_old(self) -> Steps:
         for side, table in enumerate(self.old_old):
-            yield from multiply(self.old_outer[side].rows, self.inner[side]["old"].rows, table, self.pace)
+            yield from self.old_product(self.old_outer[side].rows, self.inner[side]["old"].rows, table)
 
     def terms(self, u: int, v: int) -> dict[str, int]:
         meter, ends = self.meter, (u, v)
         old = self.old_outer[0].row(u), self.old_outer[1].row(v)
         new = self.new_outer[0].row(u), self.new_outer[1].row(v)
         busier = int(len(new[0]) < len(new[1]))
-        return {
+        terms = {
             # Case 1
             "old·old·old": dot(meter, self.old_old[0].row(u), old[1]),
             "old·old·new": dot(meter, self.old_old[0].row(u), new[1]),
@@ -57,6 +58,9 @@ class LowPairs(OldAndNew):
             # Case 4
             "old·new·old": self.warm_up.paths(u, v),
         }
+        meter.reached[HardPath.LL_OLD] += bool(terms["old·old·old"])
+        meter.reached[HardPath.LL_WARM_UP] += bool(terms["old·new·old"])
+        return terms
 
     def tables(self) -> Iterator[Table]:
         yield from (*self.old_old, *self.new_old, *self.early_new)
@@ -66,4 +70,6 @@ class LowPairs(OldAndNew):
 
     def _two_new_edges(self, side: int, end: int, last: Row) -> int:
         early = dot(self.meter, self.early_new[side].row(end), last)
-        return early + across(self.meter, self.late[side].row(end), self.inner[side]["new"].rows, last)
+        late = across(self.meter, self.late[side].row(end), self.inner[side]["new"].rows, last)
+        self.meter.reached[HardPath.LL_PAIRS] += bool(late)
+        return early + late

@@ -4,20 +4,21 @@ The tables here cover the edges of every age. Those over old and new edges are i
 `low_pairs`; `queries` says which table answers what.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import product
 
 from ivm.counting.assadi_shah.blocks import Blocks, Term
 from ivm.counting.assadi_shah.classes import ClassedChange, Ladder
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.high_pairs import HighPairs
 from ivm.counting.assadi_shah.low_pairs import LowPairs
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import Parameters, Thresholds
 from ivm.counting.assadi_shah.phases import Phases
 from ivm.counting.assadi_shah.queries import ENDS, MIDDLES, Method, choose
+from ivm.counting.assadi_shah.tuning import Tuning
 from ivm.counting.assadi_shah.upkeep import path_table
 
-#: Each is kept from both ends of the chain.
+#: From the first end of the chain.
 WEDGES = (
     # A^{*S}·B^{S*} and A^{*T}·B^{T*}. A change costs the degree of a sparse or a tiny vertex.
     # No query reads the wedges of a tiny end, nor A^{LS}·B^{ST}, and those would be most of the entries.
@@ -26,6 +27,8 @@ WEDGES = (
     "HDD",
     "MDD",
 )
+#: From the other end. L–T–T–L and L–S–S–L are their own mirror images, and read from the first.
+MIRRORED_WEDGES = tuple(name for name in WEDGES if name not in ("LTT", "LSS"))
 
 #: A change of A or C costs the high or medium vertices of the other end.
 STORED = (
@@ -46,13 +49,10 @@ _PART = {
 
 
 class AssadiShah:
-    def __init__(
-        self, meter: Meter, parameters: Parameters, thresholds: Callable[[int], Thresholds] | None = None
-    ) -> None:
-        """`thresholds` replaces those that the parameters give for each m. The counts are right with any."""
-        self._parameters = parameters
-        self._thresholds = thresholds or parameters.thresholds
-        self.blocks = Blocks(meter, ENDS, MIDDLES, WEDGES)
+    def __init__(self, meter: Meter, tuning: Tuning) -> None:
+        self._meter = meter
+        self._tuning = tuning
+        self.blocks = Blocks(meter, ENDS, MIDDLES, (WEDGES, MIRRORED_WEDGES))
         left, right = (side.wedges for side in self.blocks.sides)
         self.stored = {
             name: path_table(*self.blocks.factors(name), right[name[:0:-1]].column, left[name[:3]].column)
@@ -60,8 +60,8 @@ class AssadiShah:
         }
         self.phases = Phases(
             meter,
-            self._thresholds(0),
-            lambda now: (HighPairs(meter, now, right["HSS"]), LowPairs(meter, now)),
+            tuning.thresholds(0),
+            lambda now: (HighPairs(meter, now, tuning, right["HSS"]), LowPairs(meter, now, tuning)),
         )
         self._terms = {
             u + v: [self.term(u + x + y + v) for x, y in product(MIDDLES, repeat=2)]
@@ -80,7 +80,7 @@ class AssadiShah:
         return lambda u, v: phases.serving[part].paths(u, v)
 
     def resize(self, m: int) -> tuple[Ladder, Ladder]:
-        now = self.phases.thresholds = self._thresholds(m)
+        now = self.phases.thresholds = self._tuning.thresholds(m)
         return Ladder(ENDS, (0, now.low, now.medium, now.high)), Ladder(MIDDLES, (0, now.low, now.high))
 
     def load(self, changes: Iterable[ClassedChange]) -> None:
@@ -98,10 +98,11 @@ class AssadiShah:
         self.phases.tick()
 
     def paths(self, classes: str, u: int, v: int) -> int:
+        self._meter.reached[HardPath.HIGH_END] += "H" in classes
         return sum(term(u, v) for term in self._terms[classes])
 
     def describe(self) -> dict[str, str]:
-        p, parts = self._parameters, (*self.phases.serving, *self.phases.next)
+        parts = (*self.phases.serving, *self.phases.next)
         sizes = {
             **{f"wedges through {name}": self.blocks.wedge_entries(name) for name in MIDDLES},
             "paths through T": sum(table.entries for table in self.stored.values()),
@@ -109,10 +110,7 @@ class AssadiShah:
             "warm-up": sum(table.entries for part in parts for table in part.warm_up.tables()),
         }
         return {
-            "bound": f"O(m^{2 / 3 - p.epsilon:.4f}) steps a change in the worst case, given products "
-            f"with ω = {p.omega:.7g}; those used here are slower, and are counted apart",
-            "parameters": f"ε = {p.epsilon:.7f}, δ = {p.delta:.7f}, "
-            f"ε1 = {p.epsilon1:.7f}, ε2 = {p.epsilon2:.7f}",
+            **self._tuning.describe(self._tuning.parameters.epsilon, "a change in the worst case"),
             "phase": self.phases.describe(),
             "table sizes": ", ".join(f"{name} {entries:,}" for name, entries in sizes.items()) + " entries",
         }

@@ -1,15 +1,17 @@
 """The tally of steps taken and bytes held, shared by everything that one counter owns."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.errors import MemoryLimitError
 
 
 class Meter:
     """A step is one hash-table entry read or written, or one arithmetic operation of a dense product."""
 
-    __slots__ = ("algorithm", "bytes", "limit", "multiplications", "steps")
+    __slots__ = ("algorithm", "bytes", "limit", "multiplications", "reached", "steps")
 
     def __init__(self, algorithm: str, limit: int) -> None:
         self.algorithm = algorithm
@@ -20,6 +22,7 @@ class Meter:
         self.multiplications = 0
         #: What the tables and the dense matrices take.
         self.bytes = 0
+        self.reached: Counter[HardPath] = Counter()
 
     @property
     def work(self) -> int:

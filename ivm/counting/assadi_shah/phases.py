@@ -14,10 +14,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
-from ivm.counting.assadi_shah.matrices import Matrix, Table
+from ivm.counting.assadi_shah.hard_paths import HardPath
+from ivm.counting.assadi_shah.matrices import Matrix, Rows, Table
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import SLICE_FACTOR, Thresholds
+from ivm.counting.assadi_shah.products import multiply, multiply_sparse
 from ivm.counting.assadi_shah.slices import Job, Pace, Steps, advance, discard, finish, read
+from ivm.counting.assadi_shah.thresholds import SLICE_FACTOR, Thresholds
+from ivm.counting.assadi_shah.tuning import Tuning
 from ivm.counting.assadi_shah.warm_up import WarmUp
 
 #: How many more of its waiting changes the next generation takes, in an update, than that update adds.
@@ -31,8 +34,9 @@ class OldAndNew(ABC):
     first m^(2/3−ε) new edges of a vertex are kept apart as `early`: there is time to visit them all.
     """
 
-    def __init__(self, meter: Meter, thresholds: Thresholds) -> None:
+    def __init__(self, meter: Meter, thresholds: Thresholds, tuning: Tuning) -> None:
         self.meter = meter
+        self._tuning = tuning
         self.pace = Pace.within(thresholds.phase, thresholds.high)
         self._early_limit = thresholds.high
         self.old = [Matrix(meter) for _ in range(3)]
@@ -47,7 +51,7 @@ class OldAndNew(ABC):
             {"old": self.old[1].transposed(), "new": self.new_inner.transposed()},
         )
         #: A_old·B_new·C_old
-        self.warm_up = WarmUp(meter, self.old[0], self.old[2], thresholds.warm_up)
+        self.warm_up = WarmUp(meter, self.old[0], self.old[2], thresholds.warm_up, tuning.cutoff)
 
     def prepare(self, *summands: Sequence[Matrix]) -> Steps:
         """Make the sum of these fixed chains the old edges, and compute their products."""
@@ -59,6 +63,14 @@ class OldAndNew(ABC):
                     yield
         yield from self.warm_up.prepare()
         yield from self.multiply_old()
+
+    def old_product(self, left: Rows, right: Rows, into: Table) -> Steps:
+        """One side of each such product is a class of m^(1/3+ε) vertices, so edge by edge takes m^(4/3+ε)."""
+        if self._tuning.parameters.by_paper:
+            yield from multiply(left, right, into, self.pace, self._tuning.cutoff)
+        else:
+            yield from multiply_sparse(left, right, into, self.pace)
+        self.meter.reached[HardPath.OLD_PRODUCT] += bool(into.rows)
 
     def update(self, relation: int, left: int, right: int, weight: int) -> None:
         if relation == 1:

@@ -1,7 +1,7 @@
-"""The exact product of two fixed sparse matrices by dense multiplication, a slice at a time.
+"""The exact product of two fixed sparse matrices, a slice at a time: as dense matrices, or edge by edge.
 
-Only vertices that can contribute get a row or a column, which is what makes the paper's products
-rectangular. Entries too large for float64 are cut into limbs, and each pair of limbs is one dense product.
+Only vertices that can contribute get a row or a column of a dense matrix, which is what makes the paper's
+products rectangular. Entries too large for float64 are cut into limbs, and each pair of limbs is one product.
 """
 
 import math
@@ -12,13 +12,14 @@ import numpy as np
 
 from ivm.counting.assadi_shah import dense
 from ivm.counting.assadi_shah.dense import Floats
-from ivm.counting.assadi_shah.matrices import Row, Rows, Table, pieces
+from ivm.counting.assadi_shah.hard_paths import HardPath
+from ivm.counting.assadi_shah.matrices import EMPTY, Row, Rows, Table, pieces
 from ivm.counting.assadi_shah.meter import Meter
 from ivm.counting.assadi_shah.slices import Pace, Steps, read
 
 
 def multiply(
-    left: Rows, right: Rows, into: Table, pace: Pace, *, transposed: bool = False, cutoff: int = dense.CUTOFF
+    left: Rows, right: Rows, into: Table, pace: Pace, cutoff: int | None, *, transposed: bool = False
 ) -> Steps:
     """Add left·right, or its transpose, to `into`. Neither factor may change until this has finished."""
     if not left or not right:
@@ -41,13 +42,14 @@ def multiply(
     if not inner.keys:
         return
 
-    levels = dense.recursion_levels(min(len(axis.keys) for axis in (first, inner, last)), cutoff)
-    n, k, p = (math.ceil(len(axis.keys) / 2**levels) * 2**levels for axis in (first, inner, last))
+    sides = len(first.keys), len(inner.keys), len(last.keys)
+    levels = dense.recursion_levels(sides, cutoff)
+    n, k, p = (math.ceil(side / 2**levels) * 2**levels for side in sides)
     room = dense.exact_bits(k, levels)
     a.limb_bits = min(a.bits, max(room // 2, room - b.bits))
     b.limb_bits = min(b.bits, room - a.limb_bits)
     cells = len(a.shifts) * n * k + len(b.shifts) * k * p
-    operations = cells + len(a.shifts) * len(b.shifts) * n * k * p
+    operations = cells + len(a.shifts) * len(b.shifts) * dense.operations(n, k, p, levels)
     multiplier = dense.Multiplier(meter, max(pace.piece, operations // pace.product_pieces))
 
     with meter.holding((cells + n * p) * dense.CELL_BYTES):
@@ -58,6 +60,16 @@ def multiply(
         for i, j in product(a.shifts, b.shifts):
             yield from multiplier.multiply(a.limbs[i], b.limbs[j], out, levels)
             yield from _unpack(meter, result, rows, columns, into, 1 << (i + j), pace)
+    meter.reached[HardPath.STRASSEN] += levels > 0
+
+
+def multiply_sparse(left: Rows, right: Rows, into: Table, pace: Pace) -> Steps:
+    """Add left·right to `into`, in a step for each entry of `left` and for each wedge."""
+    for key, piece in read(into.meter, left, pace):
+        for x, weight in piece.items():
+            for onward in pieces(right.get(x, EMPTY), pace.piece):
+                into.add_row(key, onward, weight)
+                yield
 
 
 class _Axis:

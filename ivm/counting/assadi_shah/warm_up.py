@@ -9,14 +9,16 @@ A deletion is an edge of negative weight in the chunk where it arrives.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.matrices import EMPTY, Matrix, Rows, Table, across, dot
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import SLICE_FACTOR, Parameters, WarmUpSizes
 from ivm.counting.assadi_shah.products import multiply
 from ivm.counting.assadi_shah.rotations import Edges
 from ivm.counting.assadi_shah.slices import Job, Pace, Steps, advance, discard, finish, read
+from ivm.counting.assadi_shah.thresholds import SLICE_FACTOR, WarmUpSizes
+from ivm.counting.assadi_shah.tuning import Tuning
 
 CLASSES = "LMH"
 
@@ -43,8 +45,9 @@ class Chunk:
 class WarmUp:
     """(A·B·C)[u, v] for a B that starts empty. Run `prepare` first, and advance `job` with each update."""
 
-    def __init__(self, meter: Meter, a: Matrix, c: Matrix, sizes: WarmUpSizes) -> None:
+    def __init__(self, meter: Meter, a: Matrix, c: Matrix, sizes: WarmUpSizes, cutoff: int | None) -> None:
         self._meter = meter
+        self._cutoff = cutoff
         self.sizes = sizes
         self.pace = Pace.within(sizes.chunk, sizes.high)
         self._ends = a, c.transposed()
@@ -120,8 +123,9 @@ class WarmUp:
         )
 
     def _tabulate(self, chunk: Chunk) -> Steps:
-        meter, pace, tables = self._meter, self.pace, chunk.tables
-        yield from multiply(tables[0, "H"].rows, self._blocks[1]["H"].rows, tables[0, "HH"], pace)
+        meter, pace, cutoff, tables = self._meter, self.pace, self._cutoff, chunk.tables
+        yield from multiply(tables[0, "H"].rows, self._blocks[1]["H"].rows, tables[0, "HH"], pace, cutoff)
+        meter.reached[HardPath.HIGH_PRODUCT] += bool(tables[0, "HH"].rows)
 
         parts = {name: Matrix(meter) for name in ("DD", "DS", "SD", "SS")}
         for x, piece in read(meter, chunk.edges.rows, pace):
@@ -133,7 +137,8 @@ class WarmUp:
         mirrored = {name[::-1]: part.transposed() for name, part in parts.items()}
         for side, edges in enumerate((parts, mirrored)):
             low = self._blocks[side]["L"].rows
-            yield from multiply(edges["DD"].columns, low, tables[side, "LDD"], pace, transposed=True)
+            yield from multiply(edges["DD"].columns, low, tables[side, "LDD"], pace, cutoff, transposed=True)
+            meter.reached[HardPath.DENSE_PRODUCT] += bool(tables[side, "LDD"].rows)
             for name in ("SS", "SD"):
                 yield from self._through_sparse(low, edges[name].rows, tables[side, "L" + name])
 
@@ -161,12 +166,9 @@ class RebuiltWarmUp:
     Those must not cost such a change their whole size either, so a stale warm-up is freed in slices.
     """
 
-    def __init__(
-        self, meter: Meter, parameters: Parameters, sizes: Callable[[int], WarmUpSizes] | None = None
-    ) -> None:
+    def __init__(self, meter: Meter, tuning: Tuning) -> None:
         self._meter = meter
-        self._exponent = 2 / 3 - parameters.epsilon1
-        self._sizes = sizes or parameters.warm_up_sizes
+        self._tuning = tuning
         self.relations = [Matrix(meter) for _ in range(3)]
         self.current: WarmUp | None = None
         self.builds = 0
@@ -198,9 +200,11 @@ class RebuiltWarmUp:
         warm_up = self._built()
         sizes, ends = warm_up.sizes, (self.relations[0].rows, self.relations[2].columns)
         members = Counter((side, warm_up.classify(side, end)) for side in (0, 1) for end in ends[side])
+        when = "a change of B or D among about m^(2/3) keys a layer"
+        lines = self._tuning.describe(self._tuning.parameters.epsilon1, when)
         return {
-            "bound": f"O(m^{self._exponent:.4f}) steps a change of B or D, given fast rectangular products "
-            "and about m^(2/3) keys in a layer; a change to A or C is answered by rebuilding",
+            **lines,
+            "bound": f"{lines['bound']}; a change to A or C is answered by rebuilding",
             "thresholds": f"M from {sizes.medium:.1f}, H from {sizes.high:.1f}; "
             f"dense in a chunk from {sizes.dense:.1f}",
             "classes": "; ".join(
@@ -219,7 +223,7 @@ class RebuiltWarmUp:
             a, b, c = self.relations
             # No cost depends on the size of B, so m is that of the fixed relations and never drifts.
             m = sum(len(row) for matrix in (a, c) for row in matrix.rows.values())
-            self.current = WarmUp(self._meter, a, c, self._sizes(m))
+            self.current = WarmUp(self._meter, a, c, self._tuning.warm_up_sizes(m), self._tuning.cutoff)
             self._budget = SLICE_FACTOR * self.current.sizes.high
             self.builds += 1
             finish(self.current.prepare())

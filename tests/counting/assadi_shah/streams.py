@@ -5,6 +5,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from ivm.counting.assadi_shah.tuning import Tuning
+from ivm.counting.registry import check_settings
+
 
 class BruteForce:
     """Keeps the four relations and lists every cycle. Shares no code with the counters."""
@@ -101,6 +104,10 @@ def tides(seed, length, keys, period):
                 del edges[one][two]
         (relation, left), (_, right) = sorted((vertex, other))
         yield relation, left, right, weight
+
+
+def tuning(**options):
+    return Tuning.of(check_settings("assadi_shah", **options))
 
 
 def columns(changes):

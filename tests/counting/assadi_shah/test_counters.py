@@ -1,6 +1,7 @@
 """Every algorithm against brute force, through the counter protocol."""
 
 import random
+from functools import cache
 from itertools import product
 
 import pytest
@@ -27,16 +28,30 @@ def name(shape):
     return f"{shape.form}-{int(shape.distinct[0])}{int(shape.distinct[1])}" + "-signed" * shape.signed
 
 
-@every_algorithm
-@pytest.mark.parametrize("shape", SHAPES, ids=name)
-def test_the_count_is_right_after_every_update(algorithm, shape):
-    counter, truth = make_counter(algorithm, shape, Settings()), BruteForce(shape)
-    seen = set()
-    # warm_up rebuilds for half the changes.
-    size, keys = (40, 24) if shape.form != "layered" else (100, 14) if algorithm == "warm_up" else (160, 24)
+@cache
+def changes_and_counts(shape, size, keys):
+    truth, found = BruteForce(shape), []
     for change in rise_and_fall(shape, SHAPES.index(shape), size, keys):
         truth.add(*change)
-        assert counter.update(*change) == counter.count == truth.count
+        found.append((change, truth.count))
+    return found
+
+
+# The paper's algorithms share the code for shapes, so only two of them take every shape.
+@pytest.mark.parametrize(
+    ("algorithm", "shape"),
+    [
+        pytest.param(algorithm, shape, id=f"{algorithm}-{name(shape)}")
+        for algorithm in (*ALGORITHMS, "heavy_light")
+        for shape in (SHAPES[::5] if algorithm in ("hhh", "warm_up") else SHAPES)
+    ],
+)
+def test_the_count_is_right_after_every_update(algorithm, shape):
+    counter, seen = make_counter(algorithm, shape, Settings()), set()
+    # warm_up rebuilds for half the changes.
+    size, keys = (40, 24) if shape.form != "layered" else (100, 14) if algorithm == "warm_up" else (160, 24)
+    for change, count in changes_and_counts(shape, size, keys):
+        assert counter.update(*change) == counter.count == count
         seen.add(counter.count)
     assert counter.tuples == 0
     assert len(seen) > 10

@@ -5,6 +5,7 @@ import gzip
 import os
 import random
 from collections import Counter
+from functools import cache
 from itertools import combinations, islice
 
 import pytest
@@ -18,6 +19,7 @@ long = pytest.mark.skipif(
 )
 
 
+@cache
 def four_cycles(edges):
     """Four vertices can be joined into a ring in three ways."""
     edges = {ends for u, v in edges for ends in ((u, v), (v, u))}
@@ -35,11 +37,11 @@ def test_the_count_is_right_after_every_edge_with_loops_and_repeats(algorithm):
     graph, copies, seen = GraphCounter("4-cycle", algorithm), Counter(), set()
     for u, v in edges:
         copies[u, v] += 1
-        assert graph.insert(u, v) == four_cycles(+copies)
+        assert graph.insert(u, v) == four_cycles(frozenset(+copies))
     for u, v in rng.sample(edges, len(edges)):
         seen.add(graph.count)
         copies[u, v] -= 1
-        assert graph.delete(v, u) == four_cycles(+copies)
+        assert graph.delete(v, u) == four_cycles(frozenset(+copies))
     assert len(seen) > 20
 
 

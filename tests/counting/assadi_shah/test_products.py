@@ -1,14 +1,15 @@
 """Sliced dense products against products of Python integers."""
 
+import math
 import random
 
 import numpy as np
 import pytest
 
-from ivm.counting.assadi_shah.dense import Multiplier
+from ivm.counting.assadi_shah.dense import Multiplier, exact_bits, operations, recursion_levels
 from ivm.counting.assadi_shah.matrices import Table
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.products import multiply
+from ivm.counting.assadi_shah.products import multiply, multiply_sparse
 from ivm.counting.assadi_shah.slices import Job, Pace, advance, finish
 from ivm.errors import MemoryLimitError
 
@@ -22,7 +23,7 @@ def random_matrix(rng, height, width, values):
     return np.array([[rng.choice(values) for _ in range(width)] for _ in range(height)], dtype=object)
 
 
-@pytest.mark.parametrize("cutoff", [3, 8, 1000])
+@pytest.mark.parametrize("cutoff", [3, 8, None])
 @pytest.mark.parametrize("bits", [(1, 1), (23, 24), (26, 26), (64, 3), (70, 130)])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_products_are_exact(bits, cutoff, transposed):
@@ -32,7 +33,7 @@ def test_products_are_exact(bits, cutoff, transposed):
         for shape, n in zip(((9, 15), (15, 11)), bits, strict=True)
     )
     table = Table(Meter("test", 1 << 30))
-    finish(multiply(rows_of(a), rows_of(b), table, Pace(5, 10), transposed=transposed, cutoff=cutoff))
+    finish(multiply(rows_of(a), rows_of(b), table, Pace(5, 10), cutoff, transposed=transposed))
     assert table.rows == rows_of((a @ b).T if transposed else a @ b)
 
 
@@ -45,7 +46,7 @@ def test_sums_of_the_largest_entries_are_exact_at_every_width(bits, cutoff):
     a[0, 0] += 1
     b[0, 0] -= 1
     table = Table(Meter("test", 1 << 30))
-    finish(multiply(rows_of(a), rows_of(b), table, Pace(64, 1), cutoff=cutoff))
+    finish(multiply(rows_of(a), rows_of(b), table, Pace(64, 1), cutoff))
     assert table.rows == rows_of(a @ b)
 
 
@@ -56,24 +57,56 @@ def test_a_level_of_recursion_takes_seven_products_and_fifteen_sums():
     assert (out == 64).all()
 
 
-@pytest.mark.parametrize("cutoff", [16, 1000])
-def test_no_slice_does_more_than_its_share(cutoff):
-    a = random_matrix(random.Random(1), 40, 40, (1, 2, 3))
+def test_recursion_has_strassens_exponent_on_a_tall_product():
+    """The shape of the warm-up's A^{L*}·B_DD: n × d × d in O(n·d^(ω−1)) steps."""
+    for d in (4, 8, 16):
+        meter, levels = Meter("test", 1 << 30), recursion_levels((64, d, d), 2)
+        finish(Multiplier(meter, 1000).multiply(np.ones((64, d)), np.ones((d, d)), np.empty((64, d)), levels))
+        assert meter.multiplications == operations(64, d, d, levels)
+    for d in (2**power for power in range(2, 17)):
+        sides = d * d, d, d
+        steps = operations(*sides, recursion_levels(sides, max(2, d // 32)))
+        assert steps <= 6 * d * d * d ** (math.log2(7) - 1) * max(1, d // 64) ** (3 - math.log2(7))
+
+
+def test_recursion_stops_at_the_cutoff_or_where_float64_would_round():
+    assert [recursion_levels((99, side, 99), 4) for side in (3, 4, 7, 8, 64)] == [0, 1, 1, 2, 5]
+    assert recursion_levels((99, 99, 99), None) == 0
+    assert 2 <= exact_bits(10**6, recursion_levels((10**6,) * 3, 2)) < 8
+
+
+@pytest.mark.parametrize(("cutoff", "work"), [(None, 32**3), (16, 49 * 8**3 + 7 * 15 * 8**2 + 15 * 16**2)])
+def test_a_product_ends_within_its_slices_and_none_does_more_than_its_share(cutoff, work):
+    a = random_matrix(random.Random(1), 32, 32, (1, 2, 3))
     meter, job = Meter("test", 1 << 30), Job()
-    table = Table(meter)
-    job.steps = multiply(rows_of(a), rows_of(a), table, Pace(10, 200), cutoff=cutoff)
+    table, work, slices = Table(meter), work + 2 * 32**2, 0
+    job.steps = multiply(rows_of(a), rows_of(a), table, Pace(10, 20), cutoff)
     while job.steps:
         steps, multiplications = meter.steps, meter.multiplications
-        advance(meter, [job], 50)
-        assert meter.steps - steps <= 50 + 2 * 10
-        assert meter.multiplications - multiplications <= 50 + (40**3 + 2 * 40**2) / 200
+        advance(meter, [job], 1)
+        assert meter.steps - steps <= 2 * 10
+        assert meter.multiplications - multiplications <= work / 20
+        slices += meter.multiplications > multiplications
+    assert meter.multiplications == work
+    assert slices <= 2 * 20
     assert table.rows == rows_of(a @ a)
+
+
+def test_a_sparse_product_is_exact_and_cut_into_pieces():
+    rng, meter = random.Random(2), Meter("test", 1 << 30)
+    a, b = (random_matrix(rng, *shape, (0, 0, 1, -(2**70))) for shape in ((9, 30), (30, 40)))
+    b[3] = 0
+    table, steps = Table(meter), 0
+    for _ in multiply_sparse(rows_of(a), rows_of(b), table, Pace(5, 1)):
+        assert meter.steps - steps <= 2 * 5
+        steps = meter.steps
+    assert table.rows == rows_of(a @ b)
 
 
 def test_dense_matrices_count_towards_the_memory_limit_until_the_product_ends():
     identity = {i: {i: 1} for i in range(100)}
     with pytest.raises(MemoryLimitError):
-        finish(multiply(identity, identity, Table(Meter("test", 200_000)), Pace(100, 1)))
+        finish(multiply(identity, identity, Table(Meter("test", 200_000)), Pace(100, 1), None))
     table = Table(Meter("test", 300_000))
-    finish(multiply(identity, identity, table, Pace(100, 1)))
+    finish(multiply(identity, identity, table, Pace(100, 1), None))
     assert table.meter.bytes < 30_000

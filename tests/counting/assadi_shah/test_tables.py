@@ -6,7 +6,6 @@ ones instead, which changes the cost of the algorithm but none of its steps.
 
 import random
 from collections import Counter, defaultdict
-from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -18,16 +17,16 @@ from ivm.counting.assadi_shah.hhh import HanauerHenzingerHua
 from ivm.counting.assadi_shah.main import AssadiShah
 from ivm.counting.assadi_shah.matrices import ENTRY_BYTES, ROW_BYTES, Matrix
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import Thresholds, WarmUpSizes, solve
 from ivm.counting.assadi_shah.slices import advance, finish
+from ivm.counting.assadi_shah.thresholds import WarmUpSizes
 from ivm.counting.assadi_shah.warm_up import WarmUp
 from ivm.counting.assadi_shah.wedges import Wedges
-from tests.counting.assadi_shah.streams import tides
+from tests.counting.assadi_shah.streams import tides, tuning
 
 KEYS = 20
-SMALL = Thresholds(
-    low=3, medium=5, high=7, phase=200, warm_up=WarmUpSizes(medium=2, high=4, chunk=8, dense=2)
-)
+PHASE = 200
+SIZES = f"phase={PHASE}, warm_up_medium=2, warm_up_high=4, chunk=8, chunk_dense=2"
+SMALL = f"low=3, medium=5, high=7, {SIZES}"
 
 
 def dense(sparse):
@@ -66,6 +65,8 @@ class Audit:
         for name in left:
             u, x, y = name
             self.equal(("A·B", name), dense(left[name]), a[u + x] @ b[x + y])
+        for name in right:
+            u, x, y = name
             self.equal(("B·C", name), dense(right[name]).T, b[y + x] @ c[x + u])
         for u, x, y, v in product(ends, middles, middles, ends):
             name, paths = u + x + y + v, a[u + x] @ b[x + y] @ c[y + v]
@@ -143,7 +144,7 @@ def follow(counter, changes):
 
 def test_every_table_and_query_case_of_the_main_algorithm():
     audit, meter, rng = Audit(), Meter("test", 1 << 30), random.Random(0)
-    core = AssadiShah(meter, solve(), lambda m: replace(SMALL, high=3))
+    core = AssadiShah(meter, tuning(thresholds=f"high=3, {SIZES}"))
     ladders = "TLMH", "TSD", "TSD", "TLMH"
     truth = defaultdict(lambda: np.zeros((KEYS, KEYS), dtype=np.int64))
     for time in range(2500):
@@ -166,12 +167,12 @@ def test_every_table_and_query_case_of_the_main_algorithm():
     assert meter.multiplications > 0
 
 
-@pytest.mark.parametrize("stride", [classes.STRIDE, 1])
-def test_tables_and_queries_stay_right_through_every_kind_of_class_change(stride, monkeypatch):
+@pytest.mark.parametrize(("stride", "omega"), [(classes.STRIDE, None), (1, 2.807)])
+def test_tables_and_queries_stay_right_through_every_kind_of_class_change(stride, omega, monkeypatch):
     # At one edge an update, changes of class last long enough for those of neighbours to overlap.
     monkeypatch.setattr(classes, "STRIDE", stride)
     audit, meter = Audit(), Meter("test", 1 << 30)
-    counter = ChangingClasses(meter, AssadiShah(meter, solve(), lambda m: SMALL))
+    counter = ChangingClasses(meter, AssadiShah(meter, tuning(omega=omega, thresholds=SMALL)))
     stages = set()
     for time, truth in enumerate(follow(counter, tides(0, 4000, KEYS, period=600))):
         stages |= {vertex.stage for vertex in counter.vertices.values() if vertex.target}
@@ -189,14 +190,14 @@ def test_tables_and_queries_stay_right_through_every_kind_of_class_change(stride
 
 def test_old_edges_are_those_from_before_the_last_phase_and_bytes_are_given_back():
     meter = Meter("test", 1 << 30)
-    core = AssadiShah(meter, solve(), lambda m: SMALL)
+    core = AssadiShah(meter, tuning(thresholds=SMALL))
     phases, at_start, compared = core.phases, {1: np.zeros((3, KEYS, KEYS))}, 0
     for _ in follow(ChangingClasses(meter, core), tides(1, 2000, KEYS, period=1000)):
         if phases.updates == 0:
             at_start[phases.number] = [dense(block) for block in core.blocks.factors("HSSH")]
             assert np.array_equal([dense(old) for old in phases.serving[0].old], at_start[phases.number - 1])
         parts = (*phases.serving, *phases.next)
-        if phases.updates == SMALL.phase - 1 and not any(part.warm_up.job.steps for part in parts):
+        if phases.updates == PHASE - 1 and not any(part.warm_up.job.steps for part in parts):
             tables = [table for side in core.blocks.sides for table in side.wedges.values()]
             tables += core.stored.values()
             tables += [table for part in parts for table in (*part.tables(), *part.warm_up.tables())]
@@ -223,8 +224,8 @@ def test_the_table_of_wedges():
         assert np.array_equal(dense(counter.wedges), truth[0] @ truth[1])
 
 
-@pytest.mark.parametrize("budget", [15, 10_000])
-def test_every_table_and_query_case_of_the_warm_up(budget):
+@pytest.mark.parametrize(("budget", "cutoff"), [(15, None), (10_000, 2)])
+def test_every_table_and_query_case_of_the_warm_up(budget, cutoff):
     audit, meter, rng = Audit(), Meter("test", 1 << 30), random.Random(4)
     sizes = WarmUpSizes(medium=4, high=10, chunk=16, dense=3)
     ends = Matrix(meter), Matrix(meter)
@@ -234,7 +235,7 @@ def test_every_table_and_query_case_of_the_warm_up(budget):
     outer = [dense(side) for side in ends]
     degrees = np.count_nonzero(outer[0], axis=1)
     masks = {"L": degrees < 4, "M": (degrees >= 4) & (degrees < 10), "H": degrees >= 10}
-    warm_up = WarmUp(meter, ends[0], ends[1].transposed(), sizes)
+    warm_up = WarmUp(meter, ends[0], ends[1].transposed(), sizes, cutoff)
     finish(warm_up.prepare())
 
     b, filling = np.zeros((2, KEYS, KEYS), dtype=np.int64)

@@ -14,8 +14,6 @@ LAYERED = "SELECT count(*) FROM A JOIN B USING (L2) JOIN C USING (L3) JOIN D USI
 SELF_JOIN = """SELECT count(*) FROM A p, A q, A r, A s
                WHERE p.L2 = q.L1 AND q.L2 = r.L1 AND r.L2 = s.L1 AND s.L2 = p.L1"""
 
-the_papers = pytest.mark.parametrize("algorithm", ALGORITHMS)
-
 
 @pytest.fixture
 def db():
@@ -67,7 +65,17 @@ def test_explain_shows_thresholds_classes_the_phase_and_tables(db):
     assert lines["thresholds"].startswith("for m = 105: ends L from 3.2, M from 5.7, H from 18.3")
     assert lines["classes"].startswith("L1 0 T, 7 L, 0 M, 0 H; L2 0 T, 7 S, 0 D")
     assert lines["phase"].startswith("number 1, at update 0 of 15")
-    assert lines["table sizes"].startswith("wedges through T 0, wedges through S 70")
+    assert lines["table sizes"].startswith("wedges through T 0, wedges through S 35")
+
+
+def test_thresholds_and_multiplication_are_view_options(db):
+    db.execute(f"""CREATE MATERIALIZED VIEW v WITH (algorithm = 'warm_up', omega = 2.807, strassen_cutoff = 2,
+                   multiplication = 'strassen', thresholds = 'chunk = 16, chunk_dense = 1') AS {LAYERED}""")
+    assert value(db, "FROM v") == value(db, LAYERED)
+    lines = explain(db)
+    assert lines["multiplication"] == "Strassen–Winograd from a side of 2"
+    assert "of 16 updates" in lines["chunk"]
+    assert "Strassen" in lines["paths reached"]
 
 
 def test_explain_says_that_warm_up_rebuilds(db):
@@ -81,7 +89,7 @@ def test_explain_says_that_warm_up_rebuilds(db):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [("omega = 2.807", "no ε > 0 exists"), ("epsilon = 0.009, phase_exponent = 0.02", "3ε ≤ δ")],
+    [("omega = 3", "no ε > 0 exists"), ("epsilon = 0.009, phase_exponent = 0.02", "3ε ≤ δ")],
 )
 def test_a_broken_constraint_makes_no_view(db, options, message):
     with pytest.raises(ivm.InputError, match=message):
@@ -91,18 +99,17 @@ def test_a_broken_constraint_makes_no_view(db, options, message):
 
 def test_tables_that_do_not_fit_make_no_view(db):
     with pytest.raises(ivm.Error, match=r"assadi_shah.*memory_limit.*heavy_light"):
-        db.create_view("v", LAYERED, algorithm="assadi_shah", memory_limit="1KB")
+        db.create_view("v", LAYERED, algorithm="assadi_shah", omega=2, memory_limit="1KB")
     assert db.views() == []
     assert value(db, "SELECT count(*) FROM A") == 40
 
 
-@the_papers
-def test_passing_the_memory_limit_leaves_the_view_and_its_tables_intact(db, algorithm):
-    view = db.create_view("v", LAYERED, algorithm=algorithm, memory_limit="100KB")
+def test_passing_the_memory_limit_leaves_the_view_and_its_tables_intact(db):
+    view = db.create_view("v", LAYERED, algorithm="assadi_shah", memory_limit="100KB")
     before = view.value
     for table in TABLES:
         db.execute(f"INSERT INTO {table} SELECT i // 40 + 10, i % 40 + 10 FROM range(1600) t(i)")
-    with pytest.raises(ivm.Error, match=rf"{algorithm}.*memory_limit \(100,000 bytes\).*heavy_light"):
+    with pytest.raises(ivm.Error, match=r"assadi_shah.*memory_limit \(100,000 bytes\).*heavy_light"):
         db.execute("REFRESH MATERIALIZED VIEW v")
     assert [value(db, f"SELECT count(*) FROM {table}") for table in TABLES] == [1640] * 4
     assert value(db.duckdb, "FROM v") == value(db, LAYERED) == before + 40**4

@@ -8,21 +8,37 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from benchmarks.paper_families import FAMILIES, build
+from benchmarks.paper_families import FAMILIES, build, thresholds
 from benchmarks.paper_work import largest_work
 from ivm.counting.assadi_shah.classes import ChangingClasses
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.assadi_shah.main import AssadiShah
 from ivm.counting.assadi_shah.meter import Meter
-from ivm.counting.assadi_shah.parameters import solve
+from tests.counting.assadi_shah.streams import tuning
 
 M = 1_500
-BOUND = solve().thresholds(M).high
+BOUND = thresholds(M).high
+
+#: The families that are built for some hard paths, which they reach from m = 3,000 on.
+REACHING = {
+    "high_pairs": ({}, {HardPath.HH_OLD, HardPath.HH_TABLES, HardPath.HH_WARM_UP, HardPath.HIGH_PRODUCT}),
+    "low_pairs": ({}, {HardPath.LL_OLD, HardPath.LL_PAIRS, HardPath.LL_WARM_UP, HardPath.OLD_PRODUCT}),
+    "dense_chunks": ({"omega": 2.807}, {HardPath.HIGH_END, HardPath.DENSE_PRODUCT, HardPath.STRASSEN}),
+}
+
+
+@pytest.mark.parametrize("family", REACHING)
+def test_a_family_reaches_its_hard_paths_within_the_bound_products_included(family):
+    options, paths = REACHING[family]
+    largest = largest_work("assadi_shah", family, 2 * M, **options)
+    assert set(largest.reached) >= paths
+    assert largest.work <= 14 * thresholds(2 * M).high
 
 
 @pytest.mark.parametrize(
     ("algorithm", "factor", "family"),
     [
-        *(("assadi_shah", 12, family) for family in FAMILIES),
+        *(("assadi_shah", 12, family) for family in FAMILIES if family not in REACHING),
         ("warm_up", 6, "near_medium"),
         ("warm_up", 6, "back_and_forth"),
         ("hhh", 6, "near_tiny"),
@@ -44,7 +60,7 @@ def test_the_streams_would_show_a_job_done_in_one_update(limit, family, monkeypa
 
 def test_thresholds_and_classes_follow_m_up_and_down():
     meter = Meter("test", 1 << 30)
-    counter = ChangingClasses(meter, AssadiShah(meter, solve()))
+    counter = ChangingClasses(meter, AssadiShah(meter, tuning()))
     changes = [change for change in build("rise_and_fall", 2 * M)[1] if change[0] < 3]
     # No update touches this vertex again, so only the sweep can change its class.
     idle = -1
