@@ -128,10 +128,22 @@ def test_the_memory_limit_stops_a_batch_and_leaves_the_counter_as_it_was(algorit
     counter = make_counter(algorithm, Shape(), Settings(memory_limit=20_000))
     counter.absorb(*columns((relation, 1, 1, 2) for relation in range(4)))
     block = [(relation, u, v, 1) for relation in (0, 2, 1, 3) for u in range(20) for v in range(20)]
+    work = counter.work
     with pytest.raises(MemoryLimitError, match=rf"{algorithm}.*memory_limit \(20,000 bytes\).*heavy_light"):
         getattr(counter, method)(*columns(block))
     assert (counter.count, counter.tuples) == (16, 4)
+    assert counter.work > work
+    assert counter.memory < 20_000
     assert counter.update(0, 1, 1, 1) == 24
+
+
+def test_a_batch_is_loaded_afresh_only_if_it_is_larger_than_the_counter():
+    counter = make_counter("assadi_shah", Shape(), Settings())
+    counter.absorb(*columns(product(range(4), range(5), range(5), [1])))
+    counter.absorb(*columns([(0, 0, 0, 1)] * 200 + [(0, 0, 1, 1)]))
+    assert "number 1, at update 2 of" in counter.describe()["phase"]
+    counter.absorb(*columns(product(range(4), range(6), range(6), [1])))
+    assert "number 1, at update 0 of" in counter.describe()["phase"]
 
 
 @the_papers

@@ -75,11 +75,11 @@ def test_recursion_stops_at_the_cutoff_or_where_float64_would_round():
     assert 2 <= exact_bits(10**6, recursion_levels((10**6,) * 3, 2)) < 8
 
 
-@pytest.mark.parametrize(("cutoff", "work"), [(None, 32**3), (16, 49 * 8**3 + 7 * 15 * 8**2 + 15 * 16**2)])
+@pytest.mark.parametrize(("cutoff", "work"), [(None, 16**3), (2, 7**4 + 5 * (7**4 - 4**4))])
 def test_a_product_ends_within_its_slices_and_none_does_more_than_its_share(cutoff, work):
-    a = random_matrix(random.Random(1), 32, 32, (1, 2, 3))
+    a = random_matrix(random.Random(1), 16, 16, (1, 2, 3))
     meter, job = Meter("test", 1 << 30), Job()
-    table, work, slices = Table(meter), work + 2 * 32**2, 0
+    table, work, slices = Table(meter), work + 2 * 16**2, 0
     job.steps = multiply(rows_of(a), rows_of(a), table, Pace(10, 20), cutoff)
     while job.steps:
         steps, multiplications = meter.steps, meter.multiplications
