@@ -44,7 +44,7 @@ class Tuning:
         p = self.parameters
         source = "by the paper" if p.by_paper else "by our own argument, which has not been reviewed"
         products = (
-            "products included"
+            "products included as far as float64 has room for their recursion"
             if self.cutoff and p.omega >= STRASSEN_OMEGA
             else f"given products with ω = {p.omega:.7g}; those used here are slower, and are counted apart"
         )
