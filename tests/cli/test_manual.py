@@ -1,18 +1,15 @@
-"""The sessions shown in docs/cli.md."""
+"""The sessions shown in the README and the docs. Those of one page run in one folder."""
 
 import re
 import shlex
-from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
+from tests.pages import blocks, pages_in
 
 
-def test_the_manual_shows_what_the_commands_print(ivm):
-    blocks = re.findall(
-        r"```console\n(.*?)```", (ROOT / "docs" / "cli.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-    steps = re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", "".join(blocks), re.MULTILINE)
-    assert len(steps) > 5
+@pages_in("console")
+def test_the_manual_shows_what_the_commands_print(file, ivm):
+    steps = re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", blocks(file, "console"), re.MULTILINE)
+    assert len(steps) > (5 if file.name == "cli.md" else 0)
     for command, printed in steps:
         words = shlex.split(command)
         if words[0] == "printf":
