@@ -3,6 +3,7 @@ from itertools import pairwise
 import pyarrow as pa
 import pytest
 
+from ivm.strategies.protocol import Reading
 from tests.oracle import CYCLES, assert_exact, fill, recount
 
 
@@ -48,6 +49,24 @@ def test_a_grouped_view_tells_its_changed_rows(cycles_db):
     with view.subscribe(lambda removed, added: heard.append((sorted(removed), sorted(added)))):
         cycles_db.execute("UPDATE t SET k = 'b' WHERE k = 'a'")
     assert heard == [([("a", 1), ("b", 1)], [("b", 2)])]
+
+
+def test_a_grouped_view_fetches_only_the_touched_groups_for_its_subscribers(cycles_db, monkeypatch):
+    heard, fetched, fetch = [], [], Reading.rows
+
+    def counting(reading, con):
+        fetched.extend(rows := fetch(reading, con))
+        return rows
+
+    monkeypatch.setattr(Reading, "rows", counting)
+    cycles_db.execute("CREATE TABLE t AS SELECT range AS k FROM range(5000)")
+    view = cycles_db.create_view("counts", "SELECT k, count(*) FROM t GROUP BY k")
+    view.subscribe(lambda removed, added: heard.append((sorted(removed), sorted(added))))
+    assert len(fetched) == 5000
+    fetched.clear()
+    cycles_db.execute("UPDATE t SET k = 2 WHERE k = 1").execute("INSERT INTO t VALUES (-1)")
+    assert heard == [([(1, 1), (2, 1)], [(2, 2)]), ([], [(-1, 1)])]
+    assert len(fetched) == 4
 
 
 def test_a_callback_may_raise_or_use_the_database(cycles_db, caplog):

@@ -175,7 +175,10 @@ def test_order_and_limit_apply_to_the_current_rows(con, algorithm, limit):
 
 def test_recompute_does_not_rerun_without_changes(con):
     con.execute("CREATE TABLE t(x INT); INSERT INTO t VALUES (1)")
-    view = Kept(con, "SELECT max(x) FROM t", "recompute")
-    con.execute("INSERT INTO t VALUES (2)")
-    view.refresh()
-    assert view.read_pending()[2] == [(1,)]
+    with ivm.connect(con) as db:
+        view = db.create_view("v", "SELECT max(x) FROM t", algorithm="recompute")
+        [(number,)] = con.execute("SELECT id FROM _ivm.views").fetchall()
+        con.execute(f"UPDATE _ivm.state_{number} SET c0 = -1")  # a rerun would put it right
+        view.refresh()
+        assert con.execute("FROM v").fetchall() == [(view.value,)] == [(-1,)]
+        assert db.execute("INSERT INTO t VALUES (2); FROM v").fetchall() == [(2,)]
