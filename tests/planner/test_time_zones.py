@@ -68,7 +68,8 @@ def calls(con):
 
 
 def connect(setting):
-    return duckdb.connect(config={"threads": 1}).execute(TABLE).execute(f"SET {setting}")
+    """The optimizer would take a quarter of the time."""
+    return duckdb.connect(config={"threads": 1}).execute(f"{TABLE}; PRAGMA disable_optimizer; SET {setting}")
 
 
 def result(con, select):

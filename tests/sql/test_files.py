@@ -16,6 +16,7 @@ ${folder} for an empty folder.
 
 import os
 import re
+from itertools import cycle
 from pathlib import Path
 
 import duckdb
@@ -28,13 +29,13 @@ from tests.oracle import CYCLES, TABLES, assert_exact, fill
 
 FILES = sorted(Path(__file__).parent.glob("*.test"))
 PAPER = ("assadi_shah", "warm_up", "hhh", "wedges")
-MODES = [("heavy_light", "triggers"), ("delta", "triggers"), ("recompute", "triggers"), ("auto", "diff")]
-# The paper's algorithms share all their SQL. Without IVM_LONG_TESTS they take turns at the files.
-CASES = [(file, *mode) for file in FILES for mode in MODES] + [
-    (file, algorithm, "triggers")
-    for number, file in enumerate(FILES)
-    for algorithm in (PAPER if os.environ.get("IVM_LONG_TESTS") else [PAPER[number % len(PAPER)]])
-]
+MODES = [("heavy_light", "triggers"), ("delta", "triggers"), ("recompute", "triggers")]
+CASES = [(file, *mode) for file in FILES for mode in MODES]
+# All counters share their SQL. So the paper's algorithms take turns at the files, and cover `diff` meanwhile.
+CASES += [(file, algorithm, "diff") for file, algorithm in zip(FILES, cycle(PAPER))]
+if os.environ.get("IVM_LONG_TESTS"):
+    CASES += [(file, "auto", "diff") for file in FILES]
+    CASES += [(file, algorithm, "triggers") for file in FILES for algorithm in PAPER]
 
 
 class Run:
