@@ -10,6 +10,13 @@ _SIGNED_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
 _INTEGER = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BIGNUM")
 _DECIMAL = re.compile(r"DECIMAL\(\d+, ?(\d+)\)")
 _NESTED = re.compile(r"(STRUCT|MAP|UNION|TUPLE)\(.*|.*\]", re.DOTALL)
+#: Spellings that always cast exactly.
+_PLAIN_TEXT = {
+    "INTEGER": r"^-?\d{1,9}$",
+    "BIGINT": r"^-?\d{1,18}$",
+    "DOUBLE": r"^-?\d{1,15}(\.\d+)?$",
+    "DATE": r"^\d{4}-(0[1-9]|1[0-2])-(0[1-9]|1\d|2[0-8])$",
+}
 _TEXT = ("VARCHAR", "JSON")
 _MOMENTS = ("DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS")
 
@@ -29,8 +36,11 @@ def cast(column: str, source: str, target: str) -> Cast:
         return Cast(f"CAST({column} AS {target})", None)
     if target != "JSON" and (_NESTED.fullmatch(source) or _NESTED.fullmatch(target)):
         # Structs with different fields do not bind, and TRY_CAST would put NULLs inside a list.
-        value = f"TRY(CAST(CAST({column} AS VARCHAR) AS {target}))"
-        kept = "true" if source in _TEXT else f"{_through_text(value, source)} IS NOT DISTINCT FROM {column}"
+        if source in _TEXT:
+            value, kept = _nested_from_text(column, target), _keeps_list(column, target)
+        else:
+            value = _through_text(column, target)
+            kept = f"{_through_text(value, source)} IS NOT DISTINCT FROM {column}"
     else:
         value = f"TRY_CAST({column} AS {target})"
         is_text = source in _TEXT
@@ -39,7 +49,9 @@ def cast(column: str, source: str, target: str) -> Cast:
 
 
 def fits(values: pa.ChunkedArray, target: str) -> bool:
-    """Whether these are integers within a narrower integer type, which is quicker to see here than by SQL."""
+    """Whether these are plainly of that type, which is quicker to see here than by SQL."""
+    if pa.types.is_string(values.type) and target in _PLAIN_TEXT:
+        return bool(pc.all(pc.match_substring_regex(values, _PLAIN_TEXT[target]), min_count=0).as_py())
     if not pa.types.is_integer(values.type) or target not in _SIGNED_BITS:
         return False
     limit = 1 << (_SIGNED_BITS[target] - 1)
@@ -71,6 +83,23 @@ def _keeps_text(text: str, value: str, target: str) -> str:
     if target in _MOMENTS:
         return f"coalesce(TRY_CAST({text} AS TIMESTAMP_NS) = TRY_CAST({value} AS TIMESTAMP_NS), true)"
     return "true"
+
+
+def _nested_from_text(text: str, target: str) -> str:
+    """DuckDB's own spelling of a list has other escapes than JSON's, and would read "\\n" as "n"."""
+    has_escapes = f"contains({text}, chr(92)) AND json_valid({text})"
+    from_json = f"TRY(CAST(CAST({text} AS JSON) AS {target}))"
+    return f"CASE WHEN {has_escapes} THEN {from_json} ELSE {_through_text(text, target)} END"
+
+
+def _keeps_list(text: str, target: str) -> str:
+    """The numbers of a list are rounded too."""
+    item, bracket, sizes = target.partition("[")
+    if not (_INTEGER.fullmatch(item) or _DECIMAL.fullmatch(item)):
+        return "true"
+    fractions = f"DOUBLE{bracket}{sizes}"
+    value = _through_text(_nested_from_text(text, target), fractions)
+    return f"{value} IS NOT DISTINCT FROM {_nested_from_text(text, fractions)}"
 
 
 def _through_text(value: str, type: str) -> str:

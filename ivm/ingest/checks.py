@@ -17,6 +17,9 @@ from ivm.ingest.casts import fits
 from ivm.ingest.target import Target
 from ivm.quoting import fold, quote
 
+#: DuckDB's time to plan a statement grows faster than its number of aggregates.
+_TESTS_AT_ONCE = 200
+
 
 class WritePlan(NamedTuple):
     #: The order in which to write each table's net effect. None where only DuckDB can tell whether a
@@ -27,7 +30,7 @@ class WritePlan(NamedTuple):
 
 
 def check_values(con: DuckDBPyConnection, targets: Sequence[Target]) -> None:
-    """Every value casts exactly, and no NULL goes into a NOT NULL column. At most one statement."""
+    """Every value casts exactly, and no NULL goes into a NOT NULL column."""
     tests = [(target, *test) for target in targets for test in _value_tests(target)]
     if not tests:
         return
@@ -35,7 +38,10 @@ def check_values(con: DuckDBPyConnection, targets: Sequence[Target]) -> None:
         f"min(CASE WHEN route = {target.number} THEN CASE WHEN {sql} THEN seq END END)"
         for target, sql, *_ in tests
     ]
-    firsts = row(con, f"SELECT {', '.join(items)} FROM {targets[0].staged_rows.sql}")
+    groups = (", ".join(items[i : i + _TESTS_AT_ONCE]) for i in range(0, len(items), _TESTS_AT_ONCE))
+    firsts = [
+        seq for group in groups for seq in row(con, f"SELECT {group} FROM {targets[0].staged_rows.sql}")
+    ]
     if failed := [(seq, i) for i, seq in enumerate(firsts) if seq is not None]:
         seq, i = min(failed)
         target, _, columns, cause = tests[i]
