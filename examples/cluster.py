@@ -1,4 +1,4 @@
-"""Keeps a 4-cycle count on a Dask cluster. Needs `pip install 'cyclic-ivm[cluster]'`.
+"""Keeps a 4-cycle count on a Dask cluster. Needs `pip install '.[cluster]'` in a clone.
 
 python examples/cluster.py                      starts two workers on this machine
 python examples/cluster.py tcp://scheduler:8786 uses a cluster of yours

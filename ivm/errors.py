@@ -53,6 +53,11 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def needs_extra(package: str, extra: str) -> str:
+    """How to get an optional package. The project is installed from a clone, not from an index."""
+    return f"install it with `pip install {package}`, or in a clone with `pip install '.[{extra}]'`"
+
+
 def shown(value: object) -> str:
     """A user's value, on one short line."""
     if value is None:

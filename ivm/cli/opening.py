@@ -13,7 +13,7 @@ import ivm
 from ivm.cli.messages import note
 from ivm.clients import find_holder, is_held_file
 from ivm.database import Database
-from ivm.errors import Error, InputError
+from ivm.errors import Error, InputError, needs_extra
 
 #: How long a command waits for a held file, and how often it tries.
 WAIT_SECONDS = 10.0
@@ -77,7 +77,7 @@ def cluster_at(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise Error("--scheduler needs Dask; install it with: pip install 'cyclic-ivm[cluster]'") from None
+        raise Error(f"--scheduler needs Dask; {needs_extra('distributed', 'cluster')}") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures reach the user as our errors
     try:
         client = Client(address, timeout=_SCHEDULER_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ivm.cli.messages import printable
-from ivm.errors import Error, InputError
+from ivm.cli.escapes import printable
+from ivm.errors import Error, InputError, needs_extra
 from ivm.sources.files.batch import Ints
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -30,7 +30,7 @@ class Plot:
         try:
             import matplotlib  # noqa: F401
         except ImportError:
-            raise Error("--plot needs matplotlib; install it with: pip install 'cyclic-ivm[plot]'") from None
+            raise Error(f"--plot needs matplotlib; {needs_extra('matplotlib', 'plot')}") from None
         self._x: NDArray[np.float64] = np.empty(0)
         self._y: Ints = np.empty(0, dtype=np.int64)
 

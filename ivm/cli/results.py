@@ -8,7 +8,8 @@ from itertools import islice
 import pyarrow as pa
 from duckdb import DuckDBPyRelation
 
-from ivm.cli.messages import counted, printable
+from ivm.cli.escapes import escaped_json, inert, printable
+from ivm.cli.messages import counted
 
 Row = Sequence[str | None]
 
@@ -29,7 +30,7 @@ def print_relation(relation: DuckDBPyRelation, format: str) -> None:
     with relation.project(items).to_arrow_reader(_FETCHED_ROWS) as parts:
         rows = (row for part in parts for row in zip(*(c.to_pylist() for c in part.columns), strict=True))
         if format == "table" and names == ["explain_key", "explain_value"]:
-            print(*(plan for _, plan in rows), sep="\n")
+            print(*(printable(line) for _, plan in rows for line in plan.split("\n")), sep="\n")
         else:
             print_rows(names, rows, format, numeric)
 
@@ -45,8 +46,11 @@ def print_rows(names: Sequence[str], rows: Iterable[Row], format: str, numeric: 
     elif format == "csv":
         for part in ([names], head, rest):
             sys.stdout.writelines(map(_csv_line, part))
+    elif format == "spreadsheet":
+        for part in ([names], head, rest):
+            sys.stdout.writelines(_csv_line([cell and inert(cell) for cell in row]) for row in part)
     else:
-        keys, separator = [json.dumps(name, ensure_ascii=False) for name in names], ""
+        keys, separator = [_json(json.dumps(name, ensure_ascii=False)) for name in names], ""
         sys.stdout.write("[")
         for part in (head, rest):
             for row in part:
@@ -69,12 +73,15 @@ def print_trace(trace: pa.Table) -> None:
 
 def _json(cell: str | None) -> str:
     """JSON has no number for these, so they go as strings."""
-    return "null" if cell is None else f'"{cell}"' if cell in ("NaN", "Infinity", "-Infinity") else cell
+    if cell in ("NaN", "Infinity", "-Infinity"):
+        return f'"{cell}"'
+    return "null" if cell is None else escaped_json(cell)
 
 
 def _csv_line(row: Row) -> str:
     """NULL is an empty field and an empty text is "", which Python's csv module cannot tell apart."""
-    return ",".join(map(_csv_field, row)) + "\n"
+    line = ",".join(map(_csv_field, row))
+    return (line if line.isprintable() or not sys.stdout.isatty() else printable(line)) + "\n"
 
 
 def _csv_field(cell: str | None) -> str:

@@ -14,7 +14,7 @@ from ivm.clients import in_transaction, is_complete, is_interrupt, tokenize
 from ivm.errors import InputError
 
 _HISTORY_LENGTH = 1000
-_FORMATS = ("table", "csv", "json")
+_FORMATS = ("table", "csv", "spreadsheet", "json")
 _HELP = """\
 End a statement with a semicolon; it may take several lines. Besides DuckDB's SQL:
   CREATE MATERIALIZED VIEW v AS SELECT count(*) FROM ...;
@@ -23,7 +23,7 @@ End a statement with a semicolon; it may take several lines. Besides DuckDB's SQ
 .views                   the materialized views and their values
 .tables                  the tables and their columns
 .read FILE               run a script
-.format table|csv|json   how to print results
+.format NAME             how to print results: table, csv, spreadsheet or json
 .timer on|off            whether to say how long each statement took
 .quit                    leave, as Ctrl-D does; Ctrl-C drops a line or stops a query"""
 _TABLES = """

@@ -213,7 +213,7 @@ def test_plots(ivm, monkeypatch):
     ivm("count", ivm.file(""), "--plot", "out.png")
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert "pip install 'cyclic-ivm[plot]'" in ivm.error("count", "f", "--plot", "out.png")
+    assert "pip install '.[plot]'" in ivm.error("count", "f", "--plot", "out.png")
 
 
 def test_a_long_plot_keeps_its_peaks_in_bounded_memory():

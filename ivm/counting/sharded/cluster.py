@@ -8,7 +8,7 @@ from typing import Any
 
 from ivm.counting.keyed import Reload, RingSpec
 from ivm.counting.sharded.shard import Report, Shard
-from ivm.errors import Error, InputError
+from ivm.errors import Error, InputError, needs_extra
 
 #: Seconds between looks at the cluster's health, while an answer is awaited.
 _POLL = 0.2
@@ -31,7 +31,7 @@ def check_client(client: Any) -> None:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("shards need Dask; install it with: pip install 'cyclic-ivm[cluster]'") from None
+        raise InputError(f"shards need Dask; {needs_extra('distributed', 'cluster')}") from None
     if not isinstance(client, Client):
         raise InputError(f"cluster is a {type(client).__name__}; give a distributed.Client")
     if client.asynchronous:
