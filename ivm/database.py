@@ -1,11 +1,13 @@
 """A DuckDB connection that also keeps materialized views. See docs/python.md."""
 
 import os
+import re
 import sys
 import threading
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
+from html import escape
 from typing import Any, Literal, Self, TypedDict, Unpack, cast, overload
 
 import duckdb
@@ -18,22 +20,33 @@ from ivm.duck.connection import retrying
 from ivm.duck.names import parse_name
 from ivm.engine.engine import Engine, find_clock
 from ivm.engine.session import Session
-from ivm.errors import Error, InputError
+from ivm.errors import Error, InputError, first_line
 from ivm.frontend import statements
 from ivm.frontend.commands import CreateView
 from ivm.frontend.router import Router
 from ivm.ingest.stream import Destination, apply_batch
 from ivm.sources.feed import Changes, FeedConflict, OneBatch
+from ivm.sources.progress import Bar
 from ivm.sources.table.feed import TableFeed
 from ivm.view import View
 
 _FETCHING = ("fetch", "to_arrow", "description", "df", "pl", "arrow", "torch", "tf")
+_PATH = "SELECT path FROM system.main.duckdb_databases() WHERE database_name = system.main.current_database()"
+_ABOUT_A_VIEW = re.compile(r"materialized\s+view", re.IGNORECASE)
 
 
 class _ApplyOptions(TypedDict, total=False):
     op_column: str | None
     relation_column: str | None
     skip_absent: bool
+    columns: Sequence[str | int] | None
+    header: bool | None
+    delimiter: str | None
+    encoding: str | None
+    sheet: str | None
+    time_format: str | None
+    decimal: str | None
+    input_format: str | None
 
 
 def connect(
@@ -164,7 +177,7 @@ class Database:
         """CREATE MATERIALIZED VIEW name WITH (options) AS select."""
         if not isinstance(name, str) or not name or not isinstance(select, str):
             raise InputError("create_view takes a name and a SELECT, both as text")
-        with self._lock:
+        with self._lock, Bar("materialized view"):
             command = CreateView(parse_name(name), statements.one_select(select), tuple(options.items()))
             return View(self._session, statements.create(self._session, command))
 
@@ -199,18 +212,25 @@ class Database:
         op_column: str | None = None,
         relation_column: str | None = None,
         skip_absent: bool = False,
+        **file_options: Any,
     ) -> pa.Table | int:
         """Apply ordered changes, Arrow data or a file, to base tables: all of them or none.
 
         Returns how many were applied; with `trace`, that view's row after each change instead.
+        `file_options` are those of docs/files.md.
         """
-        with self._lock:
+        for name in file_options.keys() - _ApplyOptions.__optional_keys__:
+            raise TypeError(f"apply() got an unexpected keyword argument {name!r}")
+        with self._lock, Bar("applying changes"):
             self._session.con.abort()
             view = trace if trace is None or isinstance(trace, View) else self.view(trace)
             if isinstance(changes, str | os.PathLike):
                 from ivm.sources.files.changes import Request, read_changes
 
-                batch = read_changes(changes, Request(table, None, op_column, relation_column), self.duckdb)
+                request = Request(table, None, op_column, relation_column)
+                batch = read_changes(changes, request, self.duckdb, file_options)
+            elif stated := [name for name, value in file_options.items() if value is not None]:
+                raise InputError(f"{stated[0]} applies only to a file; leave it out, or give a path")
             else:
                 batch = Changes(to_arrow(changes), None, op_column, relation_column)
             to = Destination(table, skip_absent, None if view is None else lambda _: view._record())
@@ -241,6 +261,28 @@ class Database:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __repr__(self) -> str:
+        place, views = self._summary()
+        return f"<ivm.Database {place}{': ' * bool(views)}{', '.join(name for name, _ in views)}>"
+
+    def _repr_html_(self) -> str:
+        place, views = self._summary()
+        rows = "".join(f"<tr><td>{escape(name)}</td><td>{escape(how)}</td></tr>" for name, how in views)
+        head = "<tr><th>materialized view</th><th>algorithm</th></tr>" * bool(views)
+        return f"<table><caption>ivm.Database {escape(place)}</caption>{head}{rows}</table>"
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Its file, and its views with their algorithms. It counts nothing, and leaves the current result."""
+        try:
+            with self.cursor() as other:
+                [(path,)] = other.duckdb.execute(_PATH).fetchall()
+                views = [
+                    (record.name.shown, record.algorithm) for record in statements.all_views(other._session)
+                ]
+        except (Error, duckdb.Error) as error:
+            return f"not readable: {first_line(error)}", []
+        return repr(path) if path else "in memory", views
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(DuckDBPyConnection, name):
             raise AttributeError(f"'Database' object has no attribute {name!r}")
@@ -256,7 +298,8 @@ class Database:
         self, sql: Any, method: Literal["execute", "executemany", "sql"], parameters: Any
     ) -> DuckDBPyRelation | None:
         call = Call(self._session.con, method, parameters, sys._getframe(2))
-        with self._lock:
+        is_long = isinstance(sql, str) and _ABOUT_A_VIEW.search(sql)
+        with self._lock, Bar("materialized view") if is_long else nullcontext():
             self._held = None
             self._router.run(sql, call)
             self._held = call.relation if method != "sql" else None

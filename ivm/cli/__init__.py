@@ -8,7 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ivm.cli.messages import explain, fail, warnings_as_notes
+from ivm.cli.messages import advise_for, advised, explain, fail, warnings_as_notes
+from ivm.errors import InputError
 
 __all__ = ["main", "run"]
 
@@ -44,6 +45,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
     from ivm.cli.app import entry
 
+    advise_for(entry.commands, arguments[0] if arguments else "")
     try:
         with warnings_as_notes():
             status = entry.main(list(arguments) or ["--help"], prog_name="ivm", standalone_mode=False)
@@ -64,6 +66,6 @@ def run(arguments: Sequence[str]) -> int:
             return _INTERRUPTED
         if (cause := explain(error)) is None:
             raise
-        fail(cause)
+        fail(advised(cause) if isinstance(error, InputError) else cause)
         return 1
     return status if isinstance(status, int) else 0

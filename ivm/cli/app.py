@@ -1,7 +1,7 @@
 """The commands and their options. The work is in the module of each command's name."""
 
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -23,13 +23,14 @@ class Format(StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
+    SPREADSHEET = "spreadsheet"
 
 
 _FLAG = " "  # or Typer shows <bool>, as if a flag took a value
 _FILE = "Only if the file is misread"
 _FORMATS = (
-    "CSV, TSV, an edge list (SNAP, KONECT, Matrix Market), JSON Lines, Debezium events, Parquet, Arrow or "
-    "xlsx; plain or compressed; - for standard input."
+    "CSV, TSV, JSON, Debezium events, Parquet, Arrow, xlsx, an edge list (SNAP, KONECT, Matrix Market) or a "
+    "graph (GraphML, GEXF, GML, DOT, Pajek, METIS); plain or compressed; - for standard input."
 )
 
 Database = Annotated[str, Argument(metavar="DB", help="A DuckDB file.", show_default=False)]
@@ -55,7 +56,23 @@ TimeFormat = Annotated[
     str | None,
     Option(
         metavar="FORMAT",
-        help="A pattern such as %d/%m/%Y; for numbers s, ms, us, ns or excel.",
+        help="A pattern such as %d/%m/%Y; for numbers d, h, m, s, ms, us, ns or excel.",
+        rich_help_panel=_FILE,
+    ),
+]
+Decimal = Annotated[
+    str | None,
+    Option(
+        metavar="MARK",
+        help="point or comma: the decimal mark, as in 1,200.50 or 1.200,50.",
+        rich_help_panel=_FILE,
+    ),
+]
+InputFormat = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="adjacency, sif, metis or matrix, where a line lists a vertex's neighbours; or table.",
         rich_help_panel=_FILE,
     ),
 ]
@@ -123,6 +140,7 @@ def count(
     encoding: Encoding = None,
     sheet: Sheet = None,
     time_format: TimeFormat = None,
+    input_format: InputFormat = None,
 ) -> None:
     """Count the 4-cycles, triangles or butterflies of an edge list or a change stream.
 
@@ -139,7 +157,7 @@ def count(
     if window is not None and time is None:
         raise InputError("--window needs --time, the column that holds each row's time")
     selection = Selection(ends, op_column, time, None if window is None else duration(window), table)
-    options = _options(header, delimiter, encoding, sheet, time_format)
+    options = _options(header, delimiter, encoding, sheet, time_format, input_format)
     count(
         file,
         selection,
@@ -161,19 +179,23 @@ def load(
     ],
     file: File,
     columns: TableColumns = None,
+    money: Annotated[
+        str | None, Option(metavar="X,...", help="Columns of amounts, which a new table gets as DECIMAL.")
+    ] = None,
     scheduler: Scheduler = None,
     header: Header = None,
     delimiter: Delimiter = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
     time_format: TimeFormat = None,
+    decimal: Decimal = None,
+    input_format: InputFormat = None,
 ) -> None:
     """Load a file into a table, creating it if needed. All rows are added, or none."""
-    from ivm.cli.load import load
+    from ivm.cli.load import Job, load
 
-    load(
-        db, table, file, _split(columns), _options(header, delimiter, encoding, sheet, time_format), scheduler
-    )
+    options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
+    load(db, file, Job(table, _split(columns), _split(money) or (), options), scheduler)
 
 
 @app.command(epilog="Example: ivm apply rings.duckdb changes.csv --table edges --trace cycles")
@@ -210,6 +232,8 @@ def apply(
     encoding: Encoding = None,
     sheet: Sheet = None,
     time_format: TimeFormat = None,
+    decimal: Decimal = None,
+    input_format: InputFormat = None,
 ) -> None:
     """Apply a file or a stream of inserts and deletes to tables.
 
@@ -221,7 +245,7 @@ def apply(
     from ivm.sources.files.changes import Request
 
     request = Request(table, _split(columns), op_column, relation_column)
-    options = _options(header, delimiter, encoding, sheet, time_format)
+    options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
     apply(
         Job(db, file, request, options, trace, skip_absent, scheduler),
         follow=follow,
@@ -238,7 +262,7 @@ def sql(
     ] = None,
     file: Annotated[list[str] | None, Option("-f", "--file", metavar="FILE", help="A script to run.")] = None,
     format: Annotated[
-        Format, Option(metavar="NAME", help="table, csv or json: how to print results.", case_sensitive=False)
+        Format, Option(metavar="NAME", help="table, csv, spreadsheet or json.", case_sensitive=False)
     ] = Format.TABLE,
     timer: Annotated[
         bool, Option("--timer", metavar=_FLAG, help="Say how long each statement took, as the shell does.")
@@ -266,7 +290,7 @@ def status(
     ] = False,
     format: Annotated[
         Format,
-        Option(metavar="NAME", help="table, csv or json: how to print the list.", case_sensitive=False),
+        Option(metavar="NAME", help="table, csv, spreadsheet or json.", case_sensitive=False),
     ] = Format.TABLE,
     scheduler: Scheduler = None,
 ) -> None:
@@ -286,10 +310,25 @@ def _options(
     encoding: str | None,
     sheet: str | None,
     time_format: str | None,
+    input_format: str | None = None,
+    decimal: str | None = None,
 ) -> "Options":
     from ivm.sources.files.batch import Options
 
-    return Options(header, delimiter, encoding, sheet, time_format, note=note)
+    return Options(header, delimiter, encoding, sheet, time_format, decimal, input_format, note=note)
 
 
-entry = typer.main.get_command(app)
+def _entry() -> Any:
+    """Typer shows <bool> after a flag, as if it took a value: also after the --help that it adds itself."""
+    group: Any = typer.main.get_command(app)
+    for command in (group, *group.commands.values()):
+        help = command.get_help_option(command.context_class(command, help_option_names=["-h", "--help"]))
+        command.add_help_option = False
+        command.params.append(help)
+        for option in command.params:
+            if getattr(option, "is_flag", False):
+                option.metavar = " "
+    return group
+
+
+entry = _entry()

@@ -1,9 +1,12 @@
 """`ivm load`: every row of a file becomes a row of a table."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain
+from uuid import uuid4
 
+import numpy as np
 import pyarrow as pa
 
 from ivm.cli.apply import apply_changes
@@ -16,25 +19,29 @@ from ivm.database import Database
 from ivm.errors import InputError
 from ivm.quoting import fold, quote
 from ivm.sources.files import roles
-from ivm.sources.files.batch import Batch, Options, gathered, shown
+from ivm.sources.files.batch import BATCH_ROWS, Batch, Options, gathered, shown
 from ivm.sources.files.changes import Fitting, Request, columns_of
+from ivm.sources.files.ends import find_ends
 from ivm.sources.files.inputs import Input
-from ivm.sources.files.names import plain
-from ivm.sources.files.new_table import Rows
+from ivm.sources.files.names import numbered
+from ivm.sources.files.new_table import typed
 from ivm.sources.files.reader import read
+from ivm.sources.files.spool import spooled
 
 _INSERT = "ivm insert"
-_TOTALS = {"total", "totals", "grandtotal", "sum"}
+_LISTED = 100
 
 
-def load(
-    database: str,
-    table: str,
-    file: str,
-    columns: Sequence[str] | None,
-    options: Options,
-    scheduler: str | None,
-) -> None:
+@dataclass(frozen=True)
+class Job:
+    table: str
+    columns: Sequence[str] | None
+    #: The columns of a new table that hold amounts.
+    money: Sequence[str]
+    options: Options
+
+
+def load(database: str, file: str, job: Job, scheduler: str | None) -> None:
     with (
         Input(file) as source,
         cluster_at(scheduler) as cluster,
@@ -42,20 +49,16 @@ def load(
         Progress(source, "rows") as progress,
     ):
         with transaction(db):
-            work = _append if columns_of(db.duckdb, table) else _create
-            summary = work(db, table, source, columns, options, progress)
+            work = _append if columns_of(db.duckdb, job.table) else _create
+            summary = work(db, source, job, progress)
         refresh_views(db)
     say(summary)
 
 
-def _append(
-    db: Database,
-    table: str,
-    source: Input,
-    columns: Sequence[str] | None,
-    options: Options,
-    progress: Progress,
-) -> str:
+def _append(db: Database, source: Input, job: Job, progress: Progress) -> str:
+    table, columns, options = job.table, job.columns, job.options
+    if job.money:
+        options.note(f"table {shown(table)} is not new, so it keeps its types, and --money does nothing")
     own = set(map(fold, columns_of(db.duckdb, table)))
     reading = Fitting(Request(table, columns), options).options(db.duckdb)
     fitting, rows = Fitting(Request(table, columns, _INSERT), options), 0
@@ -73,63 +76,44 @@ def _append(
         changes = fitting.fit(replace(batch, table=inserts, extras=(*batch.extras, _INSERT)), db.duckdb)
         rows += apply_changes(db, changes, table)
         progress.advance(len(batch))
-    if rows:
-        _tell_of_totals(batch, options)
     return f"loaded {counted(rows, 'row')} into {table}"
 
 
-def _create(
-    db: Database,
-    table: str,
-    source: Input,
-    columns: Sequence[str] | None,
-    options: Options,
-    progress: Progress,
-) -> str:
-    expected = [name for name in columns or () if not name.isdigit()]
-    batches = read(source, replace(options, expected=expected))
+def _create(db: Database, source: Input, job: Job, progress: Progress) -> str:
+    expected = [name for name in job.columns or () if not name.isdigit()]
+    batches = read(source, replace(job.options, expected=expected))
     if (head := next((batch for batch in batches if batch.table.num_columns), None)) is None:
-        raise InputError(f"{source.name} is empty, so it gives no columns for table {shown(table)}")
-    if head.extras:
-        return _create_from_events(db, table, chain([head], batches), columns, options, progress)
-    rows = Rows(db.duckdb, options)
-    for batch in _selected(_at_least_one(head, batches), columns):
-        rows.add(batch)
-        progress.advance(len(batch))
-    _tell_of_totals(batch, options)
-    name, types = _create_table(db, table, rows)
-    rows.insert_into(name, types)
-    rows.drop()
-    return f"loaded {counted(rows.count, 'row')} into {_described(table, types)}"
-
-
-def _create_from_events(
-    db: Database,
-    table: str,
-    batches: Iterable[Batch],
-    columns: Sequence[str] | None,
-    options: Options,
-    progress: Progress,
-) -> str:
-    """The table as a feed of change events leaves it."""
-    kept, rows = list(gathered(batches)), Rows(db.duckdb, options)
-    for batch in _selected(kept, columns):
-        rows.add(batch)
-    _, types = _create_table(db, table, rows)
-    rows.drop()
-    fitting = Fitting(Request(table, columns), options)
-    for batch in kept:
-        apply_changes(db, fitting.fit(batch, db.duckdb), table)
-        progress.advance(len(batch))
-    return f"applied {counted(rows.count, 'change')} to {_described(table, types)}"
-
-
-def _create_table(db: Database, table: str, rows: Rows) -> tuple[str, dict[str, str]]:
-    types, name = rows.types(), quote(*parse_name(table))
+        raise InputError(f"{source.name} is empty, so it gives no columns for table {shown(job.table)}")
+    whole = spooled(_counting(_at_least_one(head, batches), progress))
+    money = {roles.column(whole, wanted) for wanted in job.money}
+    indices, selected = _selected(whole, job)
+    rows, types = typed(selected, {at for at, index in enumerate(indices) if index in money}, job.options)
+    name, lent = quote(*parse_name(job.table)), f"ivm_rows_{uuid4().hex}"
+    db.register(lent, rows)  # after a failure, the transaction's rollback takes the name away
+    own = db.duckdb.sql(f"FROM {quote(lent)}").types
+    columns = {
+        column: type or str(kept) for column, type, kept in zip(rows.column_names, types, own, strict=True)
+    }
     db.execute(
-        f"CREATE TABLE {name} ({', '.join(f'{quote(column)} {type}' for column, type in types.items())})"
+        f"CREATE TABLE {name} ({', '.join(f'{quote(column)} {type}' for column, type in columns.items())})"
     )
-    return name, types
+    if whole.extras:
+        # The table as a feed of change events leaves it.
+        fitting = Fitting(Request(job.table, job.columns), job.options)
+        done = f"applied {counted(apply_changes(db, fitting.fit(whole, db.duckdb), job.table), 'change')} to"
+    else:
+        db.duckdb.execute(f"INSERT INTO {name} FROM {quote(lent)}")
+        done = f"loaded {counted(len(rows), 'row')} into"
+    db.duckdb.unregister(lent)
+    listed = [f"{column} {type}" for column, type in columns.items()]
+    more = [f"and {len(listed) - _LISTED:,} more"] * (len(listed) > _LISTED)
+    return f"{done} the new table {job.table} ({', '.join(listed[:_LISTED] + more)})"
+
+
+def _counting(batches: Iterable[Batch], progress: Progress) -> Iterator[Batch]:
+    for batch in batches:
+        yield batch
+        progress.advance(len(batch))
 
 
 def _at_least_one(head: Batch, rest: Iterator[Batch]) -> Iterator[Batch]:
@@ -139,43 +123,25 @@ def _at_least_one(head: Batch, rest: Iterator[Batch]) -> Iterator[Batch]:
     yield from batches
 
 
-def _selected(batches: Iterable[Batch], columns: Sequence[str] | None) -> Iterator[Batch]:
-    """The new table's columns. Without a header, those of an edge are called src and dst."""
-    names: list[str] = []
-    for batch in batches:
-        own = batch.table.column_names
-        if columns is None:
-            table = batch.table.drop_columns(list(batch.extras))
-        else:
-            indices = [roles.column(batch, wanted) for wanted in columns]
-            if len(set(indices)) < len(indices):
-                raise InputError("--columns gives a column twice")
-            table = batch.table.select(indices)
-        if not batch.named:
-            names = names or _edge_named(replace(batch, table=table), stated=columns is not None)
-            table = table.rename_columns([*names, *own[len(names) :]][: table.num_columns])
-        yield replace(batch, table=table)
+def _selected(batch: Batch, job: Job) -> tuple[list[int], Batch]:
+    """The new table's columns, and where the file has them. Without a header, an edge's are src and dst."""
+    names = batch.table.column_names
+    if job.columns is None:
+        indices = [index for index, name in enumerate(names) if name not in batch.extras]
+    elif len(set(indices := [roles.column(batch, wanted) for wanted in job.columns])) < len(indices):
+        raise InputError("--columns gives a column twice")
+    if not batch.named:
+        names = numbered(len(indices))
+        for position, name in zip(_ends(batch, indices, job), ["src", "dst"], strict=False):
+            names[position] = name
+        return indices, replace(batch, table=batch.table.select(indices).rename_columns(names))
+    return indices, replace(batch, table=batch.table.select(indices))
 
 
-def _edge_named(batch: Batch, *, stated: bool) -> list[str]:
-    names: list[str] = batch.table.column_names
-    try:
-        is_edge = len(names) == 2 or (not stated and roles.ends(batch, []) == (0, 1))
-    except InputError:
-        is_edge = False
-    return ["src", "dst", *names[2:]] if is_edge else names
-
-
-def _tell_of_totals(batch: Batch, options: Options) -> None:
-    if (
-        len(batch) > 1
-        and roles.is_text(batch.table.column(0).type)
-        and plain(str(batch.table.column(0)[-1])) in _TOTALS
-    ):
-        options.note(
-            f"{batch.locate(len(batch) - 1)} looks like a row of totals, and is loaded like the others"
-        )
-
-
-def _described(table: str, types: dict[str, str]) -> str:
-    return f"the new table {table} ({', '.join(f'{name} {type}' for name, type in types.items())})"
+def _ends(batch: Batch, indices: list[int], job: Job) -> tuple[int, ...]:
+    if len(indices) == 2:
+        return 0, 1
+    if job.columns is None:
+        with suppress(InputError):  # then it is some other table
+            return find_ends(batch.take(np.arange(min(len(batch), BATCH_ROWS))), [], lambda _: None)
+    return ()

@@ -4,13 +4,31 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
+from ivm.cli.escapes import printable
 from ivm.errors import Error
+from ivm.sources.files.advice import only
 
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+#: The options that other commands have, and the running one does not.
+_lacking: set[str] = set()
+
+
+def advise_for(commands: Mapping[str, Any], running: str) -> None:
+    """The commands share their readers, and so the readers' advice, but not all options."""
+    options = {
+        name: {word for option in command.params for word in (*option.opts, *option.secondary_opts)}
+        for name, command in commands.items()
+    }
+    _lacking.clear()
+    _lacking.update(set().union(*options.values()) - options.get(running, set()))
+
+
+def advised(message: str) -> str:
+    return only(message, _lacking)
 
 
 def say(message: str) -> None:
@@ -18,7 +36,7 @@ def say(message: str) -> None:
 
 
 def note(message: str) -> None:
-    say(f"note: {message}")
+    say(f"note: {advised(message)}")
 
 
 def fail(message: str) -> None:
@@ -39,11 +57,6 @@ def warnings_as_notes() -> Iterator[None]:
             yield
     finally:
         logger.removeHandler(handler)
-
-
-def printable(text: str) -> str:
-    """Text from a file or a table must not move the cursor, or break a line."""
-    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def counted(number: int, noun: str) -> str:

@@ -26,7 +26,9 @@ KEYS = ["7", "007", "+7", "a", "-1", "1234567890123456789", "1234567890123456788
 )
 def test_public_graphs(ivm, name):
     options = ["--columns", "3,5"] if name == "routes.dat" else []
-    assert ivm("count", data_file(name), *options) == (f"{GRAPHS[name].cycles}\n", "")
+    outcome = ivm("count", data_file(name), *options)
+    assert outcome.numbers == [GRAPHS[name].cycles]
+    assert all("took columns" in line for line in outcome.err.splitlines())
     if LONG:
         assert ivm("count", data_file(name), *options, "--pattern", "triangle").numbers == [
             GRAPHS[name].triangles
@@ -203,7 +205,9 @@ def test_usage_errors_take_one_line(ivm):
     assert "cannot read absent" in ivm.error("count", "absent")
     assert "see `ivm count --help`" in ivm.error("count", "f", "--windw", "3", status=2)
     for command in ([], ["count"], ["load"], ["apply"], ["sql"], ["status"]):
-        assert "Usage" in ivm(*command, "--help").out
+        assert "Usage" in (text := ivm(*command, "--help").out)
+        assert "--help" in text
+        assert "<bool>" not in text
 
 
 def test_plots(ivm, monkeypatch):

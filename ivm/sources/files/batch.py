@@ -15,6 +15,8 @@ Ints = NDArray[np.int64]
 LINE_LIMIT = 4 << 20
 FIELD_LIMIT = 1 << 20
 COLUMN_LIMIT = 10_000
+#: The most brackets or elements that may be open at once.
+DEPTH_LIMIT = 200
 
 #: The rows in a batch of a format that is not read in blocks of text.
 BATCH_ROWS = 1 << 17
@@ -36,6 +38,10 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     time_format: str | None = None
+    #: The decimal mark.
+    decimal: str | None = None
+    #: For text that does not say which format it has.
+    input_format: str | None = None
     #: Names that the caller looks for: a row that holds them is the header.
     expected: Sequence[str] = ()
     #: What a first row of text is when nothing tells. None refuses the file.
@@ -66,6 +72,12 @@ class Batch:
     #: Whether the format says that the first two columns are an edge, and that they number separate sides.
     edge_list: bool = False
     bipartite: bool = False
+    #: Whether the header leaves the first column without a name, as it does a data frame's row numbers.
+    indexed: bool = False
+    #: What separates the fields of a text file.
+    delimiter: str | None = None
+    #: The columns that hold JSON's arrays or objects, as text.
+    nested: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.places)

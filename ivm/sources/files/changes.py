@@ -1,28 +1,40 @@
 """A file's rows as changes to the tables of a database."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.tables import Tables
-from ivm.errors import InputError
+from ivm.errors import InputError, warn
 from ivm.quoting import fold
 from ivm.sources.feed import Changes
 from ivm.sources.files import roles
+from ivm.sources.files.advice import for_python
 from ivm.sources.files.batch import Batch, Options, concatenate, shown
+from ivm.sources.files.ends import Pair, find_ends
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.names import edge_names
+from ivm.sources.files.numbers import Numbers, decimal_mark
 from ivm.sources.files.reader import read
 from ivm.sources.files.times import Times
 
 #: A table's stored columns, in order, with their types.
 Columns = dict[str, str]
 
+#: The command line's options for a file, as `Database.apply` takes them.
+_TEXTS = ("delimiter", "encoding", "sheet", "time_format", "decimal", "input_format")
+_KEYWORDS: dict[str, Any] = {"columns": list | tuple, "header": bool, **dict.fromkeys(_TEXTS, str)}
+
 _EDGE = ["src", "dst"]
+_DATED = re.compile(r"DATE|TIMESTAMP[\w ]*")
+_NUMERIC = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([\d, ]+\)")
 #: What the op and relation columns are called where the file's own names could clash with a table's.
 _OP, _RELATION = "ivm op", "ivm relation"
 
@@ -37,16 +49,35 @@ class Request:
     relation_column: str | None = None
 
 
-def read_changes(path: str | os.PathLike[str], request: Request, con: DuckDBPyConnection) -> Changes:
-    """All changes of a file, with unnamed columns and dates fitted to the database's tables."""
-    fitting = Fitting(request, Options())
-    with Input(path) as source:
-        batches = [batch for batch in read(source, fitting.options(con)) if len(batch)]
-    if not batches:
-        names = list(columns_of(con, request.table)) or _EDGE if request.table is not None else []
-        empty = pa.table(dict.fromkeys([*names, _OP, _RELATION], pa.array([], pa.string())))
-        return Changes(empty, lambda row: source.name, _OP, _RELATION)
-    return fitting.fit(concatenate(batches), con)
+def read_changes(
+    path: str | os.PathLike[str], request: Request, con: DuckDBPyConnection, stated: Mapping[str, Any]
+) -> Changes:
+    """All changes of a file, fitted to the database's tables, for a program: its notes are warnings."""
+    fitted = for_python([*_KEYWORDS, "table", "op_column", "relation_column"])
+    fitting = Fitting(*_stated(request, stated, cache(lambda message: warn(fitted(message)))))
+    try:
+        with Input(path) as source:
+            batches = [batch for batch in read(source, fitting.options(con)) if len(batch)]
+        if batches:
+            return fitting.fit(concatenate(batches), con)
+    except InputError as error:
+        raise InputError(fitted(str(error))) from None
+    names = list(columns_of(con, request.table)) or _EDGE if request.table is not None else []
+    empty = pa.table(dict.fromkeys([*names, _OP, _RELATION], pa.array([], pa.string())))
+    return Changes(empty, lambda row: source.name, _OP, _RELATION)
+
+
+def _stated(
+    request: Request, stated: Mapping[str, Any], note: Callable[[str], None]
+) -> tuple[Request, Options]:
+    given = {name: value for name, value in stated.items() if value is not None}
+    for name, value in given.items():
+        if not isinstance(value, _KEYWORDS[name]):
+            kind = "True or False" if name == "header" else "a list" if name == "columns" else "text"
+            raise InputError(f"{name} is {value!r}; give {kind}")
+    if "columns" in given:
+        request = replace(request, columns=[str(column) for column in given.pop("columns")])
+    return request, Options(**given, note=note)
 
 
 def columns_of(con: DuckDBPyConnection | None, table: str | None) -> Columns:
@@ -63,8 +94,11 @@ class Fitting:
         self._options = options
         self._tables: dict[str, Columns] = {}
         self._times: dict[str, Times] = {}
+        self._numbers: dict[str, Numbers] = {}
+        self._ends: Pair | None = None
         self._captured: set[str] = set()
         Times(options.time_format)  # refuses a bad format now
+        decimal_mark(options.decimal)
 
     def options(self, con: DuckDBPyConnection | None) -> Options:
         """For the reader. A first row in doubt is never taken for a header silently: it could be a change."""
@@ -91,7 +125,10 @@ class Fitting:
             self._check_one_table(batch, named)
         tables = {name: self._columns(con, name) for name in ([request.table] if request.table else named)}
         chosen = self._chosen(batch, list(tables.values()), op, relation)
-        columns = {name: self._dated(batch, name, index, tables, relation) for name, index in chosen.items()}
+        types = {table: _by_offered_name(columns) for table, columns in tables.items()}
+        columns = {
+            name: self._respelled(batch, name, index, types, relation) for name, index in chosen.items()
+        }
         own: list[str | None] = []
         for index, stated, alias in (
             (op, request.op_column, _OP),
@@ -143,8 +180,11 @@ class Fitting:
         free = [
             index
             for index, name in enumerate(names)
-            if index not in (op, relation) and name not in batch.extras
+            if index not in (op, relation)
+            and name not in batch.extras
+            and (batch.named or index or not batch.indexed)
         ]
+        guesses: list[str] = []
         known = {fold(name) for columns in tables for name in columns}
         if batch.named:
             chosen = {names[index]: index for index in free}
@@ -157,7 +197,8 @@ class Fitting:
         elif len(free) == len(target):
             chosen = dict(zip(target, free, strict=True))
         elif len(target) in (0, 2):
-            chosen = dict(zip(_EDGE, roles.ends(batch, [op, relation]), strict=True))
+            self._ends = self._ends or find_ends(batch, [op, relation], guesses.append)
+            chosen = dict(zip(_EDGE, self._ends, strict=True))
         else:
             raise InputError(
                 f"{roles.beginning(batch)}: {roles.listing(batch)}, "
@@ -172,30 +213,33 @@ class Fitting:
                     f"but is not called op; say so with --op-column {index + 1}, "
                     "or leave it out with --columns"
                 )
+        for guess in guesses:
+            self._options.note(guess)
         return chosen
 
-    def _dated(
+    def _respelled(
         self, batch: Batch, name: str, index: int, tables: dict[str | None, Columns], relation: int | None
     ) -> pa.Array | pa.ChunkedArray:
-        """The column, with its text respelled in the rows that go to a date."""
+        """The column, with its text as DuckDB reads it in the rows that go to a date or a number."""
         values = batch.table.column(index)
-        dated = [
-            table
-            for table, columns in tables.items()
-            if _type(columns, name).startswith(("DATE", "TIMESTAMP"))
-        ]
-        if not dated or not roles.is_text(values.type):
+        if not roles.is_text(values.type):
             return values
+        types = {table: columns.get(fold(name), "") for table, columns in tables.items()}
+        money = all(type.startswith("DECIMAL") for type in types.values() if _NUMERIC.fullmatch(type))
         times = self._times.setdefault(name, Times(self._options.time_format))
-        if len(dated) == len(tables) or relation is None:
-            return times.iso(batch, index)
-        mask = pc.is_in(roles.as_text(batch, relation), pa.array(dated, pa.string()))
-        only = replace(batch, table=pa.table({name: pc.if_else(mask, values, None)}))
-        return pc.if_else(mask, times.iso(only, 0), roles.as_text(batch, index))
+        numbers = self._numbers.setdefault(name, Numbers(self._options.decimal, money=money))
+        for kind, respell in ((_DATED, times.iso), (_NUMERIC, numbers.respelled)):
+            takers = [table for table, type in types.items() if kind.fullmatch(type)]
+            if takers and (len(takers) == len(tables) or relation is None):
+                return respell(batch, index)
+            if takers and relation is not None:
+                mask = pc.is_in(roles.as_text(batch, relation), pa.array(takers, pa.string()))
+                only = batch.table.set_column(index, name, pc.if_else(mask, values, None))
+                values = pc.if_else(mask, respell(replace(batch, table=only), index), values)
+        return values
 
 
-def _type(columns: Columns, name: str) -> str:
-    types = {fold(column): type for column, type in columns.items()}
-    if name in _EDGE and name not in types and len(types) == 2:
-        return list(types.values())[_EDGE.index(name)]
-    return types.get(fold(name), "")
+def _by_offered_name(columns: Columns) -> Columns:
+    """A table's types by the folded names that the changes may use."""
+    aliases = dict(zip(_EDGE, columns.values(), strict=True)) if len(columns) == len(_EDGE) else {}
+    return aliases | {fold(name): type for name, type in columns.items()}

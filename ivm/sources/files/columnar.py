@@ -8,45 +8,44 @@ import numpy as np
 import pyarrow as pa
 
 from ivm.errors import InputError
-from ivm.sources.files.batch import BATCH_ROWS, Batch
+from ivm.sources.files.batch import BATCH_ROWS, Batch, Options
 from ivm.sources.files.compression import ChunkFile
-from ivm.sources.files.header import check_unique
+from ivm.sources.files.header import completed, unique
 
 _Opened = tuple[pa.Schema, Iterable[pa.RecordBatch]]
 
 
-def parquet(file: IO[bytes], source: str) -> Iterator[Batch]:
+def parquet(file: IO[bytes], source: str, options: Options) -> Iterator[Batch]:
     def open_() -> _Opened:
         from pyarrow.parquet import ParquetFile
 
         reader = ParquetFile(file, pre_buffer=False)
         return reader.schema_arrow, reader.iter_batches(BATCH_ROWS, use_threads=False)
 
-    return _batches(open_, source, "Parquet")
+    return _batches(open_, source, "Parquet", options)
 
 
-def arrow_file(file: IO[bytes], source: str) -> Iterator[Batch]:
+def arrow_file(file: IO[bytes], source: str, options: Options) -> Iterator[Batch]:
     def open_() -> _Opened:
         reader = pa.ipc.open_file(file)
         return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
 
-    return _batches(open_, source, "Arrow")
+    return _batches(open_, source, "Arrow", options)
 
 
-def arrow_stream(chunks: Iterator[bytes], source: str) -> Iterator[Batch]:
+def arrow_stream(chunks: Iterator[bytes], source: str, options: Options) -> Iterator[Batch]:
     def open_() -> _Opened:
         reader = pa.ipc.open_stream(io.BufferedReader(ChunkFile(chunks)))
         return reader.schema, reader
 
-    return _batches(open_, source, "Arrow")
+    return _batches(open_, source, "Arrow", options)
 
 
-def _batches(open_: Callable[[], _Opened], source: str, kind: str) -> Iterator[Batch]:
+def _batches(open_: Callable[[], _Opened], source: str, kind: str, options: Options) -> Iterator[Batch]:
     done = 0
     try:
         schema, pieces = open_()
-        names = [name.strip() for name in schema.names]
-        check_unique(names, source)
+        names = completed(unique([name.strip() for name in schema.names], source, options))
         for piece in pieces:
             piece.validate(full=True)
             for start in range(0, len(piece), BATCH_ROWS):

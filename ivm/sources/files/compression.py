@@ -21,6 +21,12 @@ CODECS = {
     b"\x04\x22\x4d\x18": "lz4",
 } | {b"BZh%d%s" % (size, mark): "bzip2" for size in range(1, 10) for mark in (b"1AY&SY", b"\x17rE8P\x90")}
 
+_PADDING = b' \t\r\n\0,;|"#%'
+#: A line costs about as much time as this many bytes. A whole spreadsheet of blank rows is within the limit.
+_LINE_BYTES = 32
+_PADDING_LIMIT = 80 << 20
+_PADDING_RATIO = 1000
+
 _INCREMENTAL: dict[str, Callable[[], Any]] = {
     "gzip": lambda: zlib.decompressobj(zlib.MAX_WBITS | 16),
     "bzip2": bz2.BZ2Decompressor,
@@ -48,6 +54,20 @@ def decompress(chunks: Iterator[bytes], codec: str, source: str) -> Iterator[byt
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         state = "truncated" if isinstance(error, EOFError) or "Truncated" in str(error) else "damaged"
         raise DamagedArchive(source, f"the {codec} archive is {state}; fetch or write it again") from None
+
+
+def without_bombs(chunks: Iterator[bytes], source: str) -> Iterator[bytes]:
+    """Unpacked text, unless it is next to nothing but blank lines: those cost time, and bring no row."""
+    excess = 0
+    for chunk in chunks:
+        content = len(chunk.translate(None, _PADDING))
+        lines = max(chunk.count(b"\n"), chunk.count(b"\r"))
+        excess = max(0, excess + len(chunk) + _LINE_BYTES * lines - _PADDING_RATIO * content)
+        if excess > _PADDING_LIMIT:
+            raise DamagedArchive(
+                source, "the archive unpacks to millions of blank lines or spaces; remove them"
+            )
+        yield chunk
 
 
 class DamagedArchive(InputError):

@@ -13,12 +13,14 @@ from pyarrow import csv
 
 from ivm.sources.files.batch import FIELD_LIMIT, LINE_LIMIT, Batch, Ints, first, line_error, where
 from ivm.sources.files.dialect import SPACE
+from ivm.sources.files.header import completed
 from ivm.sources.files.layout import PLAIN_COMMENT, FileLayout
 from ivm.sources.files.names import numbered
 from ivm.sources.files.text import Block, cut
 
 _OPEN_QUOTE = 'a quote opens here and never closes; inside quotes, write " as ""'
 _STRAY_QUOTE = 'text follows a closing quote; inside quotes, write " as ""'
+_OTHER_FORMATS = "; for lists of neighbours, add --input-format adjacency, sif or metis"
 _INSIDE_QUOTES = re.compile(rb'(?:[^"]+|"")*+')
 
 
@@ -51,16 +53,19 @@ class Delimited:
         records, lines = _without(records, lines, self._blank(records))
         table = self._table(records, lines)
         layout = self._layout
-        names = [name or column for name, column in zip(layout.names, self._columns, strict=True)]
         batch = Batch(
-            table.rename_columns(names[: self._width]),
+            table.rename_columns(completed(layout.names)[: self._width]),
             lines,
             self._source,
             named=layout.named,
             op_column=layout.op_column,
             edge_list=layout.edge_list,
             bipartite=layout.bipartite,
+            indexed=self._width > 2 and not layout.names[0],
+            delimiter=self._dialect.delimiter,
         )
+        if layout.promise is not None:
+            layout.promise.add(batch)
         if len(records) and pc.max(pc.binary_length(records)).as_py() > FIELD_LIMIT:
             check_fields(batch)
         return batch
@@ -68,6 +73,8 @@ class Delimited:
     def finish(self) -> None:
         if self._unfinished.data:
             raise line_error(self._source, self._unfinished.line, _OPEN_QUOTE)
+        if self._layout.promise is not None:
+            self._layout.promise.finish()
 
     def _records(self, block: Block) -> tuple[pa.Array, Ints]:
         """Each record with its line feed, and the line where it starts."""
@@ -162,7 +169,9 @@ class Delimited:
                 line,
                 f"there {'is 1 field' if len(fields) == 1 else f'are {len(fields)} fields'}, but {like} "
                 f"{self._width}; mend the line, "
-                f"or name the --delimiter if it is not {self._dialect.delimiter!r}",
+                f"or name the --delimiter if it is not {self._dialect.delimiter!r}"
+                + _OTHER_FORMATS
+                * (self._dialect.delimiter in " \t" or not self._layout.named),
             )
         return self._dialect.delimiter.join(fields[: self._width]) + "\n"
 

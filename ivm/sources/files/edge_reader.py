@@ -11,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ivm.errors import InputError
 from ivm.sources.files import roles
 from ivm.sources.files.batch import Batch, Ints, Options, shown, where
+from ivm.sources.files.ends import find_ends
 from ivm.sources.files.times import Duration, Times
 
 #: An integer in its usual spelling and of at most 18 digits is its own id. Other keys get ids from here on.
@@ -55,7 +57,7 @@ class EdgeReader:
         # Were a first row in doubt the header, its names would be a lone edge, which is in no pattern.
         self.options = replace(options, expected=names, header_in_doubt=False)
         self.keys = Keys(options)
-        self.times = Times(options.time_format)
+        self.times = Times(options.time_format, options.note)
         self._ends: list[str] = []
         self._relations: set[str] = set()
         self._incomplete = 0
@@ -75,6 +77,11 @@ class EdgeReader:
             self._watch_relations(batch, relation)
         self._ends = self._ends or self._find_ends(batch, op, time, relation)
         ends = [batch.table.column_names.index(name) for name in self._ends]
+        for name in batch.nested.intersection(self._ends):
+            raise InputError(
+                f"{roles.beginning(batch)}: {shown(name)} holds JSON arrays or objects, which are no keys; "
+                "write an object for each edge, as pandas does with orient='records'"
+            )
         weight = roles.weights(batch, None if op in ends and not selection.op_column else op)
         (u, has_u), (v, has_v) = (self.keys.ids(batch, index) for index in ends)
         if len(incomplete := np.flatnonzero(~(has_u & has_v))):
@@ -104,8 +111,11 @@ class EdgeReader:
     def _find_ends(self, batch: Batch, op: int | None, time: int | None, relation: int | None) -> list[str]:
         names = batch.table.column_names
         if self.selection.columns is not None:
-            return [names[roles.column(batch, wanted)] for wanted in self.selection.columns]
-        ends = roles.ends(batch, [op, time, relation])
+            u, v = (names[roles.column(batch, wanted)] for wanted in self.selection.columns)
+            if u == v:
+                raise InputError(f"--columns gives column {shown(u)} twice; a number is a position, from 1")
+            return [u, v]
+        ends = find_ends(batch, [op, time, relation], self.options.note)
         for index in range(len(names) if op is None else 0):
             if index not in ends and roles.op_words(batch, index) & {"delete", "-"}:
                 self.options.note(

@@ -14,9 +14,10 @@ from ivm.quoting import fold
 from ivm.sources.feed import Changes, LedgerRow, Position
 from ivm.sources.files.batch import Batch, Options
 from ivm.sources.files.changes import Fitting
+from ivm.sources.files.graphs.lists import Matrix, Metis
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.matrix_market import is_matrix_market
-from ivm.sources.files.reader import find_parser, plain_blocks
+from ivm.sources.files.reader import find_parser, plain_blocks, tell_of_totals
 from ivm.sources.files.text import Block
 
 
@@ -65,8 +66,8 @@ def read_from(
     """
     blocks = plain_blocks(source, options)
     parser, head = find_parser(blocks, source, options, growing=True)
-    if is_matrix_market(head):
-        raise InputError(f"{source.name} is a matrix, which does not grow; apply it whole")
+    if is_matrix_market(head) or isinstance(parser, Matrix | Metis):
+        raise InputError(f"{source.name} is a matrix or a METIS graph, which does not grow; apply it whole")
     if parser is None and head.data.strip():
         options.note(f"{source.name} has too few lines to tell its layout, so they are left for the next run")
     digest, unhashed = hashlib.sha256(), Block(b"", 1)
@@ -83,7 +84,7 @@ def read_from(
             done = None
         if parser is None or block.end <= first:
             continue
-        batch = parser.parse(block.split(first)[1])
+        batch = tell_of_totals(parser.parse(block.split(first)[1]), options)
         seen, unhashed = unhashed.split(parser.held_from or block.end)
         digest.update(seen.data)
         yield batch, FilePosition(unhashed.line - 1, digest.hexdigest())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ivm.errors import InputError
 from ivm.quoting import fold
 from ivm.sources.files.batch import COLUMN_LIMIT, Options, shown
-from ivm.sources.files.names import BESIDE_EDGE, OPS, edge_names, is_figure, numbered, plain
+from ivm.sources.files.names import BESIDE_EDGE, OPS, ROW_NUMBERS, edge_names, is_figure, numbered, plain
 
 #: How many rows are looked at, and how many of them may come before the table.
 SAMPLE_ROWS = 500
@@ -58,17 +58,41 @@ def find_header(rows: Sequence[Row], source: str, unit: str, options: Options) -
     if top:
         above = f"{unit} {rows[0].place}" if top == 1 else f"{unit}s {rows[0].place} to {rows[top - 1].place}"
         options.note(f"{source}: skipped {above} as a title: {shown(' '.join(rows[0].filled))}")
+    if named and _is_numbering(cells[1:]):
+        return Header(["", *numbered(len(cells))[1:]], False, top + 1)
     if not named:
         return Header(numbered(len(cells)), False, top)
     names = [cells[0].lstrip("#% ") or cells[0], *cells[1:]]
-    check_unique(names, f"{source}, {unit} {place}")
-    return Header(names, True, top + 1)
+    return Header(unique(names, f"{source}, {unit} {place}", options), True, top + 1)
 
 
-def check_unique(names: Sequence[str], place: str) -> None:
-    for name, times in Counter(fold(name) for name in names if name).items():
-        if times > 1:
-            raise InputError(f"{place}: {times} columns are called {shown(name)}; rename all but one")
+def could_be_numbering(row: Row, options: Options) -> bool:
+    """Without its index, a data frame whose columns have no names begins like many an edge list."""
+    return options.header is None and _is_numbering(row.cells)
+
+
+def unique(names: Sequence[str], place: str, options: Options) -> list[str]:
+    """A repeated name gets a number, as in DuckDB: Account, Account_1."""
+    repeats, result = Counter[str](), []
+    for name in names:
+        own = name
+        while own and (times := repeats[fold(own)]):
+            repeats[fold(own)] += 1
+            own = f"{own}_{times}"
+        repeats[fold(own)] += 1
+        result.append(own)
+    if renamed := next(((old, new) for old, new in zip(names, result, strict=True) if old != new), None):
+        options.note(f"{place}: a second column {shown(renamed[0])} is called {shown(renamed[1])}")
+    return result
+
+
+def completed(names: Sequence[str]) -> list[str]:
+    """With a name for each column that has none."""
+    stated = set(map(fold, names))
+    return [
+        name or column + "_1" * (column in stated)
+        for name, column in zip(names, numbered(len(names)), strict=True)
+    ]
 
 
 def is_settled(rows: Sequence[Row], options: Options) -> bool:
@@ -110,18 +134,28 @@ def _top(rows: Sequence[Row]) -> int:
         below = rows[index + 1 :]
         if not below or all(map(is_figure, row.filled)) or _recurs(row, below):
             return index
-        is_label = row.cells[0].endswith(":") or ": " in row.cells[0]
+        is_label = row.cells[0].endswith(":") or (
+            ": " in row.cells[0] and plain(row.cells[0]) not in ROW_NUMBERS
+        )
         is_alone = len(row.filled) == 1 and any(len(other.filled) > 1 for other in below)
         is_above_header = (
             len(row.filled) < len(below[0].filled) and len(below) > 1 and _is_header(below[0], below[1:])
         )
         fits = len(row.filled) <= width <= len(row.cells) + (not any(other.cells[-1] for other in below))
+        if not is_label and _lists_keys(row, below):
+            return index
         if fits and not (is_label or is_alone or is_above_header):
             return index
     return 0
 
 
+def _is_numbering(cells: Sequence[str]) -> bool:
+    return len(cells) > 1 and all(cell == str(position) for position, cell in enumerate(cells))
+
+
 def _is_header(row: Row, below: Sequence[Row]) -> bool | None:
+    if _is_numbering(row.cells[1:]) and not is_figure(row.cells[0]):
+        return not row.cells[0] or (bool(below) and all(is_figure(other.cells[0]) for other in below))
     if any(map(is_figure, row.filled)) or _recurs(row, below):
         return False
     for position, cell in enumerate(row.cells):
@@ -131,6 +165,12 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool | None:
     if any(len(cell) > 1 and plain(cell) in BESIDE_EDGE | {"id", "name"} for cell in row.cells):
         return True
     return False if any(cell.lower() in OPS and len(cell) > 1 for cell in row.cells) else None
+
+
+def _lists_keys(row: Row, below: Sequence[Row]) -> bool:
+    """Whether it is a row of another width, as in an adjacency list, rather than a sentence."""
+    keys = {cell for other in below for cell in other.filled}
+    return len(row.filled) > 1 and 2 * sum(cell in keys for cell in row.filled) > len(row.filled)
 
 
 def _recurs(row: Row, below: Sequence[Row]) -> bool:

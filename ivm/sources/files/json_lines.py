@@ -1,20 +1,35 @@
-"""JSON Lines to batches of text columns. A number stays as it was written, so no id loses a digit."""
+"""JSON Lines or a JSON array as text columns. A number stays as it was written, so no id loses a digit."""
 
 import json
 import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ivm.sources.files import debezium
-from ivm.sources.files.batch import COLUMN_LIMIT, FIELD_LIMIT, Batch, line_error, shown
+from ivm.sources.files.batch import (
+    COLUMN_LIMIT,
+    DEPTH_LIMIT,
+    FIELD_LIMIT,
+    LINE_LIMIT,
+    Batch,
+    line_error,
+    shown,
+)
 from ivm.sources.files.delimited import check_fields
 from ivm.sources.files.names import numbered
 from ivm.sources.files.text import Block
 
 # JSON's own number syntax, kept as bytes so that it can be told from a string.
-_decode = json.JSONDecoder(parse_int=str.encode, parse_float=str.encode, parse_constant=str.encode).decode
+_decoder = json.JSONDecoder(parse_int=str.encode, parse_float=str.encode, parse_constant=str.encode)
+_TOO_DEEP = f"the JSON is nested too deeply; the limit is {DEPTH_LIMIT} levels"
+_TOO_LONG = f"the value is longer than the limit of {LINE_LIMIT >> 20} MiB; write an array of records"
+_TRUNCATED = "the JSON is truncated; fetch or write it again"
+_BLANK = re.compile(r"[ \t\n]*")
 
 
 class JsonLines:
@@ -30,22 +45,31 @@ class JsonLines:
         #: The first spelling of every name so far, by its lower case: a key that a line lacks is NULL.
         self._names: dict[str, str] = {}
         self._spellings: set[str] = set()
+        self._nested: set[str] = set()
 
     def parse(self, block: Block) -> Batch:
-        rows: list[dict[str, Any]] = []
-        lines: list[int] = []
-        for number, line in enumerate(block.data.decode().split("\n"), block.line):
+        return self.batch(self._values(block), len(block.data))
+
+    def _values(self, block: Block) -> Iterator[tuple[int, Any]]:
+        for number, line in block.lines():
             if not line or line.isspace():
                 continue
             try:
-                found = self._rows(_decode(line))
+                yield number, _decoder.decode(line)
             except json.JSONDecodeError as error:
                 cause = f"not JSON at character {error.pos + 1} ({error.msg.removesuffix(' at')})"
-                command = "jq -c '.[]'" if line.strip() == "[" else "jq -c"
-                hint = f"each line must be one whole object, as `{command}` writes them"
+                hint = "each line must be one whole object, as `jq -c` writes them"
                 raise line_error(self._source, number, f"{cause}; {hint}") from None
             except RecursionError:
-                raise line_error(self._source, number, "the JSON is nested too deeply") from None
+                raise line_error(self._source, number, _TOO_DEEP) from None
+
+    def batch(self, values: Iterable[tuple[int, Any]], size: int) -> Batch:
+        """`values` come with their lines, from a text of this size."""
+        rows: list[dict[str, Any]] = []
+        lines: list[int] = []
+        for number, value in values:
+            try:
+                found = self._rows(value)
             except ValueError as error:
                 raise line_error(self._source, number, str(error)) from None
             rows += found
@@ -53,16 +77,16 @@ class JsonLines:
         if rows and not self._names:
             raise line_error(self._source, lines[0], "the value is empty, so it names no column")
         columns = {
-            name: self._column([row.get(name) for row in rows], lines) for name in self._names.values()
+            name: self._column(name, [row.get(name) for row in rows], lines) for name in self._names.values()
         }
         table, places = pa.table(columns), np.array(lines, dtype=np.int64)
         if self._events:
             batch = debezium.batch(table, places, self._source)
         else:
             batch = Batch(table, places, self._source, named=self._named)
-        if len(block.data) > FIELD_LIMIT:
+        if size > FIELD_LIMIT:
             check_fields(batch)
-        return batch
+        return replace(batch, nested=frozenset(self._nested))
 
     def finish(self) -> None:
         pass
@@ -70,14 +94,15 @@ class JsonLines:
     def _rows(self, value: Any) -> list[dict[str, Any]]:
         if value is None:
             return []  # a tombstone
+        if self._events is None and (links := _links(value)) is not None:
+            self._events = False
+            return [row for link in links for row in self._rows(link)]
         if self._events is None:
             self._events, self._named = debezium.is_event(value), not isinstance(value, list)
         if not self._named and isinstance(value, list):
-            if any(isinstance(item, dict | list) for item in value):
-                raise ValueError("this is one JSON array, not JSON Lines; `jq -c '.[]'` converts it")
             value = dict(zip(numbered(len(value)), value, strict=True))
         elif not (self._named and isinstance(value, dict)):
-            raise ValueError(f"expected a JSON {'object' if self._named else 'array'}, as on the first line")
+            raise ValueError(f"expected a JSON {'object' if self._named else 'array'}, like the first")
         rows = debezium.rows(value) if self._events else [value]
         return [row if row.keys() <= self._spellings else self._respelled(row) for row in rows]
 
@@ -94,9 +119,14 @@ class JsonLines:
             raise ValueError(f"the objects have more different keys than the limit of {COLUMN_LIMIT:,}")
         return respelled
 
-    def _column(self, values: list[Any], lines: list[int]) -> pa.Array:
-        if not set(map(type, values)) <= {str, bytes, type(None)}:
-            values = [_written(value) if isinstance(value, bool | dict | list) else value for value in values]
+    def _column(self, name: str, values: list[Any], lines: list[int]) -> pa.Array:
+        if not (types := set(map(type, values))) <= {str, bytes, type(None)}:
+            self._nested.update([name] if types & {dict, list} else [])
+            for row, value in enumerate(values):
+                try:
+                    values[row] = _written(value) if isinstance(value, bool | dict | list) else value
+                except RecursionError:
+                    raise line_error(self._source, lines[row], _TOO_DEEP) from None
         try:
             return pa.array(values, pa.string())
         except UnicodeEncodeError as error:
@@ -104,12 +134,64 @@ class JsonLines:
             raise line_error(self._source, lines[values.index(error.object)], cause) from None
 
 
-def _written(value: Any) -> str:
+def json_document(pieces: Iterator[Block], source: str) -> Iterator[Batch]:
+    """The records of an array, or objects that span lines. Only one record has to fit the limit of a line."""
+    records, text, line = JsonLines(source), "", 1
+    #: Whether an array is open, and the marks that may come next in it; "v" stands for a value.
+    is_open, allowed = False, "v"
+    for piece in chain(pieces, [None]):
+        text += "" if piece is None else piece.data.decode()
+        values, position = [], 0
+        while (start := _BLANK.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+            line, position, mark = line + text.count("\n", position, start), start, text[start]
+            if (mark == "[" and not is_open) or (mark in ",]" and mark in allowed):
+                is_open, allowed, position = mark != "]", "v]" if mark == "[" else "v", start + 1
+                continue
+            try:
+                if "v" not in allowed:
+                    raise json.JSONDecodeError("Expecting ',' delimiter", text, start)
+                value, position = _decoder.raw_decode(text, start)
+            except json.JSONDecodeError as error:
+                if piece is not None and len(text) - start <= LINE_LIMIT:
+                    break  # the rest of it may be in the next piece
+                is_cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+                cause = f"not JSON ({error.msg.removesuffix(' at')})"
+                if is_cut:
+                    cause = _TRUNCATED if piece is None else _TOO_LONG
+                raise line_error(
+                    source, line + text.count("\n", start, error.pos) * (not is_cut), cause
+                ) from None
+            except RecursionError:
+                raise line_error(source, line, _TOO_DEEP) from None
+            values.append((line, value))
+            line, allowed = line + text.count("\n", start, position), ",]" if is_open else "v"
+        else:
+            line, position = line + text.count("\n", position), len(text)
+        yield records.batch(values, len(text))
+        text = text[position:]
+    if is_open:
+        raise line_error(source, line, _TRUNCATED)
+
+
+def _links(value: Any) -> list[Any] | None:
+    """The edges of a node-link document, as NetworkX and D3 have them."""
+    if not isinstance(value, dict) or not isinstance(value.get("nodes"), list):
+        return None
+    return next((links for key in ("links", "edges") if isinstance(links := value.get(key), list)), None)
+
+
+def _written(value: Any, depth: int = 0) -> str:
     """JSON text again."""
+    if depth > DEPTH_LIMIT:
+        raise RecursionError
     if isinstance(value, dict):
-        return "{" + ",".join(f"{_written(key)}:{_written(item)}" for key, item in value.items()) + "}"
+        return (
+            "{"
+            + ",".join([f"{_written(key)}:{_written(item, depth + 1)}" for key, item in value.items()])
+            + "}"
+        )
     if isinstance(value, list):
-        return "[" + ",".join(map(_written, value)) + "]"
+        return "[" + ",".join([_written(item, depth + 1) for item in value]) + "]"
     return value.decode() if isinstance(value, bytes) else json.dumps(value, ensure_ascii=False)
 
 
@@ -122,6 +204,6 @@ def is_json(head: Block) -> bool:
     ):
         return True
     try:
-        return line.startswith(b"[") and isinstance(_decode(line.decode()), list)
+        return line.startswith(b"[") and isinstance(_decoder.decode(line.decode()), list)
     except (ValueError, RecursionError):
         return False

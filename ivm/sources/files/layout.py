@@ -1,17 +1,20 @@
-"""What the first lines of a delimited file say about the rest: CSV, TSV, SNAP or KONECT."""
+"""What the first lines of a delimited file say about the rest: CSV, TSV, SNAP, KONECT or DIMACS."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from ivm.sources.files import dialect as dialects
 from ivm.sources.files.batch import Options, line_error
 from ivm.sources.files.dialect import SPACE, Dialect
-from ivm.sources.files.header import SAMPLE_ROWS, Row, find_header, is_settled
+from ivm.sources.files.header import SAMPLE_ROWS, Row, could_be_numbering, find_header, is_settled
 from ivm.sources.files.names import edge_names, is_figure, numbered
+from ivm.sources.files.promises import Promise
 from ivm.sources.files.text import Block
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)\s*", re.IGNORECASE)
+_DIMACS, _DIMACS_COMMENT = re.compile(r"p\s+[a-z]+\s+\d+\s+\d+\s*"), re.compile(r"c(\s|$)")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 #: A mark that no key begins with. "#tag" may be a key.
 PLAIN_COMMENT = re.compile(r"\s*[#%]([\s#%]|$)")
@@ -31,6 +34,7 @@ class FileLayout:
     op_column: str | None = None
     edge_list: bool = False
     bipartite: bool = False
+    promise: Promise | None = None
 
 
 def find_layout(head: Block, source: str, options: Options, *, enough: bool) -> FileLayout | None:
@@ -40,7 +44,10 @@ def find_layout(head: Block, source: str, options: Options, *, enough: bool) -> 
     if not lines:
         return None
     if konect := _KONECT.fullmatch(lines[0][1]):
-        return _konect(lines, konect[1].lower(), konect[2].lower())
+        return _konect(lines, konect[1].lower(), konect[2].lower(), source, options)
+    rest = list(islice((line for line in lines if not _DIMACS_COMMENT.match(line[1])), 2))
+    if rest and _DIMACS.fullmatch(rest[0][1]):
+        return _dimacs(rest[0], rest[1], source, options) if rest[1:] else None
     if lines[0][1].startswith("```"):
         raise line_error(source, lines[0][0], "the file begins with a Markdown fence; remove both fences")
     delimiter = options.delimiter
@@ -61,14 +68,17 @@ def find_layout(head: Block, source: str, options: Options, *, enough: bool) -> 
     names, named, index = find_header(rows, source, "line", options)
     numeric = index < len(rows) and is_figure(rows[index].cells[0])
     start = rows[index].place if index < len(rows) else rows[-1].place + 1 + "".join(names).count("\n")
+    promise = Promise([line for line in lines if line[0] < start], source, options)
+    if dialect.delimiter == "," and not named and could_be_numbering(rows[0], options):
+        options.note(f"{source}, line {start} is read as data; if pandas numbered the columns, add --header")
     if (
         not named
         and above
         and options.header is None
         and (listed := _listed(above[-1][1], dialect, len(names)))
     ):
-        return FileLayout(dialect, listed, True, start, numeric)
-    return FileLayout(dialect, names, named, start, numeric)
+        return FileLayout(dialect, listed, True, start, numeric, promise=promise)
+    return FileLayout(dialect, names, named, start, numeric, promise=promise)
 
 
 def _rows(text: list[str], body: list[tuple[int, str]], dialect: Dialect) -> Iterator[Row]:
@@ -106,7 +116,15 @@ def _listed(comment: str, dialect: Dialect, width: int) -> list[str] | None:
     return names if fits and (edge_names(names) or "op" in map(str.lower, names)) else None
 
 
-def _konect(lines: list[tuple[int, str]], structure: str, weights: str) -> FileLayout | None:
+def _dimacs(size: tuple[int, str], first: tuple[int, str], source: str, options: Options) -> FileLayout:
+    """Each line begins with a letter for its kind, such as `e` for an edge."""
+    names = ["kind", "src", "dst", "weight"][: max(len(first[1].split()), 3)]
+    return FileLayout(Dialect(SPACE), names, True, first[0], promise=Promise([size], source, options))
+
+
+def _konect(
+    lines: list[tuple[int, str]], structure: str, weights: str, source: str, options: Options
+) -> FileLayout | None:
     """Its columns are fixed. Only in a "dynamic" network does the third say added or removed."""
     number, line = next(((number, line) for number, line in lines if not _MARKED.match(line)), (0, ""))
     if not number:
@@ -122,4 +140,5 @@ def _konect(lines: list[tuple[int, str]], structure: str, weights: str) -> FileL
         op_column="op" if weights == "dynamic" and width > 2 else None,
         edge_list=True,
         bipartite=structure == "bip",
+        promise=Promise([line for line in lines if line[0] < number], source, options),
     )

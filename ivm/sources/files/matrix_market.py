@@ -10,14 +10,16 @@ from ivm.sources.files.batch import Batch, Options, concatenate, first, line_err
 from ivm.sources.files.delimited import Delimited
 from ivm.sources.files.dialect import SPACE, Dialect
 from ivm.sources.files.layout import FileLayout
+from ivm.sources.files.promises import as_declared
 from ivm.sources.files.text import Block
 
 _VALUES = {
-    "pattern": [],
-    "integer": ["value"],
-    "real": ["value"],
-    "double": ["value"],
-    "complex": ["value", "imag"],
+    "pattern": {},
+    "integer": {"value": pa.int64()},
+    "unsigned-integer": {"value": pa.uint64()},
+    "real": {"value": pa.float64()},
+    "double": {"value": pa.float64()},
+    "complex": {"value": pa.float64(), "imag": pa.float64()},
 }
 #: For each symmetry, the columns whose sign changes in the entry across the diagonal.
 _NEGATED = {"symmetric": [], "skew-symmetric": ["value", "imag"], "hermitian": ["imag"]}
@@ -28,7 +30,8 @@ class MatrixMarket(Delimited):
         self._rows, self._cols, self._entries = size
         self._seen = 0
         self._negated = _NEGATED.get(banner[4]) if options.mirror else None
-        names = ["src", "dst", *_VALUES[banner[3]]]
+        self._types = _VALUES[banner[3]]
+        names = ["src", "dst", *self._types]
         bipartite = self._rows != self._cols
         super().__init__(
             FileLayout(
@@ -58,7 +61,7 @@ class MatrixMarket(Delimited):
             if (row := first(pc.or_(pc.less(index, 1), pc.greater(index, highest)))) is not None:
                 raise batch.error(row, f"{name} {shown(text[row])} is not a number from 1 to {highest}")
             table = table.set_column(position, table.column_names[position], index)
-        return self._mirrored(replace(batch, table=table))
+        return as_declared(self._mirrored(replace(batch, table=table)), self._types)
 
     def finish(self) -> None:
         if self._seen < self._entries:
@@ -98,5 +101,9 @@ def matrix_market(head: Block, source: str, options: Options) -> MatrixMarket | 
             continue
         if len(size) != 3 or not all(word.isascii() and word.isdigit() and len(word) < 19 for word in size):
             raise line_error(source, number, "expected the size line: rows, columns and entries")
+        if banner[4] != "general" and int(size[0]) != int(size[1]):
+            raise line_error(
+                source, number, f"a {banner[4]} matrix must be square; mend its banner or its size"
+            )
         return MatrixMarket(banner, [int(word) for word in size], number + 1, source, options)
     return None

@@ -32,6 +32,11 @@ BESIDE_EDGE = frozenset(
     | {"weight", "w", "sign", "rating", "amount", "label", "note", "notes", "comment", "remarks"}
 )
 
+#: What data frames call the column of their own row numbers.
+ROW_NUMBERS = frozenset({"unnamed0", "index", "indexlevel0"})
+#: What a spreadsheet calls its last row.
+TOTALS = frozenset({"total", "totals", "grandtotal", "sum"})
+
 OPS = {"insert": 1, "i": 1, "+": 1, "1": 1, "+1": 1, "delete": -1, "d": -1, "-": -1, "-1": -1}
 
 _FIGURE = re.compile(r"[-+]?[.,]?\d[\d.,:/ TZ+-]*([eE][-+]?\d+)?|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}")
@@ -45,6 +50,13 @@ def plain(name: str) -> str:
 def is_figure(text: str) -> bool:
     """Whether a cell holds a number, a date or a time."""
     return _FIGURE.fullmatch(text) is not None
+
+
+def as_number(text: str) -> float | None:
+    try:
+        return float(text) if is_figure(text) else None
+    except ValueError:
+        return None
 
 
 def edge_names(names: Sequence[str]) -> tuple[int, int] | None:

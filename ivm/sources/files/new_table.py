@@ -1,160 +1,170 @@
-"""A new table from a file's rows. Text gets a type only if that keeps different values different."""
+"""The types of a new table's columns. Text gets a type only if that keeps different values different."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from uuid import uuid4
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-from duckdb import DuckDBPyConnection
+import pyarrow.compute as pc
 
 from ivm.errors import InputError
-from ivm.quoting import literal, quote
 from ivm.sources.files import roles
-from ivm.sources.files.batch import Batch, Options, shown
+from ivm.sources.files.batch import Batch, Options, first, shown
 from ivm.sources.files.names import edge_names
+from ivm.sources.files.numbers import Numbers, all_match, are_numbers, decimal_mark
 from ivm.sources.files.times import Times
 
+Values: TypeAlias = pa.ChunkedArray
+
+#: 007 and +7 are no integers, and 1e5 may be a hash.
+_INTEGER = r"0|-?[1-9]\d*"
+_FRACTION = r"-?(0|[1-9]\d{0,14})|-?(0|[1-9]\d{0,14})(\.\d+([eE][-+]?\d\d?)?|[eE][-+]\d\d?)"
 _ISO_DATE = r"\d{4}-\d\d-\d\d"
 _CLOCK = r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
-#: The spellings of each type, narrowest type first. 007 and +7 are no integers, and 1e5 may be a hash.
+_MOMENT = f"{_ISO_DATE}({_CLOCK})?"
+#: The spellings of each type beyond the integers, narrowest type first, and Arrow's name for it.
 _SPELLINGS = {
-    "BIGINT": r"0|-?[1-9]\d*",
-    "HUGEINT": r"0|-?[1-9]\d*",
-    "DOUBLE": r"-?(0|[1-9]\d{0,14})|-?(0|[1-9]\d{0,14})(\.\d+([eE][-+]?\d\d?)?|[eE][-+]\d\d?)",
-    "BOOLEAN": "(?i)true|false",
-    "DATE": _ISO_DATE,
-    "TIMESTAMP": f"{_ISO_DATE}({_CLOCK})?",
-    "TIMESTAMPTZ": rf"{_ISO_DATE}{_CLOCK}(Z|[-+]\d\d(:?\d\d)?)",
+    "DOUBLE": (_FRACTION, pa.float64()),
+    "BOOLEAN": ("(?i)true|false", pa.bool_()),
+    "DATE": (_ISO_DATE, pa.date32()),
+    "TIMESTAMP": (_MOMENT, pa.timestamp("us")),
+    "TIMESTAMPTZ": (rf"{_ISO_DATE}{_CLOCK}(Z|[-+]\d\d(:?\d\d)?)", pa.timestamp("us", "UTC")),
 }
-_FIGURE = r"[-+]?\d[-\d.,: \x{a0}]*"
-_NUMBERS = ["BIGINT", "HUGEINT"]
+_FIGURE = r"[-+]?\p{Sc}?\d[-\d.,:'’ \x{a0}\x{202f}]*\p{Sc}?"
+_INTEGERS = {"BIGINT", "HUGEINT"}
 _OTHER_DATE = (
     r"(?i)([a-z]{3,9},? )?(\d{4}[-/.]\d\d?[-/.]\d\d?"
     r"|(\d\d?|[a-z]{3,9})[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{4})"
     r"([ ,T]+\d\d?:.*)?"
 )
+_CENTS = 2
+#: The digits of DuckDB's decimals of 64 and of 128 bits.
+_NARROW_DIGITS, _WIDE_DIGITS = 18, 38
 
 
-class Rows:
-    """A file's rows, kept in a temporary table until all of them are known. Use it in a transaction."""
+def typed(batch: Batch, money: Collection[int], options: Options) -> tuple[pa.Table, list[str | None]]:
+    """All rows of a file, with text as DuckDB reads it, and each column's type. None keeps the file's own."""
+    names = batch.table.column_names
+    ends = edge_names(names) or ((0, 1) if len(names) == 2 else ())
+    columns, types = batch.table.columns, list[str | None]([None] * len(names))
+    for index, column in enumerate(columns):
+        if index in money:
+            columns[index], types[index] = _money(batch, index, options)
+        elif roles.is_text(column.type) and not batch.typed:
+            columns[index], types[index] = _column(batch, index, options)
+    # The ends of an edge get one type: joined to an integer, '007' would match 7.
+    found = {types[index] for index in ends} - {None}
+    texts = (columns[index] for index in ends if types[index] == "VARCHAR")
+    if found == _INTEGERS:
+        for index in ends:
+            types[index] = "HUGEINT"
+    elif found & _INTEGERS and any(
+        pc.any(_matches(text, r"\s*[-+]?[\d._eE]*\d\.?\s*")).as_py() for text in texts
+    ):
+        for index in ends:
+            columns[index], types[index] = batch.table.column(index), "VARCHAR"
+    return pa.table(columns, names=names), types
 
-    def __init__(self, con: DuckDBPyConnection, options: Options) -> None:
-        self._con = con
-        self._options = options
-        self._table = quote("temp", "main", f"ivm_rows_{uuid4().hex}")
-        #: Whether each column, by its name, is text that may have a better type.
-        self._untyped: dict[str, bool] = {}
-        self._source = ""
-        self.count = 0
 
-    def add(self, batch: Batch) -> None:
-        table = batch.table
-        with self._lent(table) as lent:
-            if not self._untyped:
-                self._con.execute(f"CREATE TEMP TABLE {self._table} AS FROM {lent} LIMIT 0")
-            for field in table.schema:
-                if self._source and field.name not in self._untyped:  # JSON may add keys
-                    self._con.execute(f"ALTER TABLE {self._table} ADD COLUMN {quote(field.name)} VARCHAR")
-                self._untyped[field.name] = roles.is_text(field.type) and not batch.typed
-            self._con.execute(f"INSERT INTO {self._table} BY NAME FROM {lent}")
-        self._source = batch.source
-        self.count += len(batch)
+def _column(batch: Batch, index: int, options: Options) -> tuple[Values, str]:
+    values = batch.table.column(index)
+    if values.null_count == len(values):
+        return values, "VARCHAR"
+    mark = decimal_mark(options.decimal)
+    if mark is not None and are_numbers(values, mark):
+        numbers = Numbers(mark).respelled(batch, index)
+        if type := _type(numbers, merging=True):
+            return numbers, type
+    elif (type := _type(values)) and not (type == "DOUBLE" and mark == ","):
+        if type == "DOUBLE":
+            Numbers(None).respelled(batch, index)  # refuses a point that may separate thousands
+        return values, type
+    if _is_dated(values, options.time_format):
+        return _dates(batch, index, options)
+    _tell_why_text(batch, index, options)
+    return values, "VARCHAR"
 
-    def types(self) -> dict[str, str]:
-        described = self._con.execute(f"DESCRIBE {self._table}").fetchall()
-        types = {name: self._type(name) if self._untyped[name] else type for name, type, *_ in described}
-        names = list(types)
-        # The ends of an edge get one type: joined to an integer, '007' would match 7.
-        ends = [names[index] for index in edge_names(names) or (range(2) if len(names) == 2 else ())]
-        found = {types[name] for name in ends if self._untyped[name]}
-        if found == set(_NUMBERS):
-            types |= dict.fromkeys(ends, "HUGEINT")
-        elif len(found) > 1 and found & set(_NUMBERS):
-            others = [quote(name) for name in ends if types[name] == "VARCHAR"]
-            if any(not self._all(other, f"TRY_CAST({other} AS DOUBLE) IS NULL") for other in others):
-                types |= dict.fromkeys(ends, "VARCHAR")
-        return types
 
-    def insert_into(self, table: str, types: dict[str, str]) -> None:
-        items = ", ".join(f"CAST({quote(name)} AS {type})" for name, type in types.items())
-        self._con.execute(f"INSERT INTO {table} SELECT {items} FROM {self._table}")
+def _type(values: Values, *, merging: bool = False) -> str | None:
+    """1.1 and 1.10 may be two versions, so they get a type only if `merging` them is known to be right."""
+    if _all(values, _INTEGER):
+        if roles.cast(values, pa.int64()) is not None:
+            return "BIGINT"
+        long = values.filter(pc.greater(pc.binary_length(values), _WIDE_DIGITS)).to_pylist()
+        return "HUGEINT" if all(len(word) < 50 and -(2**127) <= int(word) < 2**127 for word in long) else None
+    for type, (spelling, own) in _SPELLINGS.items():
+        if _all(values, spelling) and (cast := roles.cast(words := pc.unique(values), own)) is not None:
+            cast = pc.add(cast, 0.0) if type == "DOUBLE" else cast  # -0.0 is 0.0
+            return type if merging or len(pc.unique(cast)) == len(words) else None
+    return None
 
-    def drop(self) -> None:
-        self._con.execute(f"DROP TABLE {self._table}")
 
-    def _type(self, name: str) -> str:
-        column = quote(name)
-        if not self._holds(f"SELECT count({column}) > 0 FROM {self._table}"):
-            return "VARCHAR"
-        for type, spelling in _SPELLINGS.items():
-            spelled = f"regexp_full_match({column}, {literal(spelling)})"
-            if self._all(column, f"{spelled} AND TRY_CAST({column} AS {type}) IS NOT NULL"):
-                return type if type in _NUMBERS or self._keeps_apart(column, type) else "VARCHAR"
-        looks_dated = self._all(column, f"regexp_full_match({column}, {literal(_OTHER_DATE)})")
-        stated = self._options.time_format
-        if stated and "%" in stated:
-            looks_dated |= self._all(column, f"try_strptime({column}, {literal(stated)}) IS NOT NULL")
-        if looks_dated:
-            return self._respell(name)
-        self._tell_why_text(name)
-        return "VARCHAR"
-
-    def _tell_why_text(self, name: str) -> None:
-        """A row of totals or units, or a decimal comma, spoils a column that is mostly figures."""
-        column = quote(name)
-        typed = literal("|".join(_SPELLINGS[type] for type in ("BIGINT", "DOUBLE", "TIMESTAMP")))
-        [(is_mostly_figures, odd)] = self._con.execute(
-            f"SELECT 2 * count_if(regexp_full_match({column}, {literal(_FIGURE)})) > count({column}), "
-            f"arg_min({column}, rowid) FILTER (NOT regexp_full_match({column}, {typed})) FROM {self._table}"
-        ).fetchall()
-        if is_mostly_figures and odd is not None:
-            self._options.note(f"{self._source}: column {shown(name)} stays text, as it holds {shown(odd)}")
-
-    def _respell(self, name: str) -> str:
-        """Rewrite a column of dates as DuckDB reads them, and return its type."""
-        column = quote(name)
-        words = self._con.sql(
-            f"SELECT DISTINCT {column} AS word FROM {self._table} WHERE {column} IS NOT NULL ORDER BY 1"
-        ).to_arrow_table()
-        batch = Batch(words, np.zeros(len(words), dtype=np.int64), "")
-        try:
-            spelled = Times(self._options.time_format).iso(batch, 0, strict=True)
-        except InputError as error:
-            self._options.note(
-                f"{self._source}: column {shown(name)} stays text:{str(error).partition(':')[2]}"
-            )
-            return "VARCHAR"
-        texts = spelled.to_pylist()
-        if len(set(texts)) < len(texts):
-            return "VARCHAR"
-        with self._lent(words.append_column("spelled", spelled)) as lent:
-            self._con.execute(
-                f"UPDATE {self._table} AS staged SET {column} = lent.spelled FROM {lent} AS lent "
-                f"WHERE staged.{column} = lent.word"
-            )
-        zoned = {"+" in text[10:] or "-" in text[10:] for text in texts}
-        if zoned != {False}:
-            return "TIMESTAMPTZ" if zoned == {True} else "VARCHAR"
-        return "TIMESTAMP" if any(" " in text for text in texts) else "DATE"
-
-    def _keeps_apart(self, column: str, type: str) -> bool:
-        """1.1 and 1.10 may be two versions."""
-        return self._holds(
-            f"SELECT count(DISTINCT {column}) = count(DISTINCT CAST({column} AS {type})) FROM {self._table}"
+def _money(batch: Batch, index: int, options: Options) -> tuple[Values, str]:
+    """A decimal with as many places as the amounts have."""
+    written = roles.as_text(batch, index)
+    mark = options.decimal if roles.is_text(batch.table.column(index).type) else "."
+    table = batch.table.set_column(index, batch.table.column_names[index], written)
+    values = Numbers(mark, money=True).respelled(replace(batch, table=table), index)
+    parts = pc.extract_regex(values, r"^[-+]?(?:0*(?P<whole>\d*)\.?(?P<places>\d*?)0*)$")
+    is_amount = pc.and_(parts.is_valid(), pc.match_substring_regex(values, r"\d"))
+    if (row := first(pc.and_not(values.is_valid(), is_amount))) is not None:
+        raise batch.error(
+            row, f"{shown(written[row])} is no amount; mend it, or leave the column out of --money"
         )
+    whole, places = (pc.max(pc.binary_length(pc.struct_field(parts, part))).as_py() or 0 for part in (0, 1))
+    if whole + (places := max(places, _CENTS)) > _WIDE_DIGITS:
+        raise InputError(
+            f"{batch.source}: column {shown(table.column_names[index])} needs {whole + places} digits, "
+            f"and a DECIMAL has {_WIDE_DIGITS}; leave it out of --money"
+        )
+    return values, f"DECIMAL({_NARROW_DIGITS if whole + places <= _NARROW_DIGITS else _WIDE_DIGITS},{places})"
 
-    def _all(self, column: str, condition: str) -> bool:
-        failing = f"SELECT 1 FROM {self._table} WHERE {column} IS NOT NULL AND NOT ({condition}) LIMIT 1"
-        return not self._con.execute(failing).fetchall()
 
-    def _holds(self, sql: str) -> bool:
-        return bool(self._con.execute(sql).fetchall()[0][0])
+def _is_dated(values: Values, format: str | None) -> bool:
+    if _all(values, _OTHER_DATE):
+        return True
+    return format is not None and "%" in format and Times(format).fits(str(values.drop_null()[0]))
 
-    @contextmanager
-    def _lent(self, table: pa.Table) -> Iterator[str]:
-        """After a failure, the transaction's rollback takes the name away."""
-        name = f"ivm_lent_{uuid4().hex}"
-        self._con.register(name, table)
-        yield quote(name)
-        self._con.unregister(name)
+
+def _dates(batch: Batch, index: int, options: Options) -> tuple[Values, str]:
+    values = batch.table.column(index)
+    words = pc.unique(values).drop_null()
+    try:
+        distinct = Batch(pa.table({"word": words}), np.zeros(len(words), dtype=np.int64), "")
+        spelled = Times(options.time_format).iso(distinct, 0, strict=True)
+    except InputError as error:
+        _tell(batch, index, options, f":{str(error).partition(':')[2]}")
+        return values, "VARCHAR"
+    texts = spelled.to_pylist()
+    zoned = {"+" in text[10:] or "-" in text[10:] for text in texts}
+    if len(set(texts)) < len(texts) or len(zoned) > 1:
+        return values, "VARCHAR"
+    type = "TIMESTAMPTZ" if True in zoned else "TIMESTAMP" if any(" " in text for text in texts) else "DATE"
+    return pc.take(spelled, pc.index_in(values, words)), type
+
+
+def _tell_why_text(batch: Batch, index: int, options: Options) -> None:
+    """A row of totals or units, or a decimal comma, spoils a column that is mostly figures."""
+    values = batch.table.column(index)
+    if 2 * (pc.sum(_matches(values, _FIGURE)).as_py() or 0) <= len(values) - values.null_count:
+        return
+    row = first(pc.invert(_matches(values, f"{_INTEGER}|{_FRACTION}|{_MOMENT}")))
+    if row is not None:
+        is_number = any(are_numbers(values, mark) for mark in ".,") and not _all(values, r"\+?\d+")
+        advice = "; --decimal point or --decimal comma makes it numbers, and --money amounts" * is_number
+        _tell(batch, index, options, f", as it holds {shown(values[row])}{advice}")
+    elif _all(values, _FRACTION):
+        _tell(batch, index, options, ", as it spells one number in two ways; --money makes it amounts")
+
+
+def _tell(batch: Batch, index: int, options: Options, why: str) -> None:
+    options.note(f"{batch.source}: column {shown(batch.table.column_names[index])} stays text{why}")
+
+
+def _all(values: Values, spelling: str) -> bool:
+    return all_match(values, f"^(?:{spelling})$")
+
+
+def _matches(values: Values, spelling: str) -> Values:
+    return pc.match_substring_regex(values, f"^(?:{spelling})$")

@@ -2,26 +2,36 @@
 
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Protocol
 
 from ivm.errors import InputError
 from ivm.sources.files import columnar, text
-from ivm.sources.files.batch import LINE_LIMIT, Batch, Options
-from ivm.sources.files.compression import CODECS, DamagedArchive, decompress, peek
+from ivm.sources.files.batch import LINE_LIMIT, Batch, Options, shown
+from ivm.sources.files.compression import CODECS, DamagedArchive, decompress, peek, without_bombs
 from ivm.sources.files.delimited import Delimited
+from ivm.sources.files.documents import document, format_of
+from ivm.sources.files.graphs import lists
 from ivm.sources.files.header import SAMPLE_ROWS
 from ivm.sources.files.inputs import CHUNK_BYTES, Input
 from ivm.sources.files.json_lines import JsonLines, is_json
 from ivm.sources.files.layout import find_layout
 from ivm.sources.files.matrix_market import is_matrix_market, matrix_market
+from ivm.sources.files.names import TOTALS, plain
+from ivm.sources.files.roles import is_text
 from ivm.sources.files.text import Block
 
 _PARQUET, _ARROW_FILE, _ARROW_STREAM, _ZIP = b"PAR1\x15", b"ARROW1\0\0", b"\xff\xff\xff\xff", b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _BINARY = (*CODECS, _PARQUET, _ARROW_FILE, _ARROW_STREAM, _ZIP, _OLD_OFFICE)
 _MOST_LAYERS = 4
+_STATED: dict[str, Callable[[Block, str, Options], "Parser"]] = {
+    "adjacency": lists.Adjacency,
+    "sif": lists.Sif,
+    "metis": lists.Metis,
+    "matrix": lists.Matrix,
+}
 
 
 class Parser(Protocol):
@@ -42,6 +52,18 @@ class Parser(Protocol):
 
 def read(source: Input, options: Options) -> Iterator[Batch]:
     """The rows in order. A batch may be empty; an empty file gives no batch."""
+    return (tell_of_totals(batch, options) for batch in _batches(source, options))
+
+
+def tell_of_totals(batch: Batch, options: Options) -> Batch:
+    if len(batch) and is_text(batch.table.column(0).type) and plain(str(batch.table.column(0)[-1])) in TOTALS:
+        options.note(
+            f"{batch.locate(len(batch) - 1)} looks like a row of totals, and is read like the others"
+        )
+    return batch
+
+
+def _batches(source: Input, options: Options) -> Iterator[Batch]:
     name, chunks = source.name, source.chunks()
     for layer in range(_MOST_LAYERS):
         head, chunks = peek(chunks, _BINARY)
@@ -56,16 +78,20 @@ def read(source: Input, options: Options) -> Iterator[Batch]:
             if "[Content_Types].xml" in archive.namelist():
                 from ivm.sources.files.workbook import workbook  # openpyxl takes long to import
 
-                return workbook(file, name, options)
+                return workbook(file, archive, name, options)
             chunks = _only_member(archive, name)
         elif head.startswith(_PARQUET):
-            return columnar.parquet(source.seekable(chunks, unchanged=not layer), name)
+            return columnar.parquet(source.seekable(chunks, unchanged=not layer), name, options)
         elif head.startswith(_ARROW_FILE):
-            return columnar.arrow_file(source.seekable(chunks, unchanged=not layer), name)
+            return columnar.arrow_file(source.seekable(chunks, unchanged=not layer), name, options)
         elif head.startswith(_ARROW_STREAM):
-            return columnar.arrow_stream(chunks, name)
+            return columnar.arrow_stream(chunks, name, options)
         else:
             _refuse_others(head, name)
+            chunks = without_bombs(chunks, name) if layer else chunks
+            beginning, chunks = text.beginning(chunks, options, live=source.live)
+            if format := format_of(beginning, options):
+                return document(format, beginning, chunks, name, options)
             return _text_batches(text.blocks(chunks, name, options), source, options)
     raise InputError(f"{name}: archives are nested {_MOST_LAYERS} deep; unpack it first")
 
@@ -77,6 +103,9 @@ def plain_blocks(source: Input, options: Options) -> Iterator[Block]:
         raise InputError(
             f"{source.name} is not plain text, so it cannot be followed or resumed; apply it whole"
         )
+    beginning, chunks = text.beginning(chunks, options, live=source.live)
+    if format := format_of(beginning, options):
+        raise InputError(f"{source.name} is one {format} document, which does not grow; apply it whole")
     return text.blocks(chunks, source.name, options, growing=True)
 
 
@@ -84,6 +113,11 @@ def find_parser(
     blocks: Iterator[Block], source: Input, options: Options, *, growing: bool = False
 ) -> tuple[Parser | None, Block]:
     """The parser, and the lines that were read to find it. None if there is no row, or too few so far."""
+    if options.input_format not in (None, "table", *_STATED):
+        raise InputError(
+            f"there is no input format {shown(options.input_format)}; "
+            f"give one of table, {', '.join(_STATED)}, as the others are told from the file"
+        )
     head = Block(b"", 1)
     for block in blocks:
         head = Block(head.data + block.data, 1)
@@ -100,10 +134,18 @@ def find_parser(
 
 
 def _parser(head: Block, name: str, options: Options, enough: bool) -> Parser | None:
-    if options.delimiter is None and is_json(head):
-        return JsonLines(name)
-    if is_matrix_market(head):
-        return matrix_market(head, name, options)
+    if options.input_format in _STATED:
+        return _STATED[options.input_format](head, name, options) if enough else None
+    if options.input_format is None:
+        if options.delimiter is None and is_json(head):
+            return JsonLines(name)
+        if is_matrix_market(head):
+            return matrix_market(head, name, options)
+        if options.delimiter is None and lists.has_data(head):
+            return lists.WithData(name, options)
+        if options.header is None and lists.is_metis(head):
+            options.note(f"{name} is read as a METIS graph; --input-format table takes each line for a row")
+            return lists.Metis(head, name, options)
     layout = find_layout(head, name, options, enough=enough)
     return Delimited(layout, name) if layout else None
 

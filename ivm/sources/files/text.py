@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _MARKS = {
 }
 _UNMARKED = {"utf-16-le": rb"([^\0]\0){2}", "utf-16-be": rb"(\0[^\0]){2}"}
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_HIGH_BYTES = bytes(range(0x80, 0x100))
+_BEGINNING_BYTES = 1 << 16
 
 TOO_LONG = f"the line is longer than the limit of {LINE_LIMIT >> 20} MiB"
 
@@ -40,6 +43,10 @@ class Block(NamedTuple):
         """Where each line starts, and where the last one ends."""
         return np.concatenate(([0], np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n")) + 1))
 
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Each line with its number."""
+        return enumerate(self.data.decode().split("\n")[:-1], self.line)
+
     def split(self, line: int) -> tuple["Block", "Block"]:
         """The lines before this one, and the others."""
         line = min(max(line, self.line), self.end)
@@ -52,19 +59,47 @@ def cut(data: bytes, offsets: Ints) -> pa.Array:
     return pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
 
 
+def beginning(chunks: Iterator[bytes], options: Options, *, live: bool) -> tuple[str, Iterator[bytes]]:
+    """Enough of a text to tell its format, or what has come of it, and the whole stream again."""
+    encoding, chunks = _encoding(chunks, options.encoding)
+    head = b""
+    try:
+        while len(head) < _BEGINNING_BYTES and not (live and head.strip()) and (chunk := next(chunks, None)):
+            head += chunk
+    except DamagedArchive as error:
+        chunks = _failing(error)  # for `blocks`, which knows the line
+    try:
+        text = head[:_BEGINNING_BYTES].decode(encoding or "utf-8", errors="replace")
+    except UnicodeError:
+        text = ""
+    return text.removeprefix("\ufeff").replace("\r", "\n"), chain([head], chunks)
+
+
+def _failing(error: Exception) -> Iterator[bytes]:
+    yield b""
+    raise error
+
+
 def blocks(
-    chunks: Iterator[bytes], source: str, options: Options, *, growing: bool = False
+    chunks: Iterator[bytes], source: str, options: Options, *, growing: bool = False, whole_lines: bool = True
 ) -> Iterator[Block]:
-    """In a `growing` file, a last line without its end may be half written, and is left out."""
+    """In a `growing` file, a last line without its end may be half written, and is left out.
+
+    Without `whole_lines`, a block ends with any ASCII character, and a line may be of any length.
+    """
     line, rest = 1, b""
     try:
         encoding, chunks = _encoding(chunks, options.encoding)
         recode = _Guess(source, options) if encoding is None else None
         for chunk in _line_feeds(chunks if encoding is None else _decoded(chunks, encoding)):
             data = rest + chunk
-            end = data.rfind(b"\n") + 1
+            end = data.rfind(b"\n") + 1 if whole_lines else len(data.rstrip(_HIGH_BYTES))
             block, rest = Block(data[:end], line), data[end:]
-            if end > LINE_LIMIT and len(long := np.flatnonzero(np.diff(block.offsets()) > LINE_LIMIT + 1)):
+            if (
+                whole_lines
+                and end > LINE_LIMIT
+                and len(long := np.flatnonzero(np.diff(block.offsets()) > LINE_LIMIT + 1))
+            ):
                 raise line_error(source, line + int(long[0]), TOO_LONG)
             if end:
                 yield _checked(recode(block) if recode else block, source)
@@ -75,7 +110,7 @@ def blocks(
         raise line_error(source, line, error.cause) from None
     except UnicodeError:
         raise line_error(
-            source, line, f"the text is not {encoding}; name its encoding with --encoding"
+            source, line, f"the text is not {encoding}; save it as UTF-8, or name its --encoding"
         ) from None
     if rest and growing:
         options.note(f"{source}, line {line} has no line end yet, and is left for the next run")
@@ -94,7 +129,7 @@ def _checked(block: Block, source: str) -> Block:
         raise line_error(
             source,
             block.line + block.data.count(b"\n", 0, nul),
-            "there is a NUL byte, so this is not text; if it is UTF-16, say so with --encoding",
+            "there is a NUL byte, so this is not text in UTF-8; save it as that, or name its --encoding",
         )
     # Files that were joined with cat have a mark at the start of each part.
     data = block.data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")

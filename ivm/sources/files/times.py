@@ -1,17 +1,18 @@
 """Dates, times and durations as people write them. A time without a zone is in UTC."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivm.errors import InputError
-from ivm.sources.files.batch import Batch, Ints, shown
+from ivm.sources.files.batch import Batch, Ints, Options, shown
 from ivm.sources.files.roles import as_text, distinct
 
 SECOND = 10**9
@@ -23,12 +24,17 @@ _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
 _SAMPLE_ROWS = 1000
 _SERIAL_OF_EPOCH = 25_569
+#: In seconds, this is in 1973.
+_EARLIEST_UNIX_TIME = 10**8
 #: For each kind of number: the nanoseconds in its unit, and its value at the start of 1970.
 _COUNTS = {
     "s": (SECOND, 0),
     "ms": (10**6, 0),
     "us": (10**3, 0),
     "ns": (1, 0),
+    "m": (60 * SECOND, 0),
+    "h": (3600 * SECOND, 0),
+    "d": (DAY, 0),
     "excel": (DAY, _SERIAL_OF_EPOCH),
 }
 _UNITS = {
@@ -56,10 +62,13 @@ _DATE = re.compile(
 )
 
 
-class Duration(NamedTuple):
+@dataclass(frozen=True)
+class Duration:
     nanoseconds: int
     #: False for a bare number, which is in the time column's own unit and is kept as if that were seconds.
     has_unit: bool
+    #: Whether it was written in seconds, which suggests that a column of small numbers holds seconds.
+    in_seconds: bool = field(default=False, compare=False)
 
 
 def duration(text: str) -> Duration:
@@ -72,7 +81,7 @@ def duration(text: str) -> Duration:
     if known and "".join(map("".join, parts)) == spelled:
         total = sum(int(Decimal(number) * _UNITS.get(unit.lower(), SECOND)) for number, unit in parts)
         if total > 0:
-            return Duration(total, not bare)
+            return Duration(total, not bare, all(_UNITS.get(unit.lower()) == SECOND for _, unit in parts))
     raise InputError(
         f"{text!r} is no length of time; write it like 7d or 1h30m, with the units ms, s, m, h, d, w"
     )
@@ -81,7 +90,7 @@ def duration(text: str) -> Duration:
 class Times:
     """Reads one column, batch after batch. What the first values settle holds for the rest."""
 
-    def __init__(self, format: str | None = None) -> None:
+    def __init__(self, format: str | None = None, note: Callable[[str], None] = Options.note) -> None:
         if format is not None and format not in _COUNTS and "%" not in format:
             raise InputError(
                 f"{format!r} is no time format; give one of {', '.join(_COUNTS)}, "
@@ -89,6 +98,7 @@ class Times:
             )
         self._pattern = format if format not in _COUNTS else None
         self._count = _COUNTS.get(format or "")
+        self._note = note
         self._day_first: bool | None = None
         self._is_first = True
         #: False once the times are seen to be numbers of some unknown unit, which are kept as if seconds.
@@ -105,7 +115,7 @@ class Times:
         column = _written(batch, index)
         if self._is_first:
             self._is_first = False
-            self._settle_numbers(column[:_SAMPLE_ROWS].to_pylist(), batch, window)
+            self._settle_numbers([*column[:_SAMPLE_ROWS].to_pylist(), column[-1].as_py()], batch, window)
         if self._count is None and window is not None and not window.has_unit:
             raise batch.error(
                 0, f"the time {shown(column[0])} is no number, so --window needs a unit, as in 7d"
@@ -165,6 +175,11 @@ class Times:
             codes
         )
 
+    def fits(self, word: str) -> bool:
+        with suppress(ValueError):
+            return bool(self._moment(word))
+        return False
+
     def _counted(self, word: str) -> int:
         assert self._count is not None
         if not _NUMBER.fullmatch(word):
@@ -184,18 +199,26 @@ class Times:
             return
         elif all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", word) for word in numbers):
             self._pattern = "%Y%m%d"
-        elif window and window.nanoseconds >= DAY and all(1900 <= Decimal(word) < 80_000 for word in numbers):
-            raise batch.error(
-                0,
-                f"the time {numbers[0]} could be seconds, a spreadsheet's day or a year; "
-                "say which with --time-format s, excel or %Y",
-            )
-        elif window is None and size < 10**8:
+        elif size < _EARLIEST_UNIX_TIME:
             self._count, self.is_calendar = _COUNTS["s"], False
+            if window is not None and not window.in_seconds:
+                self._doubt_unit(numbers, batch, window)
         else:
             self._count = _COUNTS[
                 "s" if size < 10**11 else "ms" if size < 10**14 else "us" if size < 10**17 else "ns"
             ]
+
+    def _doubt_unit(self, numbers: list[str], batch: Batch, window: Duration) -> None:
+        """Small numbers count from some start of their own, in a unit that nothing tells."""
+        if max(abs(Decimal(word)) for word in numbers) * SECOND < window.nanoseconds:
+            raise batch.error(
+                0,
+                f"the time {numbers[0]} could be seconds, a count of days or a year; "
+                "say which with --time-format s, excel, %Y, d, h, m or ms",
+            )
+        self._note(
+            f"{batch.locate(0)}: the time {numbers[0]} is taken for seconds; --time-format changes that"
+        )
 
     def _settle_order(self, words: list[str | None]) -> None:
         if self._day_first is not None or self._count or self._pattern:

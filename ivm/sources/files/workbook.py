@@ -5,23 +5,27 @@ from collections.abc import Iterator
 from datetime import datetime, time
 from itertools import chain, islice
 from typing import IO, Any
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
 import pyarrow as pa
 
 from ivm.errors import InputError
-from ivm.sources.files.batch import BATCH_ROWS, Batch, Options, shown
+from ivm.sources.files.batch import BATCH_ROWS, LINE_LIMIT, Batch, Options, shown
 from ivm.sources.files.delimited import check_fields
-from ivm.sources.files.header import SAMPLE_ROWS, Row, find_header, recognised
-from ivm.sources.files.names import numbered
+from ivm.sources.files.header import SAMPLE_ROWS, Row, completed, find_header, recognised
 
 #: A spreadsheet keeps 15 digits of a number, and writes zeros for the others.
 _EXACT_BELOW = 10**15
+_MOST_ROWS = 1 << 20
+#: A workbook beyond this many bytes may be packed by this factor at most. Real ones are by 5 to 30.
+_SMALL_BYTES = 16 << 20
+_MOST_PACKED = 100
 
 
-def workbook(file: IO[bytes], source: str, options: Options) -> Iterator[Batch]:
-    rows = _rows(file, source, options)
+def workbook(file: IO[bytes], archive: ZipFile, source: str, options: Options) -> Iterator[Batch]:
+    rows = _rows(file, archive, source, options)
     sample = list(islice(rows, SAMPLE_ROWS))
     if not sample:
         return
@@ -30,7 +34,7 @@ def workbook(file: IO[bytes], source: str, options: Options) -> Iterator[Batch]:
     right = max(len(row.cells) for row in sample)
     padded = [Row(place, (cells + [""] * right)[left:right]) for place, cells in sample]
     names, named, start = find_header(padded, source, "row", options)
-    names = [name or other for name, other in zip(names, numbered(len(names)), strict=True)]
+    indexed, names = len(names) > 2 and not names[0], completed(names)
     rows = chain(sample[start:], rows)
     while True:
         part = list(islice(rows, BATCH_ROWS))
@@ -44,20 +48,25 @@ def workbook(file: IO[bytes], source: str, options: Options) -> Iterator[Batch]:
             for index in range(left, right)
         ]
         places = np.array([row.place for row in part], dtype=np.int64)
-        batch = Batch(pa.table(columns, names=names), places, source, "row", named)
+        batch = Batch(pa.table(columns, names=names), places, source, "row", named, indexed=indexed)
         check_fields(batch)
         yield batch
         if len(part) < BATCH_ROWS:
             return
 
 
-def _rows(file: IO[bytes], source: str, options: Options) -> Iterator[Row]:
+def _rows(file: IO[bytes], archive: ZipFile, source: str, options: Options) -> Iterator[Row]:
     """The rows that are not blank."""
     warned = False
     try:
+        _check_size(archive, source)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that it would not save
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         for place, values in enumerate(_sheet(book, source, options).iter_rows(values_only=True), 1):
+            if place > _MOST_ROWS:
+                raise InputError(
+                    f"{source}: the sheet has more than the {_MOST_ROWS:,} rows that one can have"
+                )
             if not warned and any(
                 isinstance(value, float) and abs(value) >= _EXACT_BELOW for value in values
             ):
@@ -74,6 +83,22 @@ def _rows(file: IO[bytes], source: str, options: Options) -> Iterator[Row]:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"{source}: the workbook is damaged ({shown(error)}); save it again") from None
+
+
+def _check_size(archive: ZipFile, source: str) -> None:
+    """openpyxl holds all shared strings, and each cell whole, before anything can be checked."""
+    parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
+    size = sum(part.file_size for part in archive.infolist())
+    if size > max(_SMALL_BYTES, _MOST_PACKED * sum(part.compress_size for part in archive.infolist())):
+        raise InputError(
+            f"{source}: the workbook unpacks to {size >> 20:,} MiB, over {_MOST_PACKED} times its size; "
+            "save the sheet as CSV"
+        )
+    for part in parts:
+        with archive.open(part) as file:
+            while len(piece := file.read(LINE_LIMIT)) == LINE_LIMIT:
+                if b"<" not in piece:
+                    raise InputError(f"{source}: a cell is longer than the limit of {LINE_LIMIT >> 20} MiB")
 
 
 def _sheet(book: Any, source: str, options: Options) -> Any:

@@ -57,6 +57,15 @@ def test_an_archive_is_unpacked_only_up_to_the_line_limit(tmp_path, codec):
     assert "line 2: the line is longer" in refusal(tmp_path, packed)
 
 
+@pytest.mark.parametrize("filler", [b"\n", b"\r", b" " * 4095 + b"\n"], ids=["lf", "cr", "spaces"])
+def test_an_archive_of_endless_blank_lines_is_refused(tmp_path, monkeypatch, filler):
+    monkeypatch.setattr("ivm.sources.files.compression._PADDING_LIMIT", 4 << 20)
+    blanks = gzip.compress(filler * ((1 << 16) // len(filler)))
+    rows = gzip.compress(b"1 2\n" * 600)
+    assert len(read_back(tmp_path, rows + blanks + rows).rows) == 1200
+    assert "millions of blank lines" in refusal(tmp_path, rows + blanks * 20_000)
+
+
 def test_other_containers_say_what_to_do(tmp_path):
     assert "holds 2 files" in refusal(tmp_path, zipped("1 2", "3 4"))
     with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
@@ -114,6 +123,15 @@ def test_workbooks(tmp_path):
     )
 
 
+@pytest.mark.parametrize(("size", "message"), [(20, "times its size"), (9, "a cell is longer")])
+def test_a_workbook_is_measured_before_it_is_read(tmp_path, size, message):
+    small = zipfile.ZipFile(io.BytesIO(workbook(a=[[1, 77]])))
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in small.namelist():
+            archive.writestr(name, small.read(name).replace(b">77<", b">%s<" % (b"7" * (size << 20))))
+    assert message in refusal(tmp_path, buffer.getvalue())
+
+
 def test_json_lines_keep_every_digit(tmp_path):
     text = (
         f'{{"src": {BIG}, "dst": "007"}}\n\n{{"DST": 1.10, "src": null, "x": {{"a": [{BIG}, true, "é"]}}}}\n'
@@ -131,8 +149,13 @@ def test_json_lines_keep_every_digit(tmp_path):
     [
         ('{"src": 1}\n{"src": \n', "f, line 2: not JSON"),
         ('{"src": 1}\n7\n', "f, line 2: expected a JSON object"),
-        ('[{"src": 1}]', "jq -c '.[]'"),
-        ('[\n{"src": 1}\n]', "jq -c '.[]'"),
+        ('[\n{"src": 1},\n{"src": 2}', "f, line 3: the JSON is truncated"),
+        ('[\n{"src": 1},\n{"src": "a', "f, line 3: the JSON is truncated"),
+        ('[\n{"src": 1}\n{"src": 2}]', "f, line 3: not JSON (Expecting ',' delimiter)"),
+        ('[{"src": 1},\n{"src":\n x}]', "f, line 3: not JSON (Expecting value)"),
+        ('[{"src": 1}, 7]', "f, line 1: expected a JSON object"),
+        ('{"a":' * 900 + "1" + "}" * 900, "f, line 1: the JSON is nested too deeply"),
+        ("[" * 900 + "]" * 900, "f, line 1: the JSON is nested too deeply"),
         ("{}", "f, line 1: the value is empty"),
         ('// note\n{"src": 1}', "f, line 1: not JSON"),
         ('{"src": 1, "SRC": 2}', "two keys are called 'src'"),
@@ -147,6 +170,27 @@ def test_json_lines_keep_every_digit(tmp_path):
 )
 def test_bad_json(tmp_path, text, message):
     assert message in refusal(tmp_path, text)
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("chunk", [3, 1 << 20])
+def test_a_json_array_of_records(tmp_path, monkeypatch, indent, chunk):
+    monkeypatch.setattr("ivm.sources.files.inputs.CHUNK_BYTES", chunk)
+    monkeypatch.setattr("ivm.sources.files.text._BEGINNING_BYTES", 8)
+    records = [{"src": BIG, "dst": 'é],"'}, {"src": 1.5, "dst": None}]
+    rows = [(str(BIG), 'é],"'), ("1.5", None)]
+    text = json.dumps(records, indent=indent, ensure_ascii=False)
+    assert read_back(tmp_path, text)[:3] == (["src", "dst"], rows, [2, 6] if indent else [1, 1])
+    assert read_back(tmp_path, text.encode("utf-16")).rows == rows
+    assert read_back(tmp_path, "\n".join(json.dumps(each, indent=indent) for each in records)).rows == rows
+    assert read_back(tmp_path, json.dumps([[1, 2], [3, 4]], indent=indent)).rows == [("1", "2"), ("3", "4")]
+    assert read_back(tmp_path, "[]").rows == []
+
+
+def test_only_a_record_has_to_fit_a_line(tmp_path):
+    record = {"a": "x" * 500_000}
+    assert len(read_back(tmp_path, json.dumps([record] * 10)).rows) == 10
+    assert "longer than the limit" in refusal(tmp_path, json.dumps([{"a": "x" * (6 << 20)}]))
 
 
 def event(op, before=None, after=None):
@@ -212,6 +256,17 @@ def test_matrix_market_agrees_with_scipy(tmp_path, symmetry):
     assert sorted((i, j, int(x)) for i, j, x in rows) == [
         (i + 1, j + 1, matrix[i, j]) for i, j in np.argwhere(matrix)
     ]
+
+
+def test_a_matrix_keeps_to_its_declared_type(tmp_path):
+    def matrix(field, value, size="2 2"):
+        return f"%%MatrixMarket matrix coordinate {field}\n{size} 2\n1 1 1\n2 2 {value}\n"
+
+    assert read_back(tmp_path, matrix("unsigned-integer general", 2**64 - 1)).rows[1] == (2, 2, 2**64 - 1)
+    assert read_back(tmp_path, matrix("real general", "+5E-1")).rows[1] == (2, 2, 0.5)
+    for field, value in [("integer", "1.5"), ("unsigned-integer", "-1"), ("real", "x")]:
+        assert f"line 4: '{value}' is not" in refusal(tmp_path, matrix(f"{field} general", value))
+    assert "must be square" in refusal(tmp_path, matrix("real symmetric", 1, "2 3"))
 
 
 @pytest.mark.parametrize(

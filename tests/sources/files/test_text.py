@@ -4,6 +4,7 @@ import csv
 import io
 import random
 
+import duckdb
 import pytest
 
 from ivm.sources.files import inputs
@@ -106,6 +107,12 @@ def test_header_and_first_row(tmp_path, text, names, first):
     assert result.rows[0] == first
 
 
+def test_repeated_names_are_numbered_as_in_duckdb(tmp_path):
+    result = read_back(tmp_path, "a,A,a_1,a,b\n1,2,3,4,5\n")
+    assert result.names == duckdb.read_csv(tmp_path / "f").columns == ["a", "A_1", "a_1_1", "a_2", "b"]
+    assert "a second column 'A' is called 'A_1'" in result.notes[0]
+
+
 def test_a_first_row_in_doubt(tmp_path):
     text = "ann,bob\ncy,di\n"
     assert "--header or --no-header" in refusal(tmp_path, text, header_in_doubt=None)
@@ -143,7 +150,10 @@ def test_options_settle_it(tmp_path):
         ("1\n1 2\n2 3\n", "f, line 2: there are 2 fields"),
         ('src,dst\n1,"2\n3,4\n', "f, line 2: a quote opens here and never closes"),
         ('src,dst\n1,2\n"3"x,4\n', "f, line 3: text follows a closing quote"),
-        ("src,SRC\n1,2\n", "f, line 1: 2 columns are called 'src'"),
+        ("# Nodes: 3 Edges: 3\n1 2\n2 3\n", "f, line 1: 3 edges are declared, but the file has 2"),
+        ("% sym unweighted\n% 3 3 3\n1 2\n", "f, line 2: 3 edges are declared, but the file has 1"),
+        ("p edge 3 3\ne 1 2\ne 2 3\n", "f, line 1: 3 edges are declared, but the file has 2"),
+        ("20 10\n" + "1 2\n" * 10, "the numbers of vertices and edges, or an edge; say which with --header"),
         (b"src,dst\n\xc3\xa9,1\n\xe9,2\n", "f, line 3: the file is neither all UTF-8 nor all Windows-1252"),
         (b"src,dst\n1,2\n\x81,2\n", "f, line 3: the file is neither"),
         ("src,dst\n1,2\n".encode("utf-16") + b"\x00\xdc\n\x00", "f, line 3: the text is not utf-16"),

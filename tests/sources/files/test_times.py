@@ -6,7 +6,7 @@ import pytest
 
 from ivm import InputError
 from ivm.sources.files.batch import Batch
-from ivm.sources.files.times import DAY, SECOND, Times, duration
+from ivm.sources.files.times import DAY, SECOND, Duration, Times, duration
 
 MIDNIGHT = int(datetime(2024, 1, 31, tzinfo=UTC).timestamp())
 
@@ -44,6 +44,7 @@ def test_a_later_date_settles_the_order():
 
 def test_a_format_settles_the_rest():
     assert seconds(["01/02/2024"], "%d/%m/%Y") == [MIDNIGHT + 86_400]
+    assert seconds(["2"], "d") == seconds(["48"], "h") == seconds(["2880"], "m") == [172_800]
     assert seconds(["45322.5"], "excel") == [MIDNIGHT + 43_200]
     assert seconds(["45322"], "s") == seconds(["45322"], window="10") == [45_322]
 
@@ -52,6 +53,7 @@ def test_a_format_settles_the_rest():
     ("values", "message"),
     [
         (["01/02/2024"], "line 1: the date '01/02/2024' could have the day or the month first"),
+        (["1", "40", "80", "120"], "line 1: the time 1 could be seconds, a count of days"),
         (["45322"], "--time-format s, excel"),
         (["31/01/2024", "01/31/2024"], "line 2: '01/31/2024' is not a date"),
         (["2024-01-31", "2024-02-30"], "line 2: '2024-02-30' is not a date"),
@@ -71,8 +73,8 @@ def test_a_bare_window_takes_numbers_as_they_are():
 
 
 def test_durations():
-    assert duration("7d") == duration("1 week") == duration("6d23h60m") == (7 * DAY, True)
-    assert duration("1.5") == (3 * SECOND // 2, False)
+    assert duration("7d") == duration("1 week") == duration("6d23h60m") == Duration(7 * DAY, True)
+    assert duration("1.5") == Duration(3 * SECOND // 2, False)
     for text in ("", "0d", "-1d", "1M", "1y", "d", "1d2"):
         with pytest.raises(InputError, match="no length of time"):
             duration(text)
