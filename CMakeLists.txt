@@ -11,6 +11,7 @@ find_package(Python 3.11 COMPONENTS Interpreter Development.Module REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+include_directories(ivm/counting)
 set(KERNEL ivm/counting/heavy_light/kernel)
 set(FLAGS -Wall -Wextra)
 if(IVM_SANITIZE)

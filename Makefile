@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := CMakeLists.txt $(wildcard ivm/counting/heavy_light/kernel/*)
+KERNEL := CMakeLists.txt $(wildcard ivm/counting/native/* ivm/counting/*/kernel/*)
 
 # Packages are compiled as they are first imported, rather than all at installation, so the result must be kept.
 unexport PYTHONDONTWRITEBYTECODE

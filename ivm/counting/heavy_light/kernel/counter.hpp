@@ -6,9 +6,6 @@
 
 namespace ivm {
 
-// Memory ran out in the middle of a change, so the state cannot be trusted.
-struct Broken {};
-
 class Counter {
 public:
     Counter(const Options& options, Host host);

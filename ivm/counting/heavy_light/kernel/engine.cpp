@@ -25,7 +25,7 @@ public:
     void load(std::span<const Batch> batches) override {
         size_t rows = 0;
         for (const Batch& batch : batches) rows += batch.size;
-        Crew crew(threads_for(rows), host_);
+        Crew crew(threads_for(rows), host_.poll);
         Loader<Width> loader(graph_, spare_, options_, crew);
         loader.gather(batches);
         for (int relation = 0; relation < ring_.relations; ++relation)

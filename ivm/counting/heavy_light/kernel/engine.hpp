@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "buffer.hpp"
+#include "native/buffer.hpp"
 #include "numbers.hpp"
 
 namespace ivm {

@@ -3,7 +3,7 @@
 
 #include <set>
 
-#include "dictionary.hpp"
+#include "native/dictionary.hpp"
 #include "neighbours.hpp"
 #include "table.hpp"
 #include "threshold.hpp"

@@ -1,4 +1,4 @@
-// The Python binding: the lock, the GIL, signals and errors.
+// The Python binding: arguments, results and errors.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -6,72 +6,21 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include <atomic>
-#include <chrono>
-#include <mutex>
-#include <optional>
-#include <thread>
-
 #include "counter.hpp"
+#include "native/gate.hpp"
 #include "vector.hpp"
 
-namespace nb = nanobind;
 using namespace nb::literals;
-using namespace std::chrono_literals;
 
 namespace ivm {
 namespace {
 
-using Column = nb::ndarray<const int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Counts = nb::ndarray<int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-using Clock = std::chrono::steady_clock;
-
-constexpr auto POLL_EVERY = 50ms;
-
-[[noreturn]] void raise(const char* type, const std::string& message) {
-    PyErr_SetString(nb::module_::import_("ivm.errors").attr(type).ptr(), message.c_str());
-    throw nb::python_error();
-}
-
-void check_signals() {
-    if (PyErr_CheckSignals()) throw nb::python_error();
-}
 
 nb::object to_python(const Big& value) {
     if (fits<int64_t>(value)) return nb::int_(int64_t(value.lowest_limb()));
     return (to_python(value >> 32 >> 32) << nb::int_(64)) + nb::int_(value.lowest_limb());
 }
-
-// Python ends a daemon thread that asks for the GIL while the interpreter exits, by unwinding its stack. Through
-// a destructor that would abort the process, so such a thread sleeps here until the process is gone.
-void take_gil(PyThreadState* thread) noexcept {
-    try {
-        PyEval_RestoreThread(thread);
-    } catch (...) {
-        for (;;) std::this_thread::sleep_for(1h);
-    }
-}
-
-// Lets go of the GIL for as long as it lives.
-struct Released {
-    PyThreadState* const thread = PyEval_SaveThread();
-
-    ~Released() { take_gil(thread); }
-};
-
-// Holds the GIL for as long as it lives, if the thread had let go of it.
-class Acquired {
-public:
-    explicit Acquired(PyThreadState* released) : released_(released) {
-        if (released_) take_gil(released_);
-    }
-    ~Acquired() {
-        if (released_) PyEval_SaveThread();
-    }
-
-private:
-    PyThreadState* released_;
-};
 
 // OpenBLAS ends the process if it cannot get its buffers, which it keeps from the first product that needs them.
 void check_room_for_blas(size_t multiply_adds) {
@@ -100,15 +49,6 @@ Batch to_batch(const Column& relation, const Column& left, const Column& right, 
     return {relation.data(), left.data(), right.data(), weight.data(), size};
 }
 
-// A Python or NumPy integer that fits int64.
-std::optional<int64_t> to_integer(nb::handle value) {
-    if (PyBool_Check(value.ptr()) || !PyIndex_Check(value.ptr())) return {};
-    int64_t integer = PyLong_AsLongLong(value.ptr());
-    if (integer != -1 || !PyErr_Occurred()) return integer;
-    PyErr_Clear();
-    return {};
-}
-
 // A relation's number or capital letter.
 std::optional<int64_t> to_relation(nb::handle value) {
     if (!PyUnicode_Check(value.ptr())) return to_integer(value);
@@ -119,10 +59,9 @@ std::optional<int64_t> to_relation(nb::handle value) {
 class Kernel {
 public:
     explicit Kernel(const Options& options)
-        : counter_(options, {[this] { poll(); },
+        : counter_(options, {[this] { gate_.poll(); },
                              [this](auto... matrices) {
-                                 Acquired gil(released_);
-                                 multiply(matrices...);
+                                 gate_.with_gil([&] { multiply(matrices...); });
                              }}) {}
 
     int relations() const { return counter_.options().relations(); }
@@ -130,7 +69,7 @@ public:
     // Calls action(counter) with the lock held, and turns its errors into the package's.
     template <class Action>
     auto with(Action action) {
-        Turn turn(*this);
+        Gate::Turn turn(gate_);
         try {
             return action(counter_);
         } catch (const Absent& absent) {
@@ -158,11 +97,7 @@ public:
     template <class Action>
     void make_batch(const Batch& batch, Action action) {
         with([&](Counter& counter) {
-            {
-                Released released;
-                released_ = released.thread;
-                action(counter);
-            }
+            gate_.without_gil([&] { action(counter); });
             // A signal since the last poll would otherwise raise just after the call, with the batch made.
             try {
                 check_signals();
@@ -174,42 +109,8 @@ public:
     }
 
 private:
-    // Other threads wait their turn. The same thread can only get here again from a signal handler.
-    class Turn {
-    public:
-        explicit Turn(Kernel& kernel) : kernel_(kernel) {
-            if (kernel.owner_ == std::this_thread::get_id())
-                raise("Error",
-                      "this counter is in the middle of a call on the same thread; use it after that call returns");
-            for (bool locked = kernel.mutex_.try_lock(); !locked;) {
-                check_signals();
-                Released released;
-                locked = kernel.mutex_.try_lock_for(POLL_EVERY);
-            }
-            kernel.owner_ = std::this_thread::get_id();
-        }
-        ~Turn() {
-            kernel_.owner_ = {};
-            kernel_.released_ = nullptr;
-            kernel_.mutex_.unlock();
-        }
-
-    private:
-        Kernel& kernel_;
-    };
-
-    void poll() {
-        if (Clock::now() < next_poll_) return;
-        Acquired gil(released_);
-        next_poll_ = Clock::now() + POLL_EVERY;
-        check_signals();
-    }
-
+    Gate gate_{"counter"};
     Counter counter_;
-    std::timed_mutex mutex_;
-    std::thread::id owner_;              // guarded by the GIL
-    PyThreadState* released_ = nullptr;  // the owner, if it has let go of the GIL
-    Clock::time_point next_poll_;
 };
 
 Choice to_choice(std::optional<bool> forced) {

@@ -5,7 +5,7 @@
 #include <span>
 #include <type_traits>
 
-#include "buffer.hpp"
+#include "native/buffer.hpp"
 #include "numbers.hpp"
 #include "vector.hpp"
 

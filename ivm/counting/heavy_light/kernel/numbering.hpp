@@ -1,7 +1,8 @@
 // Bulk load: gives the keys of one layer their ids.
 #pragma once
 
-#include "crew.hpp"
+#include "engine.hpp"
+#include "native/crew.hpp"
 #include "vector.hpp"
 
 namespace ivm {

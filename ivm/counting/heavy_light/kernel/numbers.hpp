@@ -5,12 +5,9 @@
 #include <array>
 #include <cstdint>
 
-namespace ivm {
+#include "native/basics.hpp"
 
-using Key = int64_t;
-using Id = uint32_t;
-using Int128 = __int128;
-using Unsigned128 = unsigned __int128;
+namespace ivm {
 
 // Two's complement in 640 bits: room for any sum of products of four 128-bit weights.
 class Big {
@@ -124,12 +121,6 @@ struct Huge {
 inline double replace_square(double squares, double before, double after) {
     double largest = squares + after * after;
     return largest - before * before + (largest < 0x1p52 ? 0 : largest * 0x1p-48);
-}
-
-inline uint64_t mix(uint64_t bits) {
-    bits = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15;
-    bits = (bits ^ bits >> 29) * 0xD6E8FEB86659FD93;
-    return bits ^ bits >> 32;
 }
 
 }  // namespace ivm

@@ -1,7 +1,7 @@
 // A dense table over pairs of heavy slots.
 #pragma once
 
-#include "buffer.hpp"
+#include "native/buffer.hpp"
 #include "vector.hpp"
 
 namespace ivm {

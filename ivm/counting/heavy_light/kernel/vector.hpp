@@ -132,18 +132,4 @@ Sum probe(Entries<Product> entries, Entries<Weight> table) {
     else return portable::probe<Sum>(entries, table);
 }
 
-// Asks for a cache line, into the second level: that can wait for more lines at once than the first.
-inline void fetch(const void* address) {
-    __builtin_prefetch(address, 0, 2);
-    asm volatile("");  // or GCC drops the calls of a function that only fetches, as having no effect
-}
-
-// condition ? yes : no, for a condition that is a coin toss. The compiler cannot turn it back into a branch.
-template <class Bits>
-Bits choose(bool condition, Bits yes, Bits no) {
-    Bits mask = -Bits(condition);
-    asm("" : "+r"(mask));
-    return no ^ ((no ^ yes) & mask);
-}
-
 }  // namespace ivm

@@ -1,26 +1,30 @@
 // Runs tasks on several threads, and stops them all when one fails or the user interrupts.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <functional>
 #include <future>
 #include <system_error>
 #include <thread>
-
-#include "engine.hpp"
+#include <vector>
 
 namespace ivm {
 
+// Throws if the user has interrupted. Only the thread that called the kernel may call it.
+using Poll = std::function<void()>;
+
 class Crew {
 public:
-    Crew(unsigned threads, const Host& host) : threads_(std::max(threads, 1u)), host_(host) {}
+    Crew(unsigned threads, const Poll& poll) : threads_(std::max(threads, 1u)), poll_(poll) {}
 
     unsigned threads() const { return threads_; }
 
     // Long tasks call this every few milliseconds.
     void check() const {
         if (stopped_.load(std::memory_order_relaxed)) throw Stopped{};
-        if (std::this_thread::get_id() == caller_) host_.poll();
+        if (std::this_thread::get_id() == caller_) poll_();
     }
     // The same, for the body of a loop over small items.
     void check(size_t index) const {
@@ -63,7 +67,7 @@ public:
             }
             work(0);
             for (auto& other : others) {
-                while (other.wait_for(std::chrono::milliseconds(20)) != std::future_status::ready) host_.poll();
+                while (other.wait_for(std::chrono::milliseconds(20)) != std::future_status::ready) poll_();
                 other.get();
             }
         } catch (...) {
@@ -76,7 +80,7 @@ private:
     struct Stopped {};
 
     unsigned threads_;
-    const Host& host_;
+    const Poll& poll_;
     std::thread::id caller_ = std::this_thread::get_id();
     std::atomic<bool> stopped_ = false;
 };

@@ -4,8 +4,8 @@
 
 #include <bit>
 
+#include "basics.hpp"
 #include "buffer.hpp"
-#include "vector.hpp"
 
 namespace ivm {
 
