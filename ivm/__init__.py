@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ivm.counters import GraphCounter, LayeredCounter
     from ivm.database import Database, connect
     from ivm.engine.subscriptions import Subscription
+    from ivm.finder import RingFinder
     from ivm.view import View
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "GraphCounter",
     "InputError",
     "LayeredCounter",
+    "RingFinder",
     "Subscription",
     "UnsupportedQuery",
     "View",
@@ -40,6 +42,7 @@ _HOMES = {
     "GraphCounter": "ivm.counters",
     "LayeredCounter": "ivm.counters",
     "Subscription": "ivm.engine.subscriptions",
+    "RingFinder": "ivm.finder",
     "View": "ivm.view",
     "connect": "ivm.database",
 }

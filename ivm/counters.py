@@ -1,19 +1,18 @@
 """The counting algorithms without SQL, for programs that hold their own data. See docs/counters.md."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivm.counting.arguments import as_columns, as_key
 from ivm.counting.heavy_light import HeavyLight
 from ivm.counting.protocol import Counter, Ints, Shape
 from ivm.counting.registry import check_settings, make_counter, resolve
 from ivm.counting.simple_graph import SimpleGraph
 from ivm.errors import InputError
 
-_LOWEST, _HIGHEST = -(1 << 63), (1 << 63) - 1
 _LETTERS = {"A": 0, "B": 1, "C": 2, "D": 3}
 
 # Each pattern's ring, and how many of the ring's closed walks one copy of the pattern makes.
@@ -57,7 +56,7 @@ class _Counting:
         return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
 
     def _update(self, relation: object, left: object, right: object, weight: int) -> int:
-        return self._counter.update(_relation(relation), _key(left), _key(right), weight)
+        return self._counter.update(_relation(relation), as_key(left), as_key(right), weight)
 
 
 class LayeredCounter(_Counting):
@@ -121,7 +120,7 @@ class LayeredCounter(_Counting):
 
     def paths(self, relation: str | int, left: int, right: int) -> int:
         """How many cycles inserting this tuple would add."""
-        return self._counter.paths(_relation(relation), _key(left), _key(right))
+        return self._counter.paths(_relation(relation), as_key(left), as_key(right))
 
     def load(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
         """Add one tuple for each entry to those already there, in whichever way is fastest."""
@@ -200,12 +199,12 @@ class GraphCounter(_Counting):
 
     def load(self, u: ArrayLike, v: ArrayLike) -> None:
         """Add one edge for each entry to those already there, in whichever way is fastest."""
-        left, right = _columns(u=u, v=v)
+        left, right = as_columns(u=u, v=v)
         self._counter.absorb(np.zeros_like(left), left, right, np.ones_like(left))
 
     def apply(self, u: ArrayLike, v: ArrayLike, weight: ArrayLike) -> Ints:
         """Add `weight` copies of each edge in order, or remove them, and return the count after each."""
-        columns = _columns(u=u, v=v, weight=weight)
+        columns = as_columns(u=u, v=v, weight=weight)
         return self._counter.apply(np.zeros_like(columns[0]), *columns) // self._walks
 
     def __repr__(self) -> str:
@@ -220,18 +219,6 @@ def _try_update(counter: Counter) -> Callable[[object, object, object, int], int
     return counter.try_update if isinstance(counter, HeavyLight) else lambda *_: None
 
 
-def _key(value: Any) -> int:
-    if type(value) is int and _LOWEST <= value <= _HIGHEST:
-        return value
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(
-            f"key {value!r} is a {type(value).__name__}, not an integer; map keys to int64 first"
-        )
-    if not _LOWEST <= (key := operator.index(value)) <= _HIGHEST:
-        raise InputError(f"key {key} does not fit int64; map keys to int64 first")
-    return key
-
-
 def _relation(value: Any) -> int:
     if isinstance(value, str):
         if value in _LETTERS:
@@ -244,42 +231,10 @@ def _relation(value: Any) -> int:
 def _layered_columns(relation: ArrayLike, **others: ArrayLike) -> list[Ints]:
     """The checked columns. `relation` may also be one relation for all entries."""
     if isinstance(relation, str | int | np.integer):
-        columns = _columns(**others)
+        columns = as_columns(**others)
         return [np.full_like(columns[0], _relation(relation)), *columns]
-    columns = _columns(relation=relation, **others)
+    columns = as_columns(relation=relation, **others)
     if len(columns[0]) and columns[0].view(np.uint64).max() >= len(_LETTERS):
         index = int(np.argmax(columns[0].view(np.uint64) >= len(_LETTERS)))
         raise InputError(f"relation[{index}] is {columns[0][index]}, which names no relation; use 0 to 3")
     return columns
-
-
-def _columns(**arrays: ArrayLike) -> list[Ints]:
-    columns = {name: _column(name, values) for name, values in arrays.items()}
-    if len({len(column) for column in columns.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
-        raise InputError(f"the arrays differ in length ({lengths}); give each one entry for every change")
-    return list(columns.values())
-
-
-def _column(name: str, values: ArrayLike) -> Ints:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} is not an array ({error}); give a one-dimensional array of integers"
-        ) from None
-    if array.ndim != 1:
-        raise InputError(f"{name} has {array.ndim} dimensions; give a one-dimensional array of integers")
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries; drop those changes first")
-    if not len(array):
-        return np.empty(0, dtype=np.int64)
-    if array.dtype.kind not in "iu":
-        raise InputError(
-            f"{name} holds {array.dtype} values; give integers that fit int64, with none missing"
-        )
-    if array.dtype.kind == "u" and int(array.max()) > _HIGHEST:
-        raise InputError(
-            f"{name} holds {array.max()}, which does not fit int64; map such keys to int64 first"
-        )
-    return np.ascontiguousarray(array, dtype=np.int64)

@@ -1,15 +1,12 @@
 """The default algorithm: tables over the heavy vertices, scans around the light ones. See docs/kernel.md."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
+from ivm.counting.cores import threads
 from ivm.counting.heavy_light._kernel import Kernel, vector_unit
 from ivm.counting.protocol import Ints, Settings, Shape
-
-#: Bulk loads are bound by memory traffic long before they run out of cores.
-_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class HeavyLight(Kernel):
             signed=shape.signed,
             simple=simple,
             memory_limit=min(settings.memory_limit, 1 << 62),
-            threads=TUNING.threads or min(_cores(), _MOST_THREADS),
+            threads=TUNING.threads or threads(),
             threshold=TUNING.threshold,
             moves=TUNING.moves,
             recount=TUNING.recount,
@@ -72,7 +69,3 @@ class HeavyLight(Kernel):
             "tables": f"{seen['table_memory']:,} bytes of at most {self._memory_limit:,}",
             "arithmetic": f"{seen['bits']}-bit wedge counts; vector unit {vector_unit()}",
         }
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

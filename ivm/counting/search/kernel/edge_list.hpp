@@ -1,0 +1,215 @@
+// The edges that leave or enter one vertex, in order of time.
+//
+// One edge lies in the list itself, up to RUN_LIMIT in one array, and more in an array of such runs. So most vertices
+// of a sparse graph allocate nothing, and a late edge at a hub moves a few kilobytes at most.
+#pragma once
+
+#include <cstdlib>
+#include <cstring>
+#include <new>
+#include <span>
+
+#include "rules.hpp"
+
+namespace ivm {
+
+struct Entry {
+    Time time;
+    Id other;  // the vertex at the far end
+    Id edge;   // from 1 and below EDGE_LIMIT
+};
+
+constexpr Id EDGE_LIMIT = Id{1} << 31;
+
+// Plain data, empty when zeroed. Its owner calls `clear`.
+class EdgeList {
+public:
+    // Where an entry is or would go.
+    struct Place {
+        uint32_t run, index;
+        const Entry* found;
+
+        bool is_first() const { return !run && !index; }
+    };
+
+    bool empty() const { return !many_.tag; }
+    const Entry& front() const { return run(0).front(); }
+    const Entry& back() const { return run(runs() - 1).back(); }
+    // Exact for a list of one run.
+    size_t rough_size() const { return is_split() ? size_t(many_.size) * RUN_LIMIT : is_array() ? many_.size : !empty(); }
+
+    size_t memory() const {
+        if (!is_split()) return is_array() ? many_.capacity() * sizeof(Entry) : 0;
+        size_t bytes = many_.capacity() * sizeof(Array);
+        for (const Array& run : many_.items<Array>()) bytes += run.capacity() * sizeof(Entry);
+        return bytes;
+    }
+
+    // Calls visit(entry) for those from time `low` to `high`, latest first.
+    template <class Visit>
+    [[gnu::always_inline]] void scan(Time low, Time high, Visit visit) const {
+        uint32_t index = last_run([&](const Entry& first) { return first.time <= high; });
+        for (auto entries = run(index);; entries = run(--index)) {
+            const Entry *begin = entries.data(), *at = begin + count_while(entries, [&](const Entry& entry) {
+                                                          return entry.time <= high;
+                                                      });
+            for (; at != begin; --at) {
+                if (at[-1].time < low) return;
+                visit(at[-1]);
+            }
+            if (!index) return;
+        }
+    }
+
+    // order(entry) compares an entry with the one that is sought, as <=> does.
+    template <class Order>
+    Place find(Order order) const {
+        auto is_reached = [&](const Entry& entry) { return order(entry) <= 0; };
+        const uint32_t index = last_run(is_reached);
+        const auto entries = run(index);
+        const uint32_t end = count_while(entries, is_reached);
+        if (end && order(entries[end - 1]) == 0) return {index, end - 1, &entries[end - 1]};
+        return {index, end, nullptr};
+    }
+
+    void insert(Place place, const Entry& entry) {
+        if (empty()) return void(one_ = entry);
+        if (!is_array()) many_ = Array::of<Entry>({&one_, 1}, 3);
+        if (!is_split() && many_.size < RUN_LIMIT) return many_.insert(place.index, entry);
+        if (!is_split()) {
+            many_ = Array::of<Array>({&many_, 1}, 2);
+            many_.tag |= SPLIT;
+        }
+        if (many_.items<Array>()[place.run].size == RUN_LIMIT) place = split(place);
+        many_.items<Array>()[place.run].insert(place.index, entry);
+    }
+
+    void erase(Place place) noexcept {
+        if (!is_array()) return void(many_ = {});
+        if (is_split()) {
+            Array& run = many_.items<Array>()[place.run];
+            run.erase<Entry>(place.index);
+            if (run.size) return;
+            std::free(run.data);
+            many_.erase<Array>(place.run);
+            if (many_.size > 1) return;
+            many_ = many_.release<Array>();
+        } else {
+            many_.erase<Entry>(place.index);
+        }
+        if (many_.size == 1) one_ = many_.release<Entry>();
+    }
+
+    void clear() noexcept {
+        if (is_split())
+            for (const Array& run : many_.items<Array>()) std::free(run.data);
+        if (is_array()) std::free(many_.data);
+        many_ = {};
+    }
+
+private:
+    static constexpr uint32_t RUN_LIMIT = 256, ARRAY = EDGE_LIMIT, SPLIT = ARRAY >> 1;
+
+    // Of entries, or of arrays of them. `tag` lies where a lone entry has its edge, and holds the capacity too.
+    struct Array {
+        void* data;
+        uint32_t size, tag;
+
+        template <class T>
+        static Array of(std::span<const T> items, uint32_t capacity) {
+            Array array{nullptr, uint32_t(items.size()), ARRAY};
+            if (!array.reserve<T>(capacity)) throw std::bad_alloc();
+            std::ranges::copy(items, array.items<T>().begin());
+            return array;
+        }
+
+        uint32_t capacity() const { return tag & (SPLIT - 1); }
+        template <class T>
+        std::span<T> items() const {
+            return {static_cast<T*>(data), size};
+        }
+
+        template <class T>
+        bool reserve(uint32_t wanted) {
+            void* moved = std::realloc(data, wanted * sizeof(T));
+            if (moved) data = moved, tag = tag - capacity() + wanted;
+            return moved;
+        }
+
+        template <class T>
+        void insert(uint32_t index, const T& item) {
+            if (size == capacity()) {
+                const uint32_t wanted = size + size / 2 + 1;
+                if (!reserve<T>(size < RUN_LIMIT ? std::min(wanted, RUN_LIMIT) : wanted)) throw std::bad_alloc();
+            }
+            T* at = static_cast<T*>(data) + index;
+            if (index < size) std::memmove(at + 1, at, (size - index) * sizeof(T));
+            *at = item;
+            ++size;
+        }
+
+        template <class T>
+        void erase(uint32_t index) {
+            T* at = static_cast<T*>(data) + index;
+            std::memmove(at, at + 1, (--size - index) * sizeof(T));
+            if (size > 1 && 2 * size < capacity()) reserve<T>(size + size / 4 + 1);
+        }
+
+        // Frees the array, and returns its only item.
+        template <class T>
+        T release() {
+            const T only = items<T>()[0];
+            std::free(data);
+            return only;
+        }
+    };
+
+    // The length of the prefix that passes a test. It is usually all, since most edges come in order.
+    template <class T, class Test>
+    static uint32_t count_while(std::span<T> items, Test test) {
+        size_t size = items.size();
+        if (!size || test(items[size - 1])) return uint32_t(size);
+        size_t low = 0;
+        for (; size > 1; size -= size / 2) low = test(items[low + size / 2 - 1]) ? low + size / 2 : low;
+        return uint32_t(low);
+    }
+
+    bool is_array() const { return many_.tag & ARRAY; }
+    bool is_split() const { return many_.tag >= (ARRAY | SPLIT); }
+    uint32_t runs() const { return is_split() ? many_.size : 1; }
+
+    std::span<const Entry> run(uint32_t index) const {
+        if (is_split()) return many_.items<Array>()[index].items<Entry>();
+        return is_array() ? many_.items<const Entry>() : std::span<const Entry>(&one_, !empty());
+    }
+
+    // The last run whose first entry passes a test, or else the first.
+    template <class Test>
+    uint32_t last_run(Test test) const {
+        if (!is_split()) return 0;
+        return count_while(many_.items<Array>().subspan(1), [&](const Array& run) { return test(run.items<Entry>()[0]); });
+    }
+
+    // Makes room in a full run, and returns where the place is now. Appending leaves the run full.
+    Place split(Place place) {
+        const uint32_t kept = place.index == RUN_LIMIT ? RUN_LIMIT : RUN_LIMIT / 2;
+        const Array rest = Array::of<Entry>(run(place.run).subspan(kept), RUN_LIMIT - kept + RUN_LIMIT / 8);
+        try {
+            many_.insert(place.run + 1, rest);
+        } catch (...) {
+            std::free(rest.data);
+            throw;
+        }
+        Array& first = many_.items<Array>()[place.run];
+        first.size = kept;
+        if (kept < RUN_LIMIT) first.reserve<Entry>(kept + RUN_LIMIT / 8);
+        return place.index < kept ? place : Place{place.run + 1, place.index - kept, nullptr};
+    }
+
+    union {
+        Array many_;
+        Entry one_;
+    };
+};
+
+}  // namespace ivm
