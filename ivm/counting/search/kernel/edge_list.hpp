@@ -34,7 +34,13 @@ public:
 
     bool empty() const { return !many_.tag; }
     const Entry& front() const { return run(0).front(); }
-    const Entry& back() const { return run(runs() - 1).back(); }
+    // The time of the last entry, which is known without a look at the entries.
+    Time latest() const { return Time(latest_ ^ SIGN); }
+    // Where the last entries are, for prefetching.
+    const void* tail() const {
+        const uintptr_t end = uintptr_t(many_.data) + many_.size * sizeof(Entry) - 1;
+        return reinterpret_cast<const void*>(choose(is_array(), end, uintptr_t(this)));
+    }
     // Exact for a list of one run.
     size_t rough_size() const { return is_split() ? size_t(many_.size) * RUN_LIMIT : is_array() ? many_.size : !empty(); }
 
@@ -48,6 +54,7 @@ public:
     // Calls visit(entry) for those from time `low` to `high`, latest first.
     template <class Visit>
     [[gnu::always_inline]] void scan(Time low, Time high, Visit visit) const {
+        if (latest() < low) return;
         uint32_t index = last_run([&](const Entry& first) { return first.time <= high; });
         for (auto entries = run(index);; entries = run(--index)) {
             const Entry *begin = entries.data(), *at = begin + count_while(entries, [&](const Entry& entry) {
@@ -72,9 +79,19 @@ public:
         return {index, end, nullptr};
     }
 
+    // For an entry later than all others.
+    [[gnu::always_inline]] void append(Time time, Id other, Id edge) {
+        Array& last = is_split() ? many_.items<Array>().back() : many_;
+        if (!is_array() || last.size == last.capacity()) return grow_and_append(time, other, edge);
+        Entry& entry = static_cast<Entry*>(last.data)[last.size++];
+        entry.time = time, entry.other = other, entry.edge = edge;
+        set_latest(time);
+    }
+
     void insert(Place place, const Entry& entry) {
+        set_latest(std::max(latest(), entry.time));
         if (empty()) return void(one_ = entry);
-        if (!is_array()) many_ = Array::of<Entry>({&one_, 1}, 3);
+        if (!is_array()) many_ = Array::of<Entry>({&one_, 1}, 2);
         if (!is_split() && many_.size < RUN_LIMIT) return many_.insert(place.index, entry);
         if (!is_split()) {
             many_ = Array::of<Array>({&many_, 1}, 2);
@@ -85,19 +102,10 @@ public:
     }
 
     void erase(Place place) noexcept {
-        if (!is_array()) return void(many_ = {});
-        if (is_split()) {
-            Array& run = many_.items<Array>()[place.run];
-            run.erase<Entry>(place.index);
-            if (run.size) return;
-            std::free(run.data);
-            many_.erase<Array>(place.run);
-            if (many_.size > 1) return;
-            many_ = many_.release<Array>();
-        } else {
-            many_.erase<Entry>(place.index);
-        }
-        if (many_.size == 1) one_ = many_.release<Entry>();
+        if (!is_array()) return clear();
+        if (place.found->time < latest()) return remove(place);
+        remove(place);
+        set_latest(run(runs() - 1).back().time);
     }
 
     void clear() noexcept {
@@ -105,9 +113,11 @@ public:
             for (const Array& run : many_.items<Array>()) std::free(run.data);
         if (is_array()) std::free(many_.data);
         many_ = {};
+        latest_ = 0;
     }
 
 private:
+    static constexpr uint64_t SIGN = uint64_t{1} << 63;
     static constexpr uint32_t RUN_LIMIT = 256, ARRAY = EDGE_LIMIT, SPLIT = ARRAY >> 1;
 
     // Of entries, or of arrays of them. `tag` lies where a lone entry has its edge, and holds the capacity too.
@@ -139,7 +149,7 @@ private:
         template <class T>
         void insert(uint32_t index, const T& item) {
             if (size == capacity()) {
-                const uint32_t wanted = size + size / 2 + 1;
+                const uint32_t wanted = 2 * size;
                 if (!reserve<T>(size < RUN_LIMIT ? std::min(wanted, RUN_LIMIT) : wanted)) throw std::bad_alloc();
             }
             T* at = static_cast<T*>(data) + index;
@@ -174,6 +184,7 @@ private:
         return uint32_t(low);
     }
 
+    void set_latest(Time time) { latest_ = uint64_t(time) ^ SIGN; }
     bool is_array() const { return many_.tag & ARRAY; }
     bool is_split() const { return many_.tag >= (ARRAY | SPLIT); }
     uint32_t runs() const { return is_split() ? many_.size : 1; }
@@ -190,10 +201,30 @@ private:
         return count_while(many_.items<Array>().subspan(1), [&](const Array& run) { return test(run.items<Entry>()[0]); });
     }
 
+    [[gnu::noinline]] void grow_and_append(Time time, Id other, Id edge) {
+        insert({runs() - 1, uint32_t(run(runs() - 1).size()), nullptr}, {time, other, edge});
+    }
+
+    void remove(Place place) {
+        if (is_split()) {
+            Array& run = many_.items<Array>()[place.run];
+            run.erase<Entry>(place.index);
+            if (run.size) return;
+            std::free(run.data);
+            many_.erase<Array>(place.run);
+            if (many_.size > 1) return;
+            many_ = many_.release<Array>();
+        } else {
+            many_.erase<Entry>(place.index);
+        }
+        if (many_.size == 1) one_ = many_.release<Entry>();
+    }
+
     // Makes room in a full run, and returns where the place is now. Appending leaves the run full.
     Place split(Place place) {
+        constexpr uint32_t HALF_FULL = RUN_LIMIT * 5 / 8;
         const uint32_t kept = place.index == RUN_LIMIT ? RUN_LIMIT : RUN_LIMIT / 2;
-        const Array rest = Array::of<Entry>(run(place.run).subspan(kept), RUN_LIMIT - kept + RUN_LIMIT / 8);
+        const Array rest = Array::of<Entry>(run(place.run).subspan(kept), kept < RUN_LIMIT ? HALF_FULL : RUN_LIMIT);
         try {
             many_.insert(place.run + 1, rest);
         } catch (...) {
@@ -202,7 +233,7 @@ private:
         }
         Array& first = many_.items<Array>()[place.run];
         first.size = kept;
-        if (kept < RUN_LIMIT) first.reserve<Entry>(kept + RUN_LIMIT / 8);
+        if (kept < RUN_LIMIT) first.reserve<Entry>(HALF_FULL);
         return place.index < kept ? place : Place{place.run + 1, place.index - kept, nullptr};
     }
 
@@ -210,6 +241,7 @@ private:
         Array many_;
         Entry one_;
     };
+    uint64_t latest_;  // zero stands for the earliest time
 };
 
 }  // namespace ivm

@@ -35,7 +35,7 @@ public:
             meter_.add(1);
             const auto& [edge, weight] = backlog_.back();
             if (weight > 0) graph_->erase(graph_->find(edge), edge, weight);
-            else insert(edge, -weight);
+            else insert(edge, -weight, {});
         }
         backlog_.shrink_to_fit();
         return *graph_;
@@ -107,6 +107,8 @@ public:
     }
 
 private:
+    static constexpr size_t AHEAD = 32;
+
     static int64_t weighted(Ways rings, int64_t weight) {
         int64_t diff;
         if (rings == MANY || __builtin_mul_overflow(rings, weight, &diff)) throw Overflow{};
@@ -123,9 +125,9 @@ private:
 
     Search& search() { return search_ ? *search_ : search_.emplace(*graph_, rules_, meter_); }
 
-    Ends insert(const Edge& edge, int64_t copies) {
+    [[gnu::always_inline]] Ends insert(const Edge& edge, int64_t copies, Ends guess) {
         try {
-            return graph_->insert(edge, copies);
+            return graph_->insert(edge, copies, guess);
         } catch (const std::bad_alloc&) {
             search_.reset();
             graph_.reset();
@@ -139,16 +141,17 @@ private:
     void make(const Batch& batch, Made made, Listing* listing) {
         Graph& held = graph();
         size_t done = 0;
+        std::array<Ends, AHEAD> guesses;
         try {
             while (done < batch.size) {
-                look_ahead(batch, done);
+                if (done % AHEAD == 0) look_ahead(batch, done, guesses);
                 const Edge edge = batch[done];
                 const int64_t weight = batch.weight[done];
                 if (!weight || edge.source == edge.target) {
                     ++done;
                     continue;
                 }
-                const Ends ends = weight > 0 ? insert(edge, weight) : held.find(edge);
+                const Ends ends = weight > 0 ? insert(edge, weight, guesses[done % AHEAD]) : held.find(edge);
                 if (weight < 0 && !held.erase(ends, edge, -uint64_t(weight))) {
                     if (listing) listing->flush();  // so that the caller knows how far the listing got
                     throw Absent{done};
@@ -175,19 +178,18 @@ private:
         graph_ = std::move(held);
     }
 
-    // Asks for the memory of later changes: their buckets, then their vertices, then the ends of their lists.
-    void look_ahead(const Batch& batch, size_t i) const {
-        constexpr size_t STRIDE = 4, CACHED_EDGES = 1 << 15;
-        if (graph_->edges() < CACHED_EDGES || i + 3 * STRIDE >= batch.size) return;
+    // Guesses the ids of the next changes' ends, and asks for their memory. These loops have no branches, so their
+    // cache misses overlap.
+    [[gnu::flatten]] void look_ahead(const Batch& batch, size_t from, std::array<Ends, AHEAD>& guesses) const {
         const auto& vertices = graph_->vertices;
-        for (const int64_t* keys : {batch.source, batch.target}) {
-            fetch(&vertices.bucket(keys[i + 3 * STRIDE]));
-            const Vertex& later = vertices[vertices.bucket(keys[i + 2 * STRIDE])];
-            fetch(&later.key), fetch(&later.in + 1);
-            const Vertex& next = vertices[vertices.bucket(keys[i + STRIDE])];
-            if (!next.out.empty()) fetch(&next.out.back());
-            if (!next.in.empty()) fetch(&next.in.back());
-        }
+        const Key *source = batch.source + from, *target = batch.target + from;
+        const size_t size = std::min(AHEAD, batch.size - from);
+        for (size_t i = 0; i < size; ++i) guesses[i] = {vertices.bucket(source[i]), vertices.bucket(target[i])};
+        for (int step = 0; step < 2; ++step)
+            for (size_t i = 0; i < size; ++i)
+                guesses[i] = {vertices.closer(guesses[i].source, source[i]), vertices.closer(guesses[i].target, target[i])};
+        for (size_t i = 0; i < size; ++i)
+            fetch(vertices[guesses[i].source].out.tail()), fetch(vertices[guesses[i].target].in.tail());
     }
 
     // Gives back the scratch of a very large search, and everything once the last edge is gone.

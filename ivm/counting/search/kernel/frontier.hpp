@@ -54,7 +54,7 @@ public:
     Stack<Node> nodes;  // node 0 is the root
     Stack<Link> links;
 
-    size_t memory() const { return nodes.memory() + links.memory() + marks_.memory(); }
+    size_t memory() const { return nodes.memory() + links.memory() + gathered_.memory() + marks_.memory(); }
     // About how many steps the next level takes. Zero if there is none.
     size_t cost() const { return cost_; }
 
@@ -89,32 +89,24 @@ public:
     // Adds a level, and lists where it meets the other half's. The `LAST` level has only those nodes.
     template <bool LAST>
     void expand(const Frontier<!FORWARD>& other, Stack<Meeting>& meetings, Meter& meter) {
-        const uint32_t begin = std::exchange(level_, nodes.size());
+        // Edges are gathered before they are followed, so that the cache misses at their far ends overlap.
+        constexpr uint32_t ENOUGH = 64;
+        uint32_t parent = std::exchange(level_, nodes.size());
         cost_ = 0;
-        for (uint32_t parent = begin; parent < level_; ++parent) {
-            const Node from = nodes[parent];
-            if (from.vertex == goal_) continue;
-            uint64_t steps = 1;
-            scan(from, [&](const Entry& entry) {
-                ++steps;
-                const Id vertex = entry.other;
-                const uint32_t met = other.at(vertex);
-                if (met == NONE && (LAST || vertex == goal_)) return;
-                if (vertex == root_ || vertex < least_ || !admits_amount(from, entry.time, entry.edge)) return;
-                uint32_t child = at(vertex);
-                if (child == NONE) {
-                    if (!LAST && vertex != goal_) {
-                        const size_t onward = list(vertex).rough_size();
-                        if (!onward) return;
-                        cost_ += onward + 4;
-                    }
-                    marks_[vertex] = base_ + (child = nodes.push({vertex}));
-                    ++stamp_;
-                    if (met != NONE) meetings.push(FORWARD ? Meeting{child, met} : Meeting{met, child});
-                }
-                link(parent, from.may_wrap, child, entry.time, entry.edge);
-            });
-            meter.add(steps);
+        while (parent < level_) {
+            gathered_.truncate(0);
+            for (; parent < level_ && gathered_.size() < ENOUGH; ++parent) {
+                if (nodes[parent].vertex == goal_) continue;
+                uint64_t steps = 1;
+                scan(nodes[parent], [&](const Entry& entry) {
+                    ++steps;
+                    if (LAST && other.at(entry.other) == NONE) return;
+                    if (!LAST) fetch(&list(entry.other));
+                    gathered_.push({entry, parent});
+                });
+                meter.add(steps);
+            }
+            for (uint32_t i = 0; i < gathered_.size(); ++i) follow<LAST>(gathered_[i], other, meetings);
         }
     }
 
@@ -132,6 +124,34 @@ public:
     }
 
 private:
+    static constexpr size_t VISIT_COST = 4;
+
+    struct Gathered {
+        Entry entry;
+        uint32_t parent;
+    };
+
+    template <bool LAST>
+    void follow(const Gathered& gathered, const Frontier<!FORWARD>& other, Stack<Meeting>& meetings) {
+        const auto [time, vertex, edge] = gathered.entry;
+        const Node& parent = nodes[gathered.parent];
+        const bool may_wrap = parent.may_wrap, goes_on = !LAST && vertex != goal_;
+        const EdgeList& onward = list(vertex);
+        // The next edge is inside the window. Going forward after a far edge, it is also no earlier than that.
+        const Time earliest = !FORWARD ? ~last_ : may_wrap && time >= now_ ? first_ : time;
+        if (goes_on ? onward.latest() < earliest : other.at(vertex) == NONE) return;
+        if (vertex == root_ || vertex < least_ || !admits_amount(parent, time, edge)) return;
+        uint32_t child = at(vertex);
+        if (child == NONE) {
+            marks_[vertex] = base_ + (child = nodes.push({vertex}));
+            ++stamp_;
+            if (goes_on) fetch(onward.tail()), cost_ += onward.rough_size() + VISIT_COST;
+            if (const uint32_t met = other.at(vertex); met != NONE)
+                meetings.push(FORWARD ? Meeting{child, met} : Meeting{met, child});
+        }
+        link(gathered.parent, may_wrap, child, time, edge);
+    }
+
     static Time oriented(Time time) { return FORWARD ? time : ~time; }
 
     const EdgeList& list(Id vertex) const { return FORWARD ? graph_.vertices[vertex].out : graph_.vertices[vertex].in; }
@@ -173,6 +193,7 @@ private:
     Time first_ = 0, now_ = 0, last_ = 0;  // the window and the pivot's time, oriented
     uint32_t level_ = 0;                   // the first node of the last level
     size_t cost_ = 0;
+    Stack<Gathered> gathered_;
     // By vertex: `base_` plus its latest node. Marks only rise, so nothing is cleared between searches.
     Buffer<uint32_t> marks_;
     uint32_t base_ = 1, stamp_ = 1;

@@ -51,22 +51,21 @@ public:
         return bytes;
     }
 
-    // The edge is no loop. After `bad_alloc` the graph can only be destroyed.
-    Ends insert(const Edge& edge, int64_t copies) {
-        const Ends ends{intern(edge.source), intern(edge.target)};
+    // The edge is no loop. `guess` may be the ids of its ends. After `bad_alloc` the graph can only be destroyed.
+    [[gnu::always_inline]] Ends insert(const Edge& edge, int64_t copies, Ends guess) {
+        const Ends ends{intern(edge.source, guess.source), intern(edge.target, guess.target)};
         EdgeList &out = vertices[ends.source].out, &in = vertices[ends.target].in;
-        const auto place = locate(out, ends.target, edge);
-        if (place.found) {
-            if (copies > INT64_MAX - copies_[place.found->edge]) throw Overflow{};
-            copies_[place.found->edge] += copies;
+        const Time time = edge.terms.time;
+        Id number;
+        if (time > out.latest()) {
+            if (!oldest_.empty() && out.empty()) note_oldest(time, ends.source);
+            out.append(time, ends.target, number = add_record(edge, copies));
+        } else if (!(number = insert_late(ends, edge, copies))) {
             return ends;
         }
-        const Id number = add_record(edge, copies);
-        const Time time = edge.terms.time;
-        out.insert(place, {time, ends.target, number});
-        in.insert(locate(in, ends.source, edge), {time, ends.source, number});
+        if (time > in.latest()) in.append(time, ends.source, number);
+        else in.insert(locate(in, ends.source, edge), {time, ends.source, number});
         newest = std::max(newest, time);
-        if (place.is_first() && !oldest_.empty()) note_oldest(time, ends.source);
         return ends;
     }
 
@@ -106,13 +105,30 @@ public:
 private:
     using Oldest = std::pair<Time, Id>;
 
-    Id intern(Key key) {
+    // An id that is free has key 0.
+    Id intern(Key key, Id guess) { return vertices[guess].key == key && key ? guess : intern(key); }
+    [[gnu::noinline]] Id intern(Key key) {
         const Id id = vertices.find(key);
         return id ? id : vertices.add(key);
     }
 
+    // Adds an edge to its source's list and returns its number, or adds to its copies and returns 0.
+    [[gnu::noinline]] Id insert_late(Ends ends, const Edge& edge, int64_t copies) {
+        EdgeList& out = vertices[ends.source].out;
+        const auto place = locate(out, ends.target, edge);
+        if (place.found) {
+            if (copies > INT64_MAX - copies_[place.found->edge]) throw Overflow{};
+            copies_[place.found->edge] += copies;
+            return 0;
+        }
+        const Id number = add_record(edge, copies);
+        out.insert(place, {edge.terms.time, ends.target, number});
+        if (place.is_first() && !oldest_.empty()) note_oldest(edge.terms.time, ends.source);
+        return number;
+    }
+
     // A list is in order of time, far end, amount and id.
-    EdgeList::Place locate(const EdgeList& list, Id other, const Edge& edge) const {
+    [[gnu::noinline, gnu::flatten]] EdgeList::Place locate(const EdgeList& list, Id other, const Edge& edge) const {
         return list.find([&](const Entry& entry) {
             if (entry.time != edge.terms.time) return entry.time <=> edge.terms.time;
             if (entry.other != other) return entry.other <=> other;
@@ -120,17 +136,17 @@ private:
         });
     }
 
-    Id add_record(const Edge& edge, int64_t copies) {
-        Id number = free_;
-        if (number) {
-            free_ = Id(copies_[number]);
-        } else {
-            number = Id(copies_.size());
-            if (number == EDGE_LIMIT) throw std::bad_alloc();
-            copies_.resize(number + 1);
-            if (rules_.has_amounts) amounts_.resize(number + 1);
-            if (rules_.has_ids) ids_.resize(number + 1);
-        }
+    [[gnu::noinline]] void grow_records() {
+        const size_t size = copies_.size() + std::min<size_t>(copies_.size(), 4096);
+        if (size > EDGE_LIMIT) throw std::bad_alloc();
+        copies_.resize(size);
+        if (rules_.has_amounts) amounts_.resize(size);
+        if (rules_.has_ids) ids_.resize(size);
+    }
+
+    [[gnu::always_inline]] Id add_record(const Edge& edge, int64_t copies) {
+        const Id number = free_ ? std::exchange(free_, Id(copies_[free_])) : Id(edges_ + 1);
+        if (number == copies_.size()) grow_records();
         copies_[number] = copies;
         if (rules_.has_amounts) amounts_[number] = edge.terms.amount;
         if (rules_.has_ids) ids_[number] = edge.id;

@@ -19,9 +19,14 @@ public:
 
     // Calls found(length, rings) for each length that may have some.
     template <class Found>
-    void run(const Pivot& pivot, Listing* listing, Found found) {
+    [[gnu::always_inline]] void run(const Pivot& pivot, Listing* listing, Found found) {
         meter_.add(1);
-        if (!may_close(pivot)) return;
+        if (may_close(pivot)) meet(pivot, listing, found);
+    }
+
+private:
+    template <class Found>
+    [[gnu::noinline]] void meet(const Pivot& pivot, Listing* listing, Found found) {
         forward_.start(pivot);
         backward_.start(pivot);
         paths_.start(pivot, listing);
@@ -33,12 +38,11 @@ public:
         }
     }
 
-private:
     // Most edges of a sparse stream have an end that was idle throughout their window.
     bool may_close(const Pivot& pivot) const {
         const EdgeList &out = graph_.vertices[pivot.ends.target].out, &in = graph_.vertices[pivot.ends.source].in;
         const Time earliest = pivot.is_first ? pivot.terms.time : earlier_by(pivot.terms.time, rules_.span);
-        return !out.empty() && !in.empty() && out.back().time >= earliest && in.back().time >= earliest;
+        return std::min(out.latest(), in.latest()) >= earliest;
     }
 
     void expand(auto& half, const auto& other, int length) {
