@@ -1,14 +1,9 @@
 """The other ways to get the count: DuckDB, SciPy and a native scan."""
 
 import ctypes
-import functools
 import itertools
-import os
-import subprocess
-import tempfile
 import threading
 import weakref
-from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -16,6 +11,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from benchmarks.harness import timed
+from benchmarks.native import arguments, compiled
 from ivm.counters import LayeredCounter
 
 TABLES = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
@@ -127,7 +123,7 @@ class NativeScan:
         keys = np.unique(np.hstack([workload.tuples[1:3], workload.changes[1:3]]))
         self._keys, self._library = keys, _scan_library()
         tuples = self.prepare(workload.tuples)
-        self._scan = ctypes.c_void_p(self._library.scan_new(*_arguments(len(keys), tuples.shape[1], *tuples)))
+        self._scan = ctypes.c_void_p(self._library.scan_new(*arguments(len(keys), tuples.shape[1], *tuples)))
         weakref.finalize(self, self._library.scan_free, self._scan)
 
     def prepare(self, rows):
@@ -138,20 +134,11 @@ class NativeScan:
     def apply(self, prepared):
         """How far the count has moved after each change."""
         moved = np.empty(prepared.shape[1], dtype=np.int64)
-        self._library.scan_apply(self._scan, *_arguments(len(moved), *prepared, moved))
+        self._library.scan_apply(self._scan, *arguments(len(moved), *prepared, moved))
         return moved
 
 
-def _arguments(*values):
-    return [ctypes.c_int64(v) if isinstance(v, int) else ctypes.c_void_p(v.ctypes.data) for v in values]
-
-
-@functools.cache
 def _scan_library():
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(__file__).with_name("scan.cpp"), Path(folder) / "scan.so"
-        flags = ["-std=c++20", "-O3", "-march=native", "-shared", "-fPIC"]
-        subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", target], check=True)
-        library = ctypes.CDLL(str(target))
+    library = compiled("scan")
     library.scan_new.restype = ctypes.c_void_p
     return library

@@ -1,7 +1,7 @@
 """The counting algorithms without SQL, for programs that hold their own data. See docs/counters.md."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,11 @@ from ivm.counting.protocol import Counter, Ints, Shape
 from ivm.counting.registry import check_settings, make_counter, resolve
 from ivm.counting.simple_graph import SimpleGraph
 from ivm.errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from ivm.counting.per_vertex import PerVertex
 
 _LETTERS = {"A": 0, "B": 1, "C": 2, "D": 3}
 
@@ -26,7 +31,7 @@ _PATTERNS = {
 class _Counting:
     """What both public counters report about the `Counter` that they delegate to."""
 
-    _counter: Counter
+    _counter: "Counter | PerVertex"
     _algorithm: str
 
     @property
@@ -69,6 +74,8 @@ class LayeredCounter(_Counting):
     >>> counter.paths("D", 4, 1), counter.insert("D", 4, 1), counter.insert("D", 4, 1)
     (1, 1, 2)
     """
+
+    _counter: Counter
 
     def __init__(
         self,
@@ -139,7 +146,7 @@ class GraphCounter(_Counting):
     """Keeps the number of 4-cycles, triangles or butterflies of a simple undirected graph.
 
     Loops are ignored, and an edge inserted k times is present until deleted k times. For `butterfly`, `u` and
-    `v` are separate sides.
+    `v` are separate sides. With `per_vertex`, it also keeps the number at each vertex.
 
     >>> graph = GraphCounter("triangle")
     >>> graph.load([1, 2], [2, 3])
@@ -152,6 +159,7 @@ class GraphCounter(_Counting):
         pattern: str = "4-cycle",
         algorithm: str = "auto",
         *,
+        per_vertex: bool = False,
         memory_limit: int | str | None = None,
         omega: float | None = None,
         epsilon: float | None = None,
@@ -175,7 +183,10 @@ class GraphCounter(_Counting):
         shape, self._walks = _PATTERNS[pattern]
         self._pattern = pattern
         self._algorithm = resolve(algorithm)
-        if self._algorithm == "heavy_light":
+        self._per_vertex = _per_vertex(pattern, algorithm) if per_vertex else None
+        if self._per_vertex is not None:
+            self._counter, self._algorithm, self._walks = self._per_vertex, "scan", 1
+        elif self._algorithm == "heavy_light":
             self._counter = HeavyLight(shape, settings, simple=True)
         else:
             weighted = make_counter(algorithm, shape, settings)
@@ -200,18 +211,43 @@ class GraphCounter(_Counting):
     def load(self, u: ArrayLike, v: ArrayLike) -> None:
         """Add one edge for each entry to those already there, in whichever way is fastest."""
         left, right = as_columns(u=u, v=v)
-        self._counter.absorb(np.zeros_like(left), left, right, np.ones_like(left))
+        if self._per_vertex is not None:
+            self._per_vertex.load(left, right)
+        else:
+            cast(Counter, self._counter).absorb(np.zeros_like(left), left, right, np.ones_like(left))
 
     def apply(self, u: ArrayLike, v: ArrayLike, weight: ArrayLike) -> Ints:
         """Add `weight` copies of each edge in order, or remove them, and return the count after each."""
         columns = as_columns(u=u, v=v, weight=weight)
         return self._counter.apply(np.zeros_like(columns[0]), *columns) // self._walks
 
+    def by_vertex(self) -> "pa.Table":
+        """Each vertex that is in a copy of the pattern: `vertex`, `count`, and for butterflies `side`."""
+        return self._by("vertex").by_vertex()
+
+    def by_edge(self) -> "pa.Table":
+        """Each edge that is in a copy of the pattern: `u`, `v` and `count`. It is counted anew."""
+        return self._by("edge").by_edge()
+
+    def _by(self, what: str) -> "PerVertex":
+        if self._per_vertex is None:
+            raise InputError(f"this counter keeps only the total; for counts by {what}, make it with per_vertex=True")
+        return self._per_vertex
+
     def __repr__(self) -> str:
-        return f"GraphCounter(pattern={self._pattern!r}, algorithm={self._algorithm!r})"
+        how = f"algorithm={self._algorithm!r}" if self._per_vertex is None else "per_vertex=True"
+        return f"GraphCounter(pattern={self._pattern!r}, {how})"
 
 
-def _try_update(counter: Counter) -> Callable[[object, object, object, int], int | None]:
+def _per_vertex(pattern: str, algorithm: str) -> "PerVertex":
+    from ivm.counting.per_vertex import PerVertex  # a program that only counts need not wait for Arrow
+
+    if algorithm != "auto":
+        raise InputError(f"algorithm {algorithm} keeps only the total; for counts by vertex or edge, leave it out")
+    return PerVertex(pattern)
+
+
+def _try_update(counter: "Counter | PerVertex") -> Callable[[object, object, object, int], int | None]:
     """An update that checks its arguments natively, since Python would take longer than the change itself.
 
     It returns None, and does nothing, where they need a closer look.

@@ -1,5 +1,6 @@
 """The commands and their options. The work is in the module of each command's name."""
 
+import re
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,7 +27,20 @@ class Format(StrEnum):
     SPREADSHEET = "spreadsheet"
 
 
+class StreamFormat(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+    JSONL = "jsonl"
+
+
+class By(StrEnum):
+    VERTEX = "vertex"
+    EDGE = "edge"
+
+
 _FLAG = " "  # or Typer shows <bool>, as if a flag took a value
+_RING_NEEDS = [("within", "time"), ("ties", "time"), ("keeps", "time"), ("keeps", "amount"), ("late", "within")]
 _FILE = "Only if the file is misread"
 _FORMATS = (
     "CSV, TSV, JSON, Debezium events, Parquet, Arrow, xlsx, an edge list (SNAP, KONECT, Matrix Market) or a "
@@ -86,6 +100,11 @@ Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="The Dask scheduler for sharded views, such as tcp://host:8786."),
 ]
+Ends = Annotated[str | None, Option(metavar="X,Y", help="The ends of an edge: names, or positions from 1.")]
+Time = Annotated[str | None, Option(metavar="COL", help="The column of dates or Unix times.")]
+OneTable = Annotated[
+    str | None, Option(metavar="NAME", help="Take only this table's changes from a feed of several.")
+]
 TableColumns = Annotated[
     str | None,
     Option("--columns", metavar="X,Y,...", help="Take only these columns: names, or positions from 1."),
@@ -116,10 +135,8 @@ def root(
 def count(
     file: File,
     pattern: Annotated[str, Option(metavar="NAME", help="4-cycle, triangle or butterfly.")] = "4-cycle",
-    columns: Annotated[
-        str | None, Option(metavar="X,Y", help="The ends of an edge: names, or positions from 1.")
-    ] = None,
-    time: Annotated[str | None, Option(metavar="COL", help="The column of dates or Unix times.")] = None,
+    columns: Ends = None,
+    time: Time = None,
     window: Annotated[
         str | None, Option(metavar="LENGTH", help="Expire edges this old, such as 7d or 90m. Needs --time.")
     ] = None,
@@ -127,11 +144,14 @@ def count(
     plot: Annotated[
         str | None, Option(metavar="OUT", help="Draw the count over time to a .png or .svg file.")
     ] = None,
+    by: Annotated[
+        By | None,
+        Option(metavar="WHAT", help="vertex or edge: print the count at each, as CSV.", case_sensitive=False),
+    ] = None,
+    top: Annotated[int | None, Option(metavar="N", min=1, help="With --by, only the N largest.")] = None,
     skip_absent: SkipAbsent = False,
     op_column: OpColumn = None,
-    table: Annotated[
-        str | None, Option(metavar="NAME", help="Take only this table's changes from a feed of several.")
-    ] = None,
+    table: OneTable = None,
     algorithm: Annotated[
         str, Option(metavar="NAME", help="heavy_light, assadi_shah, warm_up, hhh or wedges.")
     ] = "auto",
@@ -151,9 +171,11 @@ def count(
     from ivm.sources.files.edge_reader import Selection
     from ivm.sources.files.times import duration
 
-    ends = _split(columns)
-    if ends is not None and (len(ends) != 2 or ends[0].lower() == ends[1].lower()):
-        raise InputError(f"--columns is {columns!r}; give the two ends of an edge, as in src,dst or 3,5")
+    ends = _ends(columns)
+    if top is not None and by is None:
+        raise InputError("--top needs --by vertex or --by edge")
+    if trace and by is not None:
+        raise InputError("--trace and --by both print to standard output; give one of them")
     if window is not None and time is None:
         raise InputError("--window needs --time, the column that holds each row's time")
     selection = Selection(ends, op_column, time, None if window is None else duration(window), table)
@@ -168,7 +190,61 @@ def count(
         plot=plot,
         window=window,
         skip_absent=skip_absent,
+        by=by and by.value,
+        top=top,
     )
+
+
+@app.command(epilog="Example: ivm rings transfers.csv --time paid --within 7d --amount amount --keeps 0.8")
+def rings(
+    file: File,
+    length: Annotated[str, Option(metavar="A..B", help="The lengths of the rings, from 2 to 12.")] = "3..6",
+    columns: Ends = None,
+    time: Time = None,
+    within: Annotated[
+        str | None, Option(metavar="LENGTH", help="A ring takes less than this, such as 7d. Needs --time.")
+    ] = None,
+    amount: Annotated[str | None, Option(metavar="COL", help="The column of amounts.")] = None,
+    keeps: Annotated[
+        float | None, Option(metavar="SHARE", help="Each amount is from this share of the last to all of it.")
+    ] = None,
+    ties: Annotated[bool, Option("--ties", metavar=_FLAG, help="Times along a ring may be equal.")] = False,
+    count: Annotated[bool, Option("--count", metavar=_FLAG, help="Print only the number of rings.")] = False,
+    format: Annotated[
+        StreamFormat, Option(metavar="NAME", help="table, csv, json or jsonl.", case_sensitive=False)
+    ] = StreamFormat.TABLE,
+    late: Annotated[
+        str | None, Option(metavar="LENGTH", help="Take rows up to this late, and leave out later ones.")
+    ] = None,
+    skip_absent: SkipAbsent = False,
+    op_column: OpColumn = None,
+    table: OneTable = None,
+    header: Header = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    time_format: TimeFormat = None,
+) -> None:
+    """Print each directed ring of an edge list or a stream as its last edge arrives.
+
+    With --time, times rise along a ring.
+    A column called op makes a row an insert or a delete.
+    """
+    from ivm.cli.rings import Job, rings
+    from ivm.sources.edges import Selection
+    from ivm.sources.times import duration
+
+    given = {"time": time, "within": within, "amount": amount, "keeps": keeps, "ties": ties or None, "late": late}
+    for option, needed in _RING_NEEDS:
+        if given[option] is not None and given[needed] is None:
+            raise InputError(f"--{option} needs --{needed}")
+    span, lateness = (None if text is None else duration(text) for text in (within, late))
+    if span and lateness and span.has_unit != lateness.has_unit:
+        raise InputError("only one of --within and --late has a unit; give one to both, or to neither")
+    selection = Selection(_ends(columns), op_column, time, span, table)
+    options = _options(header, delimiter, encoding, sheet, time_format)
+    shown = None if count else format.value
+    rings(Job(file, selection, options, _lengths(length), amount, keeps, ties, lateness, skip_absent, shown))
 
 
 @app.command(epilog="Example: ivm load rings.duckdb edges edges.csv")
@@ -302,6 +378,20 @@ def status(
 
 def _split(columns: str | None) -> list[str] | None:
     return None if columns is None else [name.strip() for name in columns.split(",")]
+
+
+def _ends(columns: str | None) -> list[str] | None:
+    ends = _split(columns)
+    if ends is not None and (len(ends) != 2 or ends[0].lower() == ends[1].lower()):
+        raise InputError(f"--columns is {columns!r}; give the two ends of an edge, as in src,dst or 3,5")
+    return ends
+
+
+def _lengths(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d\d?)\s*(?:(?:\.\.|-)\s*(\d\d?)\s*)?", text)
+    if not match or not 2 <= int(match[1]) <= int(match[2] or match[1]) <= 12:
+        raise InputError(f"--length is {text!r}; give a length from 2 to 12, or a range such as 3..6")
+    return int(match[1]), int(match[2] or match[1])
 
 
 def _options(

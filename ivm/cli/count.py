@@ -4,10 +4,12 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from ivm.cli.messages import counted, note
 from ivm.cli.plot import Plot
 from ivm.cli.progress import Progress
+from ivm.cli.results import print_counts
 from ivm.counters import GraphCounter
 from ivm.errors import InputError
 from ivm.sources.files.batch import Batch, Ints, Options
@@ -15,6 +17,7 @@ from ivm.sources.files.edge_reader import EdgeReader, Edges, Selection
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.reader import read
 from ivm.sources.files.times import SECOND, TICK_LIMIT
+from ivm.sources.files.transfers import TransferReader
 from ivm.sources.files.window import Steps, Window
 
 #: Where a batch deletes an absent edge, the pieces in which the fault is sought.
@@ -32,10 +35,12 @@ def count(
     plot: str | None,
     window: str | None,
     skip_absent: bool,
+    by: str | None = None,
+    top: int | None = None,
 ) -> None:
-    counter = GraphCounter(pattern, algorithm)
+    counter = GraphCounter(pattern, algorithm, per_vertex=by is not None)
     directed = pattern == "butterfly"
-    reader = EdgeReader(selection, replace(options, mirror=directed))
+    reader = TransferReader(selection, replace(options, mirror=directed))
     drawing = None if plot is None else Plot(plot)
     tally = Tally(counter, reader, directed=directed, each=trace or plot is not None, skip_absent=skip_absent)
     rows = 0
@@ -68,7 +73,9 @@ def count(
     tally.report()
     if not rows:
         note(f"{source.name} has no rows" + (f" of table {selection.table!r}" if selection.table else ""))
-    if not trace:
+    if by is not None:
+        print_counts(_ranked(counter.by_vertex() if by == "vertex" else counter.by_edge(), top), reader.keys.name)
+    elif not trace:
         print(counter.count)
     if drawing is not None:
         name = source.path.name if source.path else source.name
@@ -76,6 +83,11 @@ def count(
         drawing.save(pattern, name, window, axis)
     if interrupted:
         raise KeyboardInterrupt
+
+
+def _ranked(counts: pa.Table, top: int | None) -> pa.Table:
+    """The largest counts first. The sort is stable, so ties stay in order of their ids."""
+    return counts.sort_by([("count", "descending")])[:top]
 
 
 class Tally:

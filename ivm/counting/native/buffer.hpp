@@ -139,6 +139,12 @@ public:
         return buffer;
     }
 
+    Buffer copy() const {
+        Buffer other(size());
+        std::copy(begin(), end(), other.begin());
+        return other;
+    }
+
     T* data() const { return reinterpret_cast<T*>(bytes_.data()); }
     T* begin() const { return data(); }
     T* end() const { return data() + size(); }

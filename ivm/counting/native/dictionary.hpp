@@ -20,6 +20,14 @@ public:
     size_t size() const { return size_; }
     size_t memory() const { return vertices_.memory() + buckets_.memory(); }
 
+    Dictionary copy() const {
+        Dictionary other;
+        other.vertices_ = vertices_.copy();
+        other.buckets_ = buckets_.copy();
+        other.half_ = half_, other.size_ = size_, other.free_ = free_;
+        return other;
+    }
+
     Id& bucket(Key key) const {
         size_t index = mix(uint64_t(key)) & (2 * half_ - 1);
         return buckets_[choose(index < buckets_.size(), index, index - half_)];

@@ -25,6 +25,11 @@ inline void check_signals() {
     if (PyErr_CheckSignals()) throw nb::python_error();
 }
 
+template <class T>
+nb::bytes to_bytes(const T* data, size_t size) {
+    return nb::bytes(size ? static_cast<const void*>(data) : "", size * sizeof(T));
+}
+
 // A Python or NumPy integer that fits int64.
 inline std::optional<int64_t> to_integer(nb::handle value) {
     if (PyBool_Check(value.ptr()) || !PyIndex_Check(value.ptr())) return {};
@@ -92,6 +97,11 @@ public:
     private:
         Gate& gate_;
     };
+
+    [[noreturn]] void raise_broken() const {
+        raise("Error", std::string("this ") + noun_ +
+                           " ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
+    }
 
     // The rest is for the thread whose turn it is.
 

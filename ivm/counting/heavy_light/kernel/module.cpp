@@ -87,9 +87,7 @@ public:
                   "cannot return the count after each change: one does not fit int64; "
                   "make the changes singly or load them, and read the count");
         } catch (const Broken&) {
-            raise("Error",
-                  "this counter ran out of memory in the middle of a change and has lost its tuples; make a new one "
-                  "and load it");
+            gate_.raise_broken();
         }
     }
 

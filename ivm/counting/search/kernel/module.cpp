@@ -11,11 +11,6 @@ namespace {
 
 using Counts = nb::ndarray<int64_t, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
-template <class T>
-nb::bytes to_bytes(const T* data, size_t size) {
-    return nb::bytes(size ? static_cast<const void*>(data) : "", size * sizeof(T));
-}
-
 class SearchKernel {
 public:
     SearchKernel(const Rules& rules, unsigned threads, size_t piece_values)
@@ -40,9 +35,7 @@ public:
                   "an edge has more copies, or is in more rings of one length, than fit int64; "
                   "narrow the search with within, keeps or a smaller max_length");
         } catch (const Broken&) {
-            raise("Error",
-                  "this finder ran out of memory in the middle of a change and has lost its edges; make a new one "
-                  "and load it");
+            gate_.raise_broken();
         }
     }
 
