@@ -231,8 +231,8 @@ def rings(
     A column called op makes a row an insert or a delete.
     """
     from ivm.cli.rings import Job, rings
-    from ivm.sources.edges import Selection
-    from ivm.sources.times import duration
+    from ivm.sources.files.edge_reader import Selection
+    from ivm.sources.files.times import duration
 
     given = {"time": time, "within": within, "amount": amount, "keeps": keeps, "ties": ties or None, "late": late}
     for option, needed in _RING_NEEDS:

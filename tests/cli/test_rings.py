@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 
 from ivm.cli import rings as command
-from ivm.sources import inputs
+from ivm.sources.files import inputs
 from tests.counting.search.brute_force import Edge, rings
 from tests.graphs import data_file
 

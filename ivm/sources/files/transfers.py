@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ivm.sources import roles
+from ivm.sources.files import roles
 from ivm.sources.files.batch import Batch, Options, shown
 from ivm.sources.files.edge_reader import _FIRST_ID, _OTHER_SIDE, EdgeReader, Keys, Selection
 from ivm.sources.files.times import Times
