@@ -43,14 +43,14 @@ public:
     Id closer(Id id, Key key) const { return choose(vertices_[id].key == key, id, vertices_[id].next); }
 
     // Fills an empty dictionary: keys[id] for every id from 1. The keys differ.
-    void assign(const Buffer<Key>& keys, Arena& arena, const auto& crew) {
+    void assign(const Buffer<Key>& keys, Arena& arena, const auto& pool) {
         constexpr size_t AHEAD = 16;
         size_ = keys.size() - 1;
         vertices_ = Buffer<Vertex>::growing(keys.size(), arena);
         buckets_ = Buffer<Id>::growing(BUCKETS_PER_KEY * size_ + 1, arena);
         half_ = std::bit_floor(buckets_.size());
         std::ranges::fill(buckets_, NO_VERTEX);  // or each page would fault twice, once for the read
-        crew.each(size_, [&](size_t i) {
+        pool.each(size_, [&](size_t i) {
             if (i + AHEAD < size_) fetch(&bucket(keys[i + AHEAD]));
             vertices_[i + 1].key = keys[i + 1];
             vertices_[i + 1].next = std::exchange(bucket(keys[i + 1]), Id(i + 1));

@@ -99,8 +99,9 @@ public:
     };
 
     [[noreturn]] void raise_broken() const {
-        raise("Error", std::string("this ") + noun_ +
-                           " ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
+        raise("Error",
+              std::string("this ") + noun_ +
+                  " ran out of memory in the middle of a change and has lost its tuples; make a new one and load it");
     }
 
     // The rest is for the thread whose turn it is.

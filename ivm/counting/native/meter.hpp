@@ -1,7 +1,7 @@
 // Counts a kernel's steps, and looks for Ctrl-C every few milliseconds' worth of them.
 #pragma once
 
-#include "crew.hpp"
+#include "thread_pool.hpp"
 
 namespace ivm {
 

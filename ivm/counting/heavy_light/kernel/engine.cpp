@@ -20,22 +20,22 @@ public:
           graph_(Ring(options.length, cover ? Form::bipartite : options.form), options.memory_limit),
           paths_(graph_, statistics),
           classes_(graph_, paths_, options, statistics),
-          total_(graph_, classes_, spare_, options) {}
+          total_(graph_, classes_, extra_, options) {}
 
     void load(std::span<const Batch> batches) override {
         size_t rows = 0;
         for (const Batch& batch : batches) rows += batch.size;
-        Crew crew(threads_for(rows), host_.poll);
-        Loader<Width> loader(graph_, spare_, options_, crew);
+        ThreadPool pool(threads_for(rows), host_.poll);
+        Loader<Width> loader(graph_, extra_, options_, pool);
         loader.gather(batches);
         for (int relation = 0; relation < ring_.relations; ++relation)
             squares_[relation] = loader.squares[ring_.forward(relation)] / (ring_.form == Form::undirected ? 2 : 1);
         if (!options_.simple)
-            for (const auto& [keys, weight] : spare_) squares_[0] = replace_square(squares_[0], 0, double(weight));
+            for (const auto& [keys, weight] : extra_) squares_[0] = replace_square(squares_[0], 0, double(weight));
         if (!holds(squares_)) throw TooNarrow{};
         classes_.choose(0);
         loader.distribute(classes_.estimate().threshold);
-        total_.start(Recount<Width>(graph_, loader, options_, host_, crew, statistics_).run(), loader, crew);
+        total_.start(Recount<Width>(graph_, loader, options_, host_, pool, statistics_).run(), loader, pool);
         statistics_.work += rows;
         for (Id id = 1; cover_ && id < graph_.layers[0].end(); ++id)
             if (const auto& vertex = graph_.vertex(0, id); vertex.degree)
@@ -79,7 +79,7 @@ public:
     Big count() const override { return total_.value(); }
 
     size_t tuples() const override {
-        return cover_ ? (graph_.tuples + cover_loops_) / 2 : graph_.tuples + (options_.simple ? 0 : spare_.size());
+        return cover_ ? (graph_.tuples + cover_loops_) / 2 : graph_.tuples + (options_.simple ? 0 : extra_.size());
     }
 
     bool oversized() const override {
@@ -90,7 +90,7 @@ public:
     }
 
     void dump(Changes& tuples) const override {
-        tuples.reserve(tuples.size() + graph_.tuples + spare_.size());
+        tuples.reserve(tuples.size() + graph_.tuples + extra_.size());
         for (int relation = 0; relation < ring_.relations; ++relation) {
             Side side = ring_.forward(relation);
             for (Id u = 1; u < graph_.layers[ring_.layer(side)].end(); ++u) {
@@ -102,15 +102,15 @@ public:
                 });
             }
         }
-        for (const auto& [keys, weight] : spare_) tuples.add(0, keys.first, keys.second, weight);
+        for (const auto& [keys, weight] : extra_) tuples.add(0, keys.first, keys.second, weight);
     }
 
     Census census() const override {
-        constexpr size_t SPARE_NODE = 64;
+        constexpr size_t MAP_NODE = 64;
         Census census;
         census.tuples = tuples();
         census.memory =
-            sizeof(*this) + graph_.memory() + spare_.size() * SPARE_NODE + spare_.bucket_count() * sizeof(void*);
+            sizeof(*this) + graph_.memory() + extra_.size() * MAP_NODE + extra_.bucket_count() * sizeof(void*);
         census.table_memory = graph_.table_memory_for(graph_.slots);
         census.threshold = classes_.promote_at();
         census.slots = graph_.slots;
@@ -179,7 +179,7 @@ private:
         };
 
         Int128 wanted = before + weight;
-        if (options_.simple && (wanted > 1 || (before && !spare_.empty()))) wanted = keep_copies(left, right, wanted);
+        if (options_.simple && (wanted > 1 || (before && !extra_.empty()))) wanted = keep_copies(left, right, wanted);
         Squares squares = squares_;
         double rounded = fits<int64_t>(wanted) ? double(int64_t(wanted)) : double(wanted);
         squares[layer] = replace_square(squares[layer], double(before), rounded);
@@ -206,29 +206,29 @@ private:
         return (after != 0) - (before != 0);
     }
 
-    // `wanted` leaves out the edge's spare copies. Returns the weight for the graph; below zero, nothing changed.
+    // `wanted` leaves out the edge's extra copies. Returns the weight for the graph; below zero, nothing changed.
     [[gnu::noinline]] Int128 keep_copies(Key left, Key right, Int128 wanted) {
-        auto key = spare_key(options_.form, left, right);
-        auto found = spare_.find(key);
-        if (found != spare_.end()) wanted += found->second;
-        if (wanted > 1 && found != spare_.end()) found->second = wanted - 1;
-        else if (wanted > 1) spare_.emplace(key, wanted - 1);
-        else if (wanted >= 0 && found != spare_.end()) spare_.erase(found);
+        auto key = extra_key(options_.form, left, right);
+        auto found = extra_.find(key);
+        if (found != extra_.end()) wanted += found->second;
+        if (wanted > 1 && found != extra_.end()) found->second = wanted - 1;
+        else if (wanted > 1) extra_.emplace(key, wanted - 1);
+        else if (wanted >= 0 && found != extra_.end()) extra_.erase(found);
         return std::min<Int128>(wanted, 1);
     }
 
     [[gnu::noinline]] void change_loop(Key key, Int128 weight) {
         ++statistics_.work;
         if (options_.simple) return;
-        auto found = spare_.find({key, key});
-        Int128 before = found == spare_.end() ? 0 : found->second, after = before + weight;
+        auto found = extra_.find({key, key});
+        Int128 before = found == extra_.end() ? 0 : found->second, after = before + weight;
         if (after < 0 && !options_.is_signed) throw Absent{0, key, key};
         if (ring_.length == 4) throw NeedsCover{};
         Squares squares{replace_square(squares_[0], double(before), double(after))};
         if (!holds(squares)) throw TooNarrow{};
         squares_ = squares;
-        if (after) spare_[{key, key}] = after;
-        else spare_.erase(found);
+        if (after) extra_[{key, key}] = after;
+        else extra_.erase(found);
         total_.change_loop(key, Sum(before), Sum(after));
     }
 
@@ -241,7 +241,7 @@ private:
     Lookahead<Width> lookahead_{graph_};
     Paths<Width> paths_;
     Classes<Width> classes_;
-    Spare spare_;
+    ExtraWeights extra_;
     Total<Width> total_;
     Squares squares_{};
     size_t cover_loops_ = 0;

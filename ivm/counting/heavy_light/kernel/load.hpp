@@ -15,9 +15,9 @@ struct KeyPairHash {
 };
 
 // Weight that the graph does not hold: copies beyond the first in a simple graph, and the loops of a triangle.
-using Spare = std::unordered_map<std::pair<Key, Key>, Int128, KeyPairHash>;
+using ExtraWeights = std::unordered_map<std::pair<Key, Key>, Int128, KeyPairHash>;
 
-inline std::pair<Key, Key> spare_key(Form form, Key left, Key right) {
+inline std::pair<Key, Key> extra_key(Form form, Key left, Key right) {
     return form == Form::undirected && right < left ? std::pair{right, left} : std::pair{left, right};
 }
 
@@ -35,26 +35,26 @@ class Loader {
 public:
     using Weight = Width::Weight;
 
-    Loader(Graph<Width>& graph, Spare& spare, const Options& options, Crew& crew)
-        : graph_(graph), ring_(graph.ring), spare_(spare), options_(options), crew_(crew) {}
+    Loader(Graph<Width>& graph, ExtraWeights& extra, const Options& options, ThreadPool& pool)
+        : graph_(graph), ring_(graph.ring), extra_(extra), options_(options), pool_(pool) {}
 
     // Sums the changes by tuple, and gives the graph its vertices with their degrees.
     void gather(std::span<const Batch> batches) {
         split(batches);
-        crew_.run(ring_.layers, [&](size_t layer, unsigned) { intern(int(layer)); });
+        pool_.run(ring_.layers, [&](size_t layer, unsigned) { intern(int(layer)); });
         size_t ids = 0;
         for (const auto& layer : graph_.layers) ids = std::max<size_t>(ids, layer.end());
         graph_.marks = Buffer<Weight>::growing(ids, graph_.arena);
-        crew_.run(ring_.sides, [&](size_t side, unsigned) { group(Side(side)); });
-        crew_.run(ring_.relations, [&](size_t relation, unsigned) {
+        pool_.run(ring_.sides, [&](size_t side, unsigned) { group(Side(side)); });
+        pool_.run(ring_.relations, [&](size_t relation, unsigned) {
             const Side side = ring_.forward(int(relation));
             if (merge_repeats(side) && ring_.mate(side) != side) merge_repeats(ring_.mate(side));
         });
         rows_ = {};
         rows_arena_.reset();
-        for (const auto& [keys, weight] : spare_)
+        for (const auto& [keys, weight] : extra_)
             if (weight < 0 && !options_.is_signed) throw Absent{0, keys.first, keys.second};
-        crew_.run(ring_.layers, [&](size_t layer, unsigned) { count_degrees(int(layer)); });
+        pool_.run(ring_.layers, [&](size_t layer, unsigned) { count_degrees(int(layer)); });
         for (Side side = 0; side < ring_.sides; ++side) graph_.tuples += adjacency[side].entries.size();
         graph_.most_tuples = graph_.tuples /= 2;
     }
@@ -62,7 +62,7 @@ public:
     // Seats the vertices of at least this degree, the largest first, and writes the lists with slots ascending.
     void distribute(uint32_t threshold) {
         for (int layer = 0; layer < ring_.layers; ++layer) seat(layer, threshold);
-        crew_.run(ring_.sides, [&](size_t side, unsigned) { write_lists(Side(side)); });
+        pool_.run(ring_.sides, [&](size_t side, unsigned) { write_lists(Side(side)); });
     }
 
     std::array<Adjacency<Weight>, MAX_SIDES> adjacency;
@@ -99,14 +99,14 @@ private:
         };
         for (const Batch& batch : batches)
             for (size_t i = 0; i < batch.size; ++i) {
-                crew_.check(i);
+                pool_.check(i);
                 Key left = batch.left[i], right = batch.right[i];
                 int64_t weight = batch.weight[i];
                 if (!weight) continue;
                 if (undirected && !cover && left == right) {
                     if (options_.simple) continue;
                     if (ring_.length == 4) throw NeedsCover{};
-                    if (!(spare_[{left, left}] += weight)) spare_.erase({left, left});
+                    if (!(extra_[{left, left}] += weight)) extra_.erase({left, left});
                     continue;
                 }
                 if (!fits<Weight>(Int128(weight))) throw TooNarrow{};
@@ -133,7 +133,7 @@ private:
             if (ring_.layer(side) == layer) columns.emplace_back(left.data(), left.size());
             if (ring_.target(side) == layer) columns.emplace_back(right.data(), right.size());
         }
-        graph_.layers[layer].assign(Numbering(columns, crew_).run(), graph_.arena, crew_);
+        graph_.layers[layer].assign(Numbering(columns, pool_).run(), graph_.arena, pool_);
         for (Side side = 0; side < ring_.sides; ++side)
             if (ring_.layer(side) == layer)
                 graph_.lists[side] = Buffer<List<Weight>>::growing(graph_.layers[layer].end(), graph_.arena);
@@ -151,7 +151,7 @@ private:
         for (size_t id = 1; id < starts.size(); ++id) starts[id] += starts[id - 1];
         entries = {starts.end()[-1], arena_};
         for (int end = first; end <= last; ++end)
-            crew_.each(size, [size, owners = rows.ends[end].data(), others = rows.ends[1 - end].data(),
+            pool_.each(size, [size, owners = rows.ends[end].data(), others = rows.ends[1 - end].data(),
                               weights = rows.weights.data(), next = starts.data() + 1, out = entries.data()](size_t i) {
                 if (i + 2 * AHEAD < size) {
                     fetch(next + owners[i + 2 * AHEAD]);
@@ -170,7 +170,7 @@ private:
         double sum = 0;
         bool changed = false;
         for (Id owner = 0; owner < owners; ++owner) {
-            crew_.check(owner);
+            pool_.check(owner);
             size_t start = kept, end = kept;
             for (auto entry : adjacency[side][owner]) {
                 if (!place[entry.id]) {
@@ -208,7 +208,7 @@ private:
         Key left = graph_.vertex(ring_.layer(side), owner).key, right = graph_.vertex(ring_.target(side), entry.id).key;
         if (ring_.is_backward(side)) return absent ? entry.weight : 1;
         if (absent) throw Absent{ring_.relation(side), left, right};
-        if (ring_.form != Form::undirected || left < right) spare_[{left, right}] = entry.weight - 1;
+        if (ring_.form != Form::undirected || left < right) extra_[{left, right}] = entry.weight - 1;
         return 1;
     }
 
@@ -255,10 +255,10 @@ private:
         Entry<Weight>*slab = Buffer<Entry<Weight>>(room, graph_.arena).data(), discarded;
         Buffer<Entry<Weight>*> next(owners);  // where each list's next heavy neighbour goes
         for (Id id = 1; id < owners; ++id) {
-            crew_.check(id);
+            pool_.check(id);
             next[id] = graph_.list(side, id).borrow(slab, heavy[id], listed(id));
             if (owner_seats[id]) {
-                crew_.check();
+                pool_.check();
                 auto& set = graph_.sets[side][owner_seats[id] - 1];
                 set.reserve(own[id].size() - heavy[id], graph_.arena);
                 for (auto entry : own[id])
@@ -274,7 +274,7 @@ private:
             }
         }
         for (Id slot = 0; slot < graph_.seated[target].size(); ++slot) {
-            crew_.check();
+            pool_.check();
             const Entries<Weight> ends = facing[graph_.seated[target][slot]];
             for (size_t i = 0; i < ends.size(); ++i) {
                 if (i + 2 * AHEAD < ends.size()) {
@@ -288,9 +288,9 @@ private:
 
     Graph<Width>& graph_;
     const Ring& ring_;
-    Spare& spare_;
+    ExtraWeights& extra_;
     const Options& options_;
-    Crew& crew_;
+    ThreadPool& pool_;
     Arena arena_;
     std::optional<Arena> rows_arena_;
     std::array<Rows, MAX_LAYERS> rows_;

@@ -60,9 +60,7 @@ class Kernel {
 public:
     explicit Kernel(const Options& options)
         : counter_(options, {[this] { gate_.poll(); },
-                             [this](auto... matrices) {
-                                 gate_.with_gil([&] { multiply(matrices...); });
-                             }}) {}
+                             [this](auto... matrices) { gate_.with_gil([&] { multiply(matrices...); }); }}) {}
 
     int relations() const { return counter_.options().relations(); }
 

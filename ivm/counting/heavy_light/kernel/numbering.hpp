@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine.hpp"
-#include "native/crew.hpp"
+#include "native/thread_pool.hpp"
 #include "vector.hpp"
 
 namespace ivm {
@@ -10,7 +10,8 @@ namespace ivm {
 // Replaces each key in the columns by an id from 1. The result holds the key of each id.
 class Numbering {
 public:
-    Numbering(std::vector<std::span<int64_t>> columns, const Crew& crew) : columns_(std::move(columns)), crew_(crew) {}
+    Numbering(std::vector<std::span<int64_t>> columns, const ThreadPool& pool)
+        : columns_(std::move(columns)), pool_(pool) {}
 
     Buffer<Key> run() {
         Key lowest = INT64_MAX, highest = INT64_MIN;
@@ -36,13 +37,13 @@ private:
     // Keys that lie close together need no hashing, and keep their order.
     void by_offset(Key lowest, size_t range) {
         Buffer<Id> ids(range);
-        for (auto column : columns_) crew_.each(column.size(), [&](size_t i) { ids[column[i] - lowest] = 1; });
+        for (auto column : columns_) pool_.each(column.size(), [&](size_t i) { ids[column[i] - lowest] = 1; });
         keys_.resize(size_t(std::ranges::count(ids, 1)) + 1);
         for (size_t offset = 0, id = 1; id < keys_.size(); ++offset) {
             keys_[id] = lowest + Key(offset);
             id += std::exchange(ids[offset], Id(id));
         }
-        for (auto column : columns_) crew_.each(column.size(), [&](size_t i) { column[i] = ids[column[i] - lowest]; });
+        for (auto column : columns_) pool_.each(column.size(), [&](size_t i) { column[i] = ids[column[i] - lowest]; });
     }
 
     void by_hash() {
@@ -54,7 +55,7 @@ private:
             return places[index];
         };
         for (auto column : columns_)
-            crew_.each(column.size(), [&](size_t i) {
+            pool_.each(column.size(), [&](size_t i) {
                 if (i + AHEAD < column.size()) fetch(&places[mix(column[i + AHEAD]) & mask]);
                 Place& place = locate(column[i]);
                 if (!place.id) {
@@ -65,14 +66,14 @@ private:
                 if (2 * keys_.size() < mask) return;
                 const Buffer<Place> old = std::exchange(places, Buffer<Place>(2 * places.size()));
                 mask = places.size() - 1;
-                crew_.each(old.size(), [&](size_t j) {
+                pool_.each(old.size(), [&](size_t j) {
                     if (old[j].id) locate(old[j].key) = old[j];
                 });
             });
     }
 
     std::vector<std::span<int64_t>> columns_;
-    const Crew& crew_;
+    const ThreadPool& pool_;
     Buffer<Key> keys_{1};
 };
 

@@ -21,17 +21,17 @@ public:
     using Wedges = Width::Wedges;
     using Sum = Width::Sum;
 
-    Recount(Graph<Width>& graph, const Loader<Width>& loader, const Options& options, const Host& host, Crew& crew,
-            Statistics& statistics)
+    Recount(Graph<Width>& graph, const Loader<Width>& loader, const Options& options, const Host& host,
+            ThreadPool& pool, Statistics& statistics)
         : graph_(graph),
           ring_(graph.ring),
           ways_(1 + ring_.layered),
           loader_(loader),
           options_(options),
           host_(host),
-          crew_(crew),
+          pool_(pool),
           statistics_(statistics),
-          workers_(crew.threads()) {}
+          workers_(pool.threads()) {}
 
     // The weighted number of cycles: in a symmetric form, of those with distinct vertices, each once.
     Sum run() {
@@ -43,7 +43,7 @@ public:
             for (int way = 0; way < ways_ && by_product; ++way)
                 products_[way] = {graph_, ring_.forward(layer) + way, host_, statistics_};
             const size_t slots = graph_.seated[layer].size(), ids = graph_.layers[layer].end();
-            crew_.run(slots + ids / CHUNK + 1, [&](size_t task, unsigned index) {
+            pool_.run(slots + ids / CHUNK + 1, [&](size_t task, unsigned index) {
                 Worker& worker = workers_[index];
                 if (task < slots) return fill(worker, layer, Id(task), by_product);
                 const Id first = Id((task - slots) * CHUNK), end = Id(std::min<size_t>(first + CHUNK, ids));
@@ -103,7 +103,7 @@ private:
     void spend(Worker& worker, size_t steps) const {
         if ((worker.work += steps) - worker.checked < 1 << 18) return;
         worker.checked = worker.work;
-        crew_.check();
+        pool_.check();
     }
 
     bool wants_product() const {
@@ -260,7 +260,7 @@ private:
     std::pair<Sum, Sum> squared_wedges() const {
         Sum any = 0, heavy = 0;
         for (int layer = 0; layer < ring_.layers; ++layer)
-            crew_.each(graph_.layers[layer].end(), [&](size_t id) {
+            pool_.each(graph_.layers[layer].end(), [&](size_t id) {
                 Sum squares = 0, pairs = 0;
                 for (auto entry : graph_.list(ring_.forward(layer), Id(id)).heavy()) {
                     Sum square = Sum(entry.weight) * entry.weight;
@@ -276,7 +276,7 @@ private:
     // A cycle is counted from its vertex of highest rank, so that a list is only scanned from a neighbour whose
     // own is about as long. The order is coarse, so on even data one layer does it all.
     void rank_vertices() {
-        crew_.run(ring_.layers, [&](size_t layer, unsigned) {
+        pool_.run(ring_.layers, [&](size_t layer, unsigned) {
             ranks_[layer].resize(graph_.layers[layer].end());
             for (Id id = 0; id < graph_.layers[layer].end(); ++id)
                 ranks_[layer][id] =
@@ -352,7 +352,7 @@ private:
     const Loader<Width>& loader_;
     const Options& options_;
     const Host& host_;
-    Crew& crew_;
+    ThreadPool& pool_;
     Statistics& statistics_;
     std::vector<Worker> workers_;
     std::array<Buffer<uint8_t>, MAX_LAYERS> ranks_;

@@ -13,11 +13,11 @@ public:
     using Wedges = Width::Wedges;
     using Sum = Width::Sum;
 
-    Total(Graph<Width>& graph, const Classes<Width>& classes, const Spare& spare, const Options& options)
+    Total(Graph<Width>& graph, const Classes<Width>& classes, const ExtraWeights& extra, const Options& options)
         : graph_(graph),
           ring_(graph.ring),
           classes_(classes),
-          spare_(spare),
+          extra_(extra),
           distinct_(options.distinct),
           any_distinct_(distinct_[0] || distinct_[1]),
           loops_(ring_.length == 3 && !options.simple),
@@ -62,13 +62,13 @@ public:
     }
 
     // For a graph that was just loaded and has this many cycles.
-    void start(Sum cycles, const Loader<Width>& loader, const Crew& crew) {
+    void start(Sum cycles, const Loader<Width>& loader, const ThreadPool& pool) {
         value_ = cycles * symmetry_;
-        if (ring_.layered) return any_distinct_ ? subtract_revisiting(loader, crew) : void();
-        for (const auto& [keys, weight] : spare_)
+        if (ring_.layered) return any_distinct_ ? subtract_revisiting(loader, pool) : void();
+        for (const auto& [keys, weight] : extra_)
             if (loops_) change_loop(keys.first, 0, Sum(weight));
         for (Id u = 1; u < graph_.layers[0].end(); ++u) {
-            crew.check(u);
+            pool.check(u);
             for (auto [v, weight] : loader.adjacency[0][u])
                 if (ring_.form == Form::bipartite || u < v) add_retraced(u, v, 0, weight);
         }
@@ -95,7 +95,7 @@ private:
         from.returns += Wedges(squares);
         to.returns += Wedges(squares);
         if (ring_.length == 3) {
-            if (loops_ && !spare_.empty()) value_ += (loop(from.key) + loop(to.key)) * squares * 3;
+            if (loops_ && !extra_.empty()) value_ += (loop(from.key) + loop(to.key)) * squares * 3;
             return;
         }
         bool undirected = ring_.form == Form::undirected;
@@ -107,11 +107,11 @@ private:
     }
 
     Sum loop(Key key) const {
-        auto found = spare_.find({key, key});
-        return found == spare_.end() ? Sum(0) : Sum(found->second);
+        auto found = extra_.find({key, key});
+        return found == extra_.end() ? Sum(0) : Sum(found->second);
     }
 
-    void subtract_revisiting(const Loader<Width>& loader, const Crew& crew) {
+    void subtract_revisiting(const Loader<Width>& loader, const ThreadPool& pool) {
         std::array<Buffer<Id>, MAX_LAYERS> opposites;
         for (int layer = 0; layer < ring_.layers; ++layer) {
             opposites[layer].resize(graph_.layers[layer].end());
@@ -122,7 +122,7 @@ private:
             if (!distinct_[layer % 2]) continue;
             Side side = ring_.forward(layer), second = ring_.onward(side), third = ring_.onward(second);
             for (Id u = 1; u < graph_.layers[layer].end(); ++u) {
-                crew.check(u);
+                pool.check(u);
                 Id y = opposites[layer][u];
                 if (!y) continue;
                 Entries<Weight> into_y = loader.adjacency[ring_.mate(second)][y];
@@ -143,7 +143,7 @@ private:
     Graph<Width>& graph_;
     const Ring& ring_;
     const Classes<Width>& classes_;
-    const Spare& spare_;
+    const ExtraWeights& extra_;
     const std::array<bool, 2> distinct_;
     const bool any_distinct_, loops_;
     const int symmetry_;  // the closed walks that one cycle makes

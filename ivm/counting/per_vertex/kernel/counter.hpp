@@ -18,7 +18,12 @@ class VertexCounter {
 public:
     // `poll` looks for Ctrl-C if it has been a while, and `last_poll` does so at once.
     VertexCounter(Pattern pattern, unsigned threads, Poll poll, Poll last_poll)
-        : pattern_(pattern), threads_(threads), poll_(poll), last_poll_(std::move(last_poll)), meter_(poll), scan_(pattern) {}
+        : pattern_(pattern),
+          threads_(threads),
+          poll_(poll),
+          last_poll_(std::move(last_poll)),
+          meter_(poll),
+          scan_(pattern) {}
 
     uint64_t work() const { return meter_.steps(); }
     size_t memory() { return graph().memory() + scan_.memory(); }
@@ -69,14 +74,15 @@ public:
         // A recount spends about this much less on an edge than a scan does.
         constexpr size_t SCANS_A_RECOUNT = 16;
         if (batch.size * SCANS_A_RECOUNT <= graph().edges) return apply(batch, nullptr);
-        Crew crew(threads_for(graph_->edges + batch.size), poll_);
+        ThreadPool pool(threads_for(graph_->edges + batch.size), poll_);
         auto fresh = std::make_unique<Graph>(*graph_);
-        merge(*fresh, batch, crew);
-        const EdgeCounts edges(*fresh, pattern_, crew);
+        merge(*fresh, batch, pool);
+        const EdgeCounts edges(*fresh, pattern_, pool);
         // A copy of the pattern has two edges at each of its vertices.
         Int128 sum = 0;
         std::ranges::fill(fresh->counts, 0);
-        edges.each([&](Id u, Id v, int64_t count) { fresh->counts[u] += count, fresh->counts[v] += count, sum += count; });
+        edges.each(
+            [&](Id u, Id v, int64_t count) { fresh->counts[u] += count, fresh->counts[v] += count, sum += count; });
         for (int64_t& count : fresh->counts) count /= 2;
         scan_.fit(*fresh);
         last_poll_();
@@ -88,8 +94,8 @@ public:
     // Calls visit(u, v, count) for each edge.
     template <class Visit>
     void each_edge(Visit visit) {
-        Crew crew(threads_for(graph().edges), poll_);
-        const EdgeCounts edges(*graph_, pattern_, crew);
+        ThreadPool pool(threads_for(graph().edges), poll_);
+        const EdgeCounts edges(*graph_, pattern_, pool);
         edges.each(visit);
         meter_.record(edges.steps);
     }
@@ -113,11 +119,11 @@ private:
         try {
             const Id u = weight > 0 ? graph.intern(0, first) : graph.find(0, first);
             const Id v = weight > 0 ? graph.intern(1, second) : graph.find(1, second);
-            const int64_t before = graph.has(u, v) ? 1 + graph.spare(u, v) : 0;
+            const int64_t before = graph.has(u, v) ? 1 + graph.extra_copies(u, v) : 0;
             if (weight > INT64_MAX - before) throw Overflow{};
             const int64_t after = before + weight;
             if (after < 0) throw Absent{first, second};
-            if (std::max(before, after) > 1) graph.set_spare(u, v, std::max<int64_t>(after - 1, 0));
+            if (std::max(before, after) > 1) graph.set_extra_copies(u, v, std::max<int64_t>(after - 1, 0));
             if (before && after) return;
 
             uint64_t steps = 0;
@@ -133,24 +139,24 @@ private:
         }
     }
 
-    // Adds the edges to the lists, and then turns those that are there twice into spare copies.
-    void merge(Graph& graph, const Batch& batch, const Crew& crew) const {
-        crew.each(batch.size, [&](size_t i) {
+    // Adds the edges to the lists, and then turns those that are there twice into extra copies.
+    void merge(Graph& graph, const Batch& batch, const ThreadPool& pool) const {
+        pool.each(batch.size, [&](size_t i) {
             if (is_loop(batch.u[i], batch.v[i])) return;
             const Id u = graph.intern(0, batch.u[i]);
             graph.link(u, graph.intern(1, batch.v[i]));
         });
         std::vector<Id> seen_from(graph.end());
-        Meter meter([&] { crew.check(); });
+        Meter meter([&] { pool.check(); });
         for (Id u = 1; u < graph.end(); ++u) {
             List& list = graph.neighbours[u];
             meter.add(1 + list.size());
             std::erase_if(list, [&](Id v) {
                 if (std::exchange(seen_from[v], u) != u) return false;
                 if (u > v) return true;
-                const int64_t spare = graph.spare(u, v);
-                if (spare == INT64_MAX - 1) throw Overflow{};
-                graph.set_spare(u, v, spare + 1);
+                const int64_t extra = graph.extra_copies(u, v);
+                if (extra == INT64_MAX - 1) throw Overflow{};
+                graph.set_extra_copies(u, v, extra + 1);
                 --graph.edges;
                 return true;
             });

@@ -14,15 +14,15 @@ namespace ivm {
 
 class EdgeCounts {
 public:
-    EdgeCounts(const Graph& graph, Pattern pattern, Crew& crew) : crew_(crew) {
+    EdgeCounts(const Graph& graph, Pattern pattern, ThreadPool& pool) : pool_(pool) {
         arrange(graph);
         constexpr size_t TOPS_A_TASK = 16;
-        std::vector<Worker> workers(crew.threads());
-        crew.run((ids_.size() + TOPS_A_TASK - 1) / TOPS_A_TASK, [&](size_t task, unsigned index) {
+        std::vector<Worker> workers(pool.threads());
+        pool.run((ids_.size() + TOPS_A_TASK - 1) / TOPS_A_TASK, [&](size_t task, unsigned index) {
             Worker& worker = workers[index];
             worker.scratch.resize(ids_.size());
             worker.counts.resize(ranks_.size());
-            Meter meter([&] { crew.check(); });
+            Meter meter([&] { pool.check(); });
             // The largest first, so that the threads end together.
             for (size_t i = task * TOPS_A_TASK; i < std::min(ids_.size(), (task + 1) * TOPS_A_TASK); ++i) {
                 const Id top = Id(ids_.size() - 1 - i);
@@ -32,7 +32,7 @@ public:
         });
         counts_.resize(ranks_.size());
         for (const Worker& worker : workers) {
-            crew.each(worker.counts.size(), [&](size_t slot) { counts_[slot] += worker.counts[slot]; });
+            pool.each(worker.counts.size(), [&](size_t slot) { counts_[slot] += worker.counts[slot]; });
             steps += worker.steps;
         }
     }
@@ -45,7 +45,7 @@ public:
         // Going up the ranks meets each list's lower neighbours in their order.
         std::vector<size_t> mates(starts_);
         for (Id low = 0; low < ids_.size(); ++low) {
-            crew_.check(low);
+            pool_.check(low);
             for (size_t slot = mates[low]; slot < starts_[low + 1]; ++slot)
                 visit(ids_[low], ids_[ranks_[slot]], counts_[slot] + counts_[mates[ranks_[slot]]++]);
         }
@@ -64,12 +64,12 @@ private:
         for (const List& list : graph.neighbours) ++by_degree[list.size() + 1];
         std::partial_sum(by_degree.begin(), by_degree.end(), by_degree.begin());
         ids_.resize(graph.end());
-        crew_.each(graph.end(), [&](size_t id) { ids_[rank[id] = by_degree[graph.neighbours[id].size()]++] = Id(id); });
+        pool_.each(graph.end(), [&](size_t id) { ids_[rank[id] = by_degree[graph.neighbours[id].size()]++] = Id(id); });
         starts_.push_back(0);
         for (Id id : ids_) starts_.push_back(starts_.back() + graph.neighbours[id].size());
         ranks_.resize(starts_.back());
         std::vector<size_t> next(starts_);
-        Meter meter([&] { crew_.check(); });
+        Meter meter([&] { pool_.check(); });
         for (Id from = 0; from < ids_.size(); ++from) {
             for (Id id : graph.neighbours[ids_[from]]) ranks_[next[rank[id]]++] = from;
             meter.add(starts_[from + 1] - starts_[from]);
@@ -93,7 +93,8 @@ private:
         below(top, top, [&](size_t, Id x) { meter.add(1 + below(x, top, [&](size_t, Id y) { ++wedges[y]; })); });
         below(top, top, [&](size_t first, Id x) {
             int64_t sum = 0;
-            meter.add(below(x, top, [&](size_t second, Id y) { counts[second] += wedges[y] - 1, sum += wedges[y] - 1; }));
+            meter.add(
+                below(x, top, [&](size_t second, Id y) { counts[second] += wedges[y] - 1, sum += wedges[y] - 1; }));
             counts[first] += sum;
         });
         below(top, top, [&](size_t, Id x) { below(x, top, [&](size_t, Id y) { wedges[y] = 0; }); });
@@ -112,7 +113,7 @@ private:
         below(top, top, [&](size_t, Id y) { places[y] = 0; });
     }
 
-    Crew& crew_;
+    ThreadPool& pool_;
     std::vector<Id> ids_;         // by rank
     std::vector<size_t> starts_;  // by rank: its first slot
     Buffer<Id> ranks_;            // by slot: the neighbour

@@ -22,8 +22,12 @@ class Graph {
 public:
     explicit Graph(bool bipartite) : bipartite_(bipartite) { grow(2); }
     Graph(const Graph& other)
-        : neighbours(other.neighbours), counts(other.counts.copy()), edges(other.edges), bipartite_(other.bipartite_),
-          names_{other.names_[0].copy(), other.names_[1].copy()}, spare_(other.spare_) {}
+        : neighbours(other.neighbours),
+          counts(other.counts.copy()),
+          edges(other.edges),
+          bipartite_(other.bipartite_),
+          names_{other.names_[0].copy(), other.names_[1].copy()},
+          extra_(other.extra_) {}
 
     // By vertex. The two sides of a bipartite graph take the even and the odd ids.
     std::vector<List> neighbours;
@@ -36,8 +40,8 @@ public:
     size_t vertices() const { return names_[0].size() + names_[1].size(); }
 
     size_t memory() const {
-        constexpr size_t SPARE_NODE = 40;
-        size_t bytes = names_[0].memory() + names_[1].memory() + counts.memory() + spare_.size() * SPARE_NODE;
+        constexpr size_t MAP_NODE = 40;
+        size_t bytes = names_[0].memory() + names_[1].memory() + counts.memory() + extra_.size() * MAP_NODE;
         for (const List& list : neighbours) bytes += sizeof(List) + list.capacity() * sizeof(Id);
         return bytes;
     }
@@ -84,14 +88,14 @@ public:
     }
 
     // The copies of an edge beyond its first.
-    int64_t spare(Id u, Id v) const {
-        if (spare_.empty()) return 0;
-        const auto found = spare_.find(pair(u, v));
-        return found == spare_.end() ? 0 : found->second;
+    int64_t extra_copies(Id u, Id v) const {
+        if (extra_.empty()) return 0;
+        const auto found = extra_.find(pair(u, v));
+        return found == extra_.end() ? 0 : found->second;
     }
-    void set_spare(Id u, Id v, int64_t copies) {
-        if (copies) spare_[pair(u, v)] = copies;
-        else if (!spare_.empty()) spare_.erase(pair(u, v));
+    void set_extra_copies(Id u, Id v, int64_t copies) {
+        if (copies) extra_[pair(u, v)] = copies;
+        else if (!extra_.empty()) extra_.erase(pair(u, v));
     }
 
 private:
@@ -125,7 +129,7 @@ private:
 
     const int bipartite_;
     Dictionary<Name> names_[2];
-    std::unordered_map<uint64_t, int64_t> spare_;
+    std::unordered_map<uint64_t, int64_t> extra_;
 };
 
 }  // namespace ivm

@@ -21,8 +21,9 @@ public:
         try {
             return action(counter_);
         } catch (const Absent& absent) {
-            raise("InputError", "cannot delete edge (" + std::to_string(absent.u) + ", " + std::to_string(absent.v) +
-                                    "): it is absent, or has fewer copies than are deleted; delete only what was inserted");
+            raise("InputError",
+                  "cannot delete edge (" + std::to_string(absent.u) + ", " + std::to_string(absent.v) +
+                      "): it is absent, or has fewer copies than are deleted; delete only what was inserted");
         } catch (const Overflow&) {
             raise("CountOverflow", "an edge would have more copies than fit int64; give smaller weights");
         } catch (const Broken&) {
@@ -86,7 +87,8 @@ NB_MODULE(_per_vertex, module) {
         .def("load",
              [](VertexKernel& self, Column u, Column v) {
                  check_sizes({u.size(), v.size()});
-                 self.without_gil([&](VertexCounter& counter) { counter.load({u.data(), v.data(), nullptr, u.size()}); });
+                 self.without_gil(
+                     [&](VertexCounter& counter) { counter.load({u.data(), v.data(), nullptr, u.size()}); });
              })
         .def("vertex_rows",
              [](VertexKernel& self) {

@@ -64,7 +64,8 @@ private:
     static size_t reach(const Graph& graph, const List& list, size_t enough) {
         constexpr size_t VISIT = 4;
         size_t steps = 0;
-        for (auto x = list.begin(); x != list.end() && steps <= enough; ++x) steps += VISIT + graph.neighbours[*x].size();
+        for (auto x = list.begin(); x != list.end() && steps <= enough; ++x)
+            steps += VISIT + graph.neighbours[*x].size();
         return steps;
     }
 

@@ -42,7 +42,9 @@ public:
         return reinterpret_cast<const void*>(choose(is_array(), end, uintptr_t(this)));
     }
     // Exact for a list of one run.
-    size_t rough_size() const { return is_split() ? size_t(many_.size) * RUN_LIMIT : is_array() ? many_.size : !empty(); }
+    size_t rough_size() const {
+        return is_split() ? size_t(many_.size) * RUN_LIMIT : is_array() ? many_.size : !empty();
+    }
 
     size_t memory() const {
         if (!is_split()) return is_array() ? many_.capacity() * sizeof(Entry) : 0;
@@ -57,9 +59,8 @@ public:
         if (latest() < low) return;
         uint32_t index = last_run([&](const Entry& first) { return first.time <= high; });
         for (auto entries = run(index);; entries = run(--index)) {
-            const Entry *begin = entries.data(), *at = begin + count_while(entries, [&](const Entry& entry) {
-                                                          return entry.time <= high;
-                                                      });
+            const Entry *begin = entries.data(),
+                        *at = begin + count_while(entries, [&](const Entry& entry) { return entry.time <= high; });
             for (; at != begin; --at) {
                 if (at[-1].time < low) return;
                 visit(at[-1]);
@@ -198,7 +199,8 @@ private:
     template <class Test>
     uint32_t last_run(Test test) const {
         if (!is_split()) return 0;
-        return count_while(many_.items<Array>().subspan(1), [&](const Array& run) { return test(run.items<Entry>()[0]); });
+        return count_while(many_.items<Array>().subspan(1),
+                           [&](const Array& run) { return test(run.items<Entry>()[0]); });
     }
 
     [[gnu::noinline]] void grow_and_append(Time time, Id other, Id edge) {

@@ -14,7 +14,10 @@ struct Batch {
     size_t size;
 
     Edge operator[](size_t i) const {
-        return {source[i], target[i], {time ? time[i] : 0, amount ? Amount{amount[i], floor[i]} : Amount{}}, id ? id[i] : 0};
+        return {source[i],
+                target[i],
+                {time ? time[i] : 0, amount ? Amount{amount[i], floor[i]} : Amount{}},
+                id ? id[i] : 0};
     }
 };
 
@@ -45,14 +48,17 @@ public:
     void apply(const Batch& batch, int64_t* counts, Listing* listing) {
         const size_t lengths = rules_.max_length - rules_.min_length + 1;
         Int128 gained = 0;
-        make(batch, [&](size_t i, const Pivot& pivot) {
-            if (listing) listing->start_change(i, batch.weight[i]);
-            search().run(pivot, listing, [&](int length, Ways rings) {
-                const int64_t diff = weighted(rings, batch.weight[i]);
-                if (counts) counts[i * lengths + (length - rules_.min_length)] = diff;
-                gained += diff;
-            });
-        }, listing);
+        make(
+            batch,
+            [&](size_t i, const Pivot& pivot) {
+                if (listing) listing->start_change(i, batch.weight[i]);
+                search().run(pivot, listing, [&](int length, Ways rings) {
+                    const int64_t diff = weighted(rings, batch.weight[i]);
+                    if (counts) counts[i * lengths + (length - rules_.min_length)] = diff;
+                    gained += diff;
+                });
+            },
+            listing);
         if (count_) *count_ += gained;
         release();
     }
@@ -117,9 +123,7 @@ private:
 
     static Int128 through(Search& search, const Pivot& pivot, int64_t copies) {
         Int128 total = 0;
-        search.run(pivot, nullptr, [&](int, Ways rings) {
-            total += weighted(rings, copies);
-        });
+        search.run(pivot, nullptr, [&](int, Ways rings) { total += weighted(rings, copies); });
         return total;
     }
 
@@ -187,7 +191,8 @@ private:
         for (size_t i = 0; i < size; ++i) guesses[i] = {vertices.bucket(source[i]), vertices.bucket(target[i])};
         for (int step = 0; step < 2; ++step)
             for (size_t i = 0; i < size; ++i)
-                guesses[i] = {vertices.closer(guesses[i].source, source[i]), vertices.closer(guesses[i].target, target[i])};
+                guesses[i] = {vertices.closer(guesses[i].source, source[i]),
+                              vertices.closer(guesses[i].target, target[i])};
         for (size_t i = 0; i < size; ++i)
             fetch(vertices[guesses[i].source].out.tail()), fetch(vertices[guesses[i].target].in.tail());
     }
@@ -210,17 +215,17 @@ private:
     Int128 recount() {
         constexpr size_t VERTICES_A_TASK = 16, WORTH_THREADS = 2000;
         struct alignas(64) Worker {
-            Worker(const Graph& graph, const Rules& rules, const Crew& crew)
-                : meter([&crew] { crew.check(); }), search(graph, rules, meter) {}
+            Worker(const Graph& graph, const Rules& rules, const ThreadPool& pool)
+                : meter([&pool] { pool.check(); }), search(graph, rules, meter) {}
             Meter meter;
             Search search;
             Int128 total = 0;
         };
-        Crew crew(graph_->edges() < WORTH_THREADS ? 1 : threads_, poll_);
-        std::vector<std::optional<Worker>> workers(crew.threads());
-        for (auto& worker : workers) worker.emplace(*graph_, rules_, crew);
+        ThreadPool pool(graph_->edges() < WORTH_THREADS ? 1 : threads_, poll_);
+        std::vector<std::optional<Worker>> workers(pool.threads());
+        for (auto& worker : workers) worker.emplace(*graph_, rules_, pool);
         const size_t end = graph_->vertices.end();
-        crew.run((end + VERTICES_A_TASK - 1) / VERTICES_A_TASK, [&](size_t task, unsigned index) {
+        pool.run((end + VERTICES_A_TASK - 1) / VERTICES_A_TASK, [&](size_t task, unsigned index) {
             Worker& worker = *workers[index];
             for (Id source = Id(task * VERTICES_A_TASK); source < std::min(end, (task + 1) * VERTICES_A_TASK); ++source)
                 graph_->vertices[source].out.scan(INT64_MIN, INT64_MAX, [&](const Entry& entry) {

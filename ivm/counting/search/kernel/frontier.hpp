@@ -27,10 +27,10 @@ constexpr uint32_t NONE = UINT32_MAX;
 struct Node {
     Id vertex;
     uint32_t links = NONE;
-    Time near = INT64_MAX, far = INT64_MAX;    // the earliest next edge of each kind
+    Time near = INT64_MAX, far = INT64_MAX;     // the earliest next edge of each kind
     int64_t low = INT64_MAX, high = INT64_MIN;  // with `keeps`: the amounts that the next edge must meet
     bool may_wrap = false;
-    uint32_t twin = NONE;                 // see `Search::retrace`
+    uint32_t twin = NONE;                      // see `Search::retrace`
     uint32_t bundles = NONE, bundles_end = 0;  // see `Paths::bundle`
 };
 
@@ -120,7 +120,8 @@ public:
         Node& node = nodes[child];
         node.links = links.push({time, edge, parent, node.links});
         const Time moment = oriented(time);
-        pass(node, moment > now_ || (moment == now_ && may_wrap), moment, rules_.keeps ? graph_.amount(edge) : Amount{});
+        pass(node, moment > now_ || (moment == now_ && may_wrap), moment,
+             rules_.keeps ? graph_.amount(edge) : Amount{});
     }
 
 private:

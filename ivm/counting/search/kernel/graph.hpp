@@ -132,7 +132,8 @@ private:
         return list.find([&](const Entry& entry) {
             if (entry.time != edge.terms.time) return entry.time <=> edge.terms.time;
             if (entry.other != other) return entry.other <=> other;
-            return std::pair{amount(entry.edge).amount, id(entry.edge)} <=> std::pair{edge.terms.amount.amount, edge.id};
+            return std::pair{amount(entry.edge).amount, id(entry.edge)} <=>
+                   std::pair{edge.terms.amount.amount, edge.id};
         });
     }
 

@@ -51,7 +51,8 @@ public:
         if (!piece_.ends.size()) return;
         sink_(piece_);
         piece_.ends.truncate(0);
-        for (auto* column : {&piece_.change, &piece_.diff, &piece_.vertices, &piece_.times, &piece_.amounts, &piece_.ids})
+        for (auto* column :
+             {&piece_.change, &piece_.diff, &piece_.vertices, &piece_.times, &piece_.amounts, &piece_.ids})
             column->truncate(0);
     }
 

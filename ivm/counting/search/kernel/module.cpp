@@ -14,7 +14,8 @@ using Counts = nb::ndarray<int64_t, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 class SearchKernel {
 public:
     SearchKernel(const Rules& rules, unsigned threads, size_t piece_values)
-        : finder_(rules, threads, [this] { gate_.poll(); }, [this] { gate_.with_gil(check_signals); }),
+        : finder_(
+              rules, threads, [this] { gate_.poll(); }, [this] { gate_.with_gil(check_signals); }),
           piece_values_(piece_values) {}
 
     const Rules& rules() const { return finder_.rules(); }
@@ -119,7 +120,8 @@ NB_MODULE(_search, module) {
                  const Batch batch = self.to_batch(edges);
                  self.with([&](Finder& finder) { finder.load(batch); });
              })
-        .def("expire", [](SearchKernel& self, Time before) { self.with([&](Finder& finder) { finder.expire(before); }); })
+        .def("expire",
+             [](SearchKernel& self, Time before) { self.with([&](Finder& finder) { finder.expire(before); }); })
         .def("recode",
              [](SearchKernel& self, nb::callable recode) {
                  self.with([&](Finder& finder) {
@@ -136,7 +138,11 @@ NB_MODULE(_search, module) {
                          const Int128 count = self.with([](Finder& finder) { return finder.count(); });
                          return (nb::int_(int64_t(count >> 64)) << nb::int_(64)) + nb::int_(uint64_t(count));
                      })
-        .def_prop_ro("edges", [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.graph().edges(); }); })
-        .def_prop_ro("memory", [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.memory(); }); })
-        .def_prop_ro("work", [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.work(); }); });
+        .def_prop_ro(
+            "edges",
+            [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.graph().edges(); }); })
+        .def_prop_ro("memory",
+                     [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.memory(); }); })
+        .def_prop_ro("work",
+                     [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.work(); }); });
 }

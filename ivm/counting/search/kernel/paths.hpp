@@ -18,7 +18,9 @@ public:
     Paths(const Graph& graph, const Rules& rules, Frontier<false>& backward, Meter& meter)
         : graph_(graph), rules_(rules), backward_(backward), meter_(meter) {}
 
-    size_t memory() const { return bundles_.memory() + members_.memory() + arrivals_[0].memory() + arrivals_[1].memory(); }
+    size_t memory() const {
+        return bundles_.memory() + members_.memory() + arrivals_[0].memory() + arrivals_[1].memory();
+    }
 
     void start(const Pivot& pivot, Listing* listing) {
         pivot_ = pivot;
@@ -111,7 +113,8 @@ private:
             for (size_t& i = passed[WRAPPED]; i < wrapped.size() && rules_.precedes(wrapped[i].terms.time, time); ++i)
                 before[WRAPPED] += wrapped[i].ways;
             if (!unwrapped.empty()) {
-                for (size_t& i = passed[UNWRAPPED]; i < unwrapped.size() && rules_.precedes(unwrapped[i].terms.time, time); ++i)
+                for (size_t& i = passed[UNWRAPPED];
+                     i < unwrapped.size() && rules_.precedes(unwrapped[i].terms.time, time); ++i)
                     before[UNWRAPPED] += unwrapped[i].ways;
                 const Time latest = later_by(time, rules_.span);
                 while (spanned < unwrapped.size() && unwrapped[spanned].terms.time <= latest)

@@ -12,7 +12,11 @@ namespace ivm {
 class Search {
 public:
     Search(const Graph& graph, const Rules& rules, Meter& meter)
-        : graph_(graph), rules_(rules), meter_(meter), forward_(graph, rules), backward_(graph, rules),
+        : graph_(graph),
+          rules_(rules),
+          meter_(meter),
+          forward_(graph, rules),
+          backward_(graph, rules),
           paths_(graph, rules, backward_, meter) {}
 
     size_t memory() const { return forward_.memory() + backward_.memory() + paths_.memory(); }
@@ -76,12 +80,14 @@ private:
             for (uint32_t i = admitted_.size(); i--;) {
                 const Link& link = forward_.links[admitted_[i]];
                 Node& parent = forward_.nodes[link.parent];
-                if (parent.twin == NONE) meetings_.push({link.parent, parent.twin = backward_.nodes.push({parent.vertex})});
+                if (parent.twin == NONE)
+                    meetings_.push({link.parent, parent.twin = backward_.nodes.push({parent.vertex})});
                 backward_.link(backward, from.may_wrap, parent.twin, link.time, link.edge);
             }
             meter_.add(steps);
         }
-        for (uint32_t index = 0; index < meetings_.size(); ++index) forward_.nodes[meetings_[index].forward].twin = NONE;
+        for (uint32_t index = 0; index < meetings_.size(); ++index)
+            forward_.nodes[meetings_[index].forward].twin = NONE;
         return start;
     }
 

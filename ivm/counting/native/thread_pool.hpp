@@ -15,9 +15,9 @@ namespace ivm {
 // Throws if the user has interrupted. Only the thread that called the kernel may call it.
 using Poll = std::function<void()>;
 
-class Crew {
+class ThreadPool {
 public:
-    Crew(unsigned threads, const Poll& poll) : threads_(std::max(threads, 1u)), poll_(poll) {}
+    ThreadPool(unsigned threads, const Poll& poll) : threads_(std::max(threads, 1u)), poll_(poll) {}
 
     unsigned threads() const { return threads_; }
 
