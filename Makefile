@@ -23,13 +23,14 @@ test-lowest:
 		--editable '.[test]' -C build-dir=build/lowest/kernel
 	build/lowest/bin/pytest -n 2 --dist worksteal
 
-# The kernel's tests on a second build of it. Python itself is not instrumented, so the runtime is preloaded.
+# The kernels' tests on a second build of them. Python itself is not instrumented, so the runtime is preloaded.
 sanitize: .venv/.test
 	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized . \
 		-C build-dir=build/sanitize -C cmake.build-type=None -C cmake.define.IVM_SANITIZE=ON -C install.strip=false
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 IVM_KERNEL_BUILD=build/sanitized/ivm/counting/heavy_light \
-		$(BIN)/pytest -n 2 --capture=sys -p tests.counting.heavy_light.other_build tests/counting/heavy_light -k 'not published and not 733'
+		ASAN_OPTIONS=detect_leaks=0 IVM_KERNEL_BUILD=build/sanitized \
+		$(BIN)/pytest -n 2 --capture=sys -p tests.counting.other_build -k 'not published and not 733' \
+		$(addprefix tests/counting/,heavy_light search per_vertex)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ def arguments(*values):
 
 
 def least_cpu(contenders, passes=9, budget=3.0):
-    """Calls each contender in turn, several times over. Returns its least CPU seconds and its result, by name.
+    """Calls the contenders in turn, several times. Returns the least CPU seconds and the result, by name.
 
     A contender drops out once it has used `budget` seconds.
     """

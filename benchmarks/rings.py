@@ -92,7 +92,9 @@ def measure(name, stream, within, length):
     def find():
         """Takes the rings in pieces, since the largest case has gigabytes of them."""
         listed = []
-        RingFinder(length, length, within).find(*stream, into=lambda piece: listed.append(piece["diff"].sum()))
+        RingFinder(length, length, within).find(
+            *stream, into=lambda piece: listed.append(piece["diff"].sum())
+        )
         return sum(part.as_py() for part in listed)
 
     times, results = least_cpu(

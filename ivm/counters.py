@@ -231,7 +231,9 @@ class GraphCounter(_Counting):
 
     def _by(self, what: str) -> "PerVertex":
         if self._per_vertex is None:
-            raise InputError(f"this counter keeps only the total; for counts by {what}, make it with per_vertex=True")
+            raise InputError(
+                f"this counter keeps only the total; for counts by {what}, make it with per_vertex=True"
+            )
         return self._per_vertex
 
     def __repr__(self) -> str:
@@ -243,7 +245,9 @@ def _per_vertex(pattern: str, algorithm: str) -> "PerVertex":
     from ivm.counting.per_vertex import PerVertex  # a program that only counts need not wait for Arrow
 
     if algorithm != "auto":
-        raise InputError(f"algorithm {algorithm} keeps only the total; for counts by vertex or edge, leave it out")
+        raise InputError(
+            f"algorithm {algorithm} keeps only the total; for counts by vertex or edge, leave it out"
+        )
     return PerVertex(pattern)
 
 

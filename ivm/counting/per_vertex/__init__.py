@@ -1,7 +1,9 @@
-"""Counts of 4-cycles, triangles or butterflies at each vertex and edge of a simple graph. See docs/counters.md.
+"""Counts of 4-cycles, triangles or butterflies at each vertex and edge of a graph. See docs/counters.md.
 
-A change scans two hops from one end of its edge, and a load counts degree-ordered wedges. Neither lists a match.
+A change scans two hops from one end of its edge, and a load counts degree-ordered wedges. Nothing is listed.
 """
+
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -47,12 +49,27 @@ class PerVertex(VertexKernel):
         u, v, count = _sorted(self.edge_rows(self._pattern == "butterfly"))
         return _table(u=u, v=v, count=count)
 
+    def held(self) -> Ints:
+        """The edges, as three columns: u, v and the number of copies."""
+        return np.ascontiguousarray(np.frombuffer(self.copy_rows(), np.int64).reshape(-1, 3).T)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self._pattern, self.held())
+
     def describe(self) -> dict[str, str]:
         scanned = "both its ends" if self._pattern == "triangle" else "the neighbours of one of its ends"
         return {
             "bound": f"O(m): a change scans the lists of {scanned}",
             "vertices": f"{self.vertices:,}",
         }
+
+
+def _restored(pattern: str, edges: Ints) -> PerVertex:
+    counter, (u, v, copies) = PerVertex(pattern), edges
+    counter.load(u, v)
+    repeated = copies > 1
+    counter.apply(u[repeated] * 0, u[repeated], v[repeated], copies[repeated] - 1)
+    return counter
 
 
 def _sorted(cells: bytes) -> Ints:

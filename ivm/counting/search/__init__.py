@@ -1,7 +1,7 @@
 """The search for directed rings through a changed edge. See docs/rings.md.
 
-It holds weighted edges of int64 columns, and only ever compares their values. So a caller can serve any type of key,
-time and amount by mapping it to int64 in order.
+It holds weighted edges of int64 columns, and only ever compares their values. So a caller can serve any type
+of key, time and amount by mapping it to int64 in order.
 
 >>> import numpy as np
 >>> search = Search(Rules(min_length=2, max_length=3, times=True, ids=True))
@@ -12,21 +12,26 @@ time and amount by mapping it to int64 in order.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ivm.counting.cores import cores
+from ivm.counting.interruptible import interruptibly
 from ivm.counting.protocol import Ints
 from ivm.counting.search._search import SearchKernel
-from ivm.errors import InputError
+from ivm.errors import ChangeError
 
 MIN_LENGTH, MAX_LENGTH = 2, 12
 #: The most edges in the rings of one piece of a listing.
 PIECE_VALUES = 1 << 16
 
 _ANY_SPAN = (1 << 64) - 1
+_ABSENT = (
+    "its edge is absent, or has fewer copies than are deleted; "
+    "delete only what was inserted and has not expired, with the same time and amount"
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,8 @@ class Rules:
 class Edges(NamedTuple):
     """Changes, as contiguous columns. Those that the rules lack are None. Loops are ignored.
 
-    Edges that agree in source, target, time, amount and id are copies of one. A floor depends on the amount alone.
+    Edges that agree in source, target, time, amount and id are copies of one. A floor depends on the amount
+    alone.
     """
 
     source: Ints
@@ -75,18 +81,14 @@ class Piece(NamedTuple):
     ids: Ints
 
 
-class AbsentEdge(InputError):
+class AbsentEdge(ChangeError):
     """A batch deletes more copies of an edge than there are."""
 
-    def __init__(self, change: int) -> None:
-        super().__init__(change)
-        self.change = change
+    def __init__(self, row: int, cause: str = _ABSENT) -> None:
+        super().__init__(row, cause)
 
     def __str__(self) -> str:
-        return (
-            f"cannot make change {self.change}: its edge is absent, or has fewer copies than are deleted; "
-            "delete only what was inserted and has not expired, with the same time and amount"
-        )
+        return f"cannot make change {self.row}: {self.cause}"
 
 
 class Search(SearchKernel):
@@ -120,6 +122,25 @@ class Search(SearchKernel):
     def probe(self, edges: Edges, sink: Callable[[Piece], object]) -> None:
         """Give `sink` the rings that each edge would close by itself."""
         self.probe_into(edges, _of_bytes(sink))
+
+    def held(self) -> Edges:
+        """The edges in order of time, with their copies as weights."""
+        rows = np.frombuffer(self.edge_rows(), np.int64).reshape(-1, len(Edges._fields))
+        order, rules = interruptibly(len(rows), lambda: np.argsort(rows[:, 2])), self.rules
+        wanted = [True, True, rules.times, rules.amounts, rules.amounts, rules.ids, True]
+        columns: list[Any] = [rows[order, index] if has else None for index, has in enumerate(wanted)]
+        return Edges(*columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.rules, self.held(), self.known_count)
+
+
+def _restored(rules: Rules, edges: Edges, count: int | None) -> Search:
+    search = Search(rules)
+    search.load(edges)
+    if count is not None:
+        search.assume_count(*divmod(count, 1 << 64))
+    return search
 
 
 def _of_bytes(sink: Callable[[Piece], object]) -> Callable[..., object]:

@@ -22,6 +22,9 @@ class SearchKernel:
     def count(self) -> int:
         """The number of rings. After `load` it is counted anew, on all cores."""
     @property
+    def known_count(self) -> int | None:
+        """The count, if that takes no search."""
+    @property
     def edges(self) -> int: ...
     @property
     def memory(self) -> int: ...
@@ -29,6 +32,9 @@ class SearchKernel:
     def work(self) -> int: ...
     def load(self, edges: Edges, /) -> None:
         """Make the changes without a search."""
+    def edge_rows(self) -> bytes:
+        """A row of seven int64 for each edge, with the columns of `Edges`."""
+    def assume_count(self, high: int, low: int, /) -> None: ...
     def expire(self, before: int, /) -> None: ...
     def recode(self, recode: Callable[[bytes], bytes], /) -> None:
         """Replace the pairs of amount and floor by others that compare in the same way."""

@@ -1,4 +1,4 @@
-"""Amounts as the search compares them: int64 codes in the same order, each with the floor for the next amount.
+"""Amounts as the search compares them: int64 codes in the same order, each with a floor for the next.
 
 Integers are their own codes and compare exactly, as DuckDB compares an integer with its product by a DECIMAL.
 Floats are multiplied as floats, as its DOUBLEs are.
@@ -8,11 +8,14 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
 from ivm.counting.arguments import HIGHEST, as_array, as_column
+from ivm.counting.columns import as_arrow
 from ivm.counting.protocol import Ints
 from ivm.counting.search import Search
+from ivm.counting.search.columns import typed
 from ivm.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -21,12 +24,17 @@ Floats = NDArray[np.float64]
 _EXACT = 1 << 53
 
 
-def as_amounts(values: ArrayLike) -> Ints | Floats:
+def as_amounts(values: ArrayLike) -> Ints | Floats | pa.Array:
+    """Decimals stay in Arrow."""
+    if (decimals := typed("amount", values, pa.types.is_decimal)) is not None:
+        return decimals
     array = as_array("amount", values, "numbers")
     if array.dtype.kind in "iu" or not len(array):
         return as_column("amount", array)
     if array.dtype.kind != "f":
-        raise InputError(f"amount holds {array.dtype} values; give floats, or integers that fit int64")
+        raise InputError(
+            f"amount holds {array.dtype} values; give floats, decimals, or integers that fit int64"
+        )
     if not (finite := np.isfinite(array)).all():
         index = int(np.argmin(finite))
         raise InputError(f"amount[{index}] is {array[index]}; give finite numbers, with none missing")
@@ -45,8 +53,10 @@ class Amounts:
         self._floats = floats
         self._began_whole = not floats
 
-    def encode(self, values: NDArray[Any], search: Search) -> tuple[Ints, Ints]:
+    def encode(self, values: Any, search: Search) -> tuple[Ints, Ints]:
         """The codes and their floors. The first fraction among integers recodes what `search` holds."""
+        if isinstance(values, pa.Array):
+            raise InputError("the amounts so far are not decimals; give decimals from the start, or never")
         if not self._floats and values.dtype.kind == "f":
             if _is_whole(values).all():
                 values = values.astype(np.int64)
@@ -54,10 +64,10 @@ class Amounts:
                 search.recode(self._to_floats)
         if self._floats:
             return self._encode_floats(values)
-        return values, self._exact_floors(values)
+        return values, exact_floors(values, self._keeps)
 
-    def decode(self, codes: Ints) -> Ints | Floats:
-        return _in_order(codes).view(np.float64) if self._floats else codes
+    def decode(self, codes: Ints) -> pa.Array:
+        return as_arrow(_in_order(codes).view(np.float64) if self._floats else codes)
 
     def _to_floats(self, pairs: bytes) -> bytes:
         recoded = np.column_stack(self._encode_floats(np.frombuffer(pairs, np.int64)[::2])).tobytes()
@@ -75,19 +85,20 @@ class Amounts:
         if self._began_whole:
             # Rounding must not make or break a ring among the integers.
             whole = _is_whole(floats)
-            exact = self._exact_floors(floats[whole].astype(np.int64))
+            exact = exact_floors(floats[whole].astype(np.int64), self._keeps)
             floors[whole] = np.clip(floors[whole], np.nextafter(exact - 1, np.inf), exact)
         # Adding zero turns -0.0 into 0.0.
         return _in_order((floats + 0.0).view(np.int64)), _in_order((floors + 0.0).view(np.int64))
 
-    def _exact_floors(self, values: Ints) -> Ints:
-        """⌈keeps · value⌉"""
-        if self._keeps is None or not len(values):
-            return values
-        numerator, denominator = self._keeps.as_integer_ratio()
-        size = max(int(values.max()), -int(values.min()), 1)
-        wide = values if size * denominator <= HIGHEST else values.astype(object)
-        return np.asarray(-(-wide * numerator // denominator), dtype=np.int64)
+
+def exact_floors(values: Ints, keeps: Fraction | None) -> Ints:
+    """⌈keeps · value⌉"""
+    if keeps is None or not len(values):
+        return values
+    numerator, denominator = keeps.as_integer_ratio()
+    size = max(int(values.max()), -int(values.min()), 1)
+    wide = values if size * denominator <= HIGHEST else values.astype(object)
+    return np.asarray(-(-wide * numerator // denominator), dtype=np.int64)
 
 
 def _is_whole(values: Floats) -> NDArray[np.bool_]:

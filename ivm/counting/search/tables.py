@@ -1,7 +1,5 @@
 """The pieces of a listing as Arrow."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -9,6 +7,7 @@ from numpy.typing import NDArray
 from ivm.counting.columns import as_arrow
 from ivm.counting.search import Piece
 from ivm.counting.search.amounts import Amounts
+from ivm.counting.search.decimals import Decimals
 from ivm.errors import MemoryLimitError
 
 _NAMES = ["change", "diff", "length", "vertices", "times", "amounts", "ids"]
@@ -16,18 +15,22 @@ _NONE = np.empty(0, np.int64)
 _NO_RINGS = Piece(_NONE, _NONE, np.empty(0, np.int32), _NONE, _NONE, _NONE, _NONE)
 
 
-def as_batch(piece: Piece, amounts: Amounts) -> pa.RecordBatch:
+def as_batch(piece: Piece, times: pa.DataType, amounts: Amounts | Decimals) -> pa.RecordBatch:
     offsets = np.concatenate([np.zeros(1, np.int32), piece.ends])
-    lists = (piece.vertices, piece.times, amounts.decode(piece.amounts), piece.ids)
+    lists = (
+        as_arrow(piece.vertices),
+        as_arrow(piece.times).view(times),
+        amounts.decode(piece.amounts),
+        as_arrow(piece.ids),
+    )
     columns = [as_arrow(column) for column in (piece.change, piece.diff, np.diff(offsets).astype(np.int64))]
     return pa.RecordBatch.from_arrays([*columns, *(_lists(offsets, values) for values in lists)], _NAMES)
 
 
-def _lists(offsets: NDArray[np.int32], values: NDArray[Any]) -> pa.Array:
+def _lists(offsets: NDArray[np.int32], items: pa.Array) -> pa.Array:
     """NULLs if there are no values."""
-    items = as_arrow(values)
     type, rings = pa.list_(items.type), len(offsets) - 1
-    if not len(values):
+    if not len(items):
         return pa.nulls(rings, type)
     return pa.Array.from_buffers(type, rings, [None, pa.py_buffer(offsets)], children=[items])
 
@@ -47,10 +50,10 @@ class Gathered:
             rings = sum(map(len, self._batches))
             self._batches.clear()  # the traceback keeps this object alive
             raise MemoryLimitError(
-                f"cannot list the rings: the first {rings:,} take more than memory_limit, {self._limit:,} bytes; "
-                "narrow the search with within, keeps or a smaller max_length, count them with apply, "
-                "take them in pieces with into=, or raise memory_limit"
+                f"cannot list the rings: the first {rings:,} take more than memory_limit, "
+                f"{self._limit:,} bytes; narrow the search with within, keeps or a smaller max_length, "
+                "count them with apply, take them in pieces with into=, or raise memory_limit"
             )
 
-    def table(self, amounts: Amounts) -> pa.Table:
-        return pa.Table.from_batches(self._batches or [as_batch(_NO_RINGS, amounts)])
+    def table(self, times: pa.DataType, amounts: Amounts | Decimals) -> pa.Table:
+        return pa.Table.from_batches(self._batches or [as_batch(_NO_RINGS, times, amounts)])

@@ -30,7 +30,9 @@ def brute_force(pattern, edges):
 
 
 def answers(pattern, counter):
-    vertices = [((row.get("side", "u"), row["vertex"]), row["count"]) for row in counter.by_vertex().to_pylist()]
+    vertices = [
+        ((row.get("side", "u"), row["vertex"]), row["count"]) for row in counter.by_vertex().to_pylist()
+    ]
     edges = [(row["u"], row["v"], row["count"]) for row in counter.by_edge().to_pylist()]
     assert vertices == sorted(vertices) and edges == sorted(edges)
     assert pattern == "butterfly" or all(u < v for u, v, _ in edges)

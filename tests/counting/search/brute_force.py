@@ -78,7 +78,9 @@ def random_case(rng):
     shortest = rng.choice([2, 2, 2, 3])
     rules = {"min_length": shortest, "max_length": rng.randint(shortest, 7), "ties": rng.random() < 0.5}
     if times[0] is not None:
-        rules["within"] = rng.choice([None, 1, 2, 4, 9, 25] if times != ends else [None, 2, 1 << 63, (1 << 64) - 1])
+        rules["within"] = rng.choice(
+            [None, 1, 2, 4, 9, 25] if times != ends else [None, 2, 1 << 63, (1 << 64) - 1]
+        )
         rules["keeps"] = None if amounts[0] is None else rng.choice([None, 0, 0.55, 0.8, 1])
     held, changes = Counter(), []
     for _ in range(rng.randint(30, 60)):

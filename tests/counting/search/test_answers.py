@@ -71,7 +71,9 @@ def test_every_length_from_every_edge(length):
     ring = [Edge(i, (i + 1) % length, 10 + i) for i in range(length)]
     for last in range(length):
         changes = [(edge, 1) for edge in ring[last + 1 :] + ring[: last + 1]]
-        assert listed(RingFinder(2, 12, within=length).find(*columns(changes))) == {length - 1: {tuple(ring): 1}}
+        assert listed(RingFinder(2, 12, within=length).find(*columns(changes))) == {
+            length - 1: {tuple(ring): 1}
+        }
         assert not RingFinder(2, 12, within=length - 1).apply(*columns(changes)).any()
 
 
@@ -79,9 +81,18 @@ def test_every_length_from_every_edge(length):
 def test_a_hub_with_thousands_of_edges_in_any_order(order):
     """Its lists are split into runs, which fill, split and vanish."""
     rng, size = np.random.default_rng(3), 3000
-    times, spokes, outward = np.sort(rng.integers(900, size=size)), rng.integers(1, 6, size), rng.random(size) < 0.5
+    times, spokes, outward = (
+        np.sort(rng.integers(900, size=size)),
+        rng.integers(1, 6, size),
+        rng.random(size) < 0.5,
+    )
     rows = np.array([np.where(outward, 0, spokes), np.where(outward, spokes, 0), times])
-    rows = rows[:, {"rising": np.arange(size), "falling": np.arange(size)[::-1], "shuffled": rng.permutation(size)}[order]]
+    rows = rows[
+        :,
+        {"rising": np.arange(size), "falling": np.arange(size)[::-1], "shuffled": rng.permutation(size)}[
+            order
+        ],
+    ]
     gaps = rows[2] - rows[2][:, None]
     pairs = (rows[0] == rows[1][:, None]) & (rows[1] == rows[0][:, None]) & (gaps != 0) & (abs(gaps) < 200)
     finder = RingFinder(2, 2, within=200)

@@ -109,6 +109,16 @@ NB_MODULE(_per_vertex, module) {
                      });
                  });
              })
+        .def("copy_rows",
+             [](VertexKernel& self) {
+                 return self.rows([](VertexCounter& counter, auto add) {
+                     const Graph& graph = counter.graph();
+                     for (Id u = 1; u < graph.end(); ++u)
+                         for (Id v : graph.neighbours[u])
+                             if (std::pair{graph.side(u), u} < std::pair{graph.side(v), v})
+                                 add(graph.key(u), graph.key(v), 1 + graph.extra_copies(u, v));
+                 });
+             })
         .def_prop_ro("count", reading([](VertexCounter& counter) { return counter.count(); }))
         .def_prop_ro("tuples", reading([](VertexCounter& counter) { return counter.graph().edges; }))
         .def_prop_ro("vertices", reading([](VertexCounter& counter) { return counter.graph().vertices(); }))

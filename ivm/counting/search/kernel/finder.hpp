@@ -112,6 +112,22 @@ public:
         return *count_;
     }
 
+    // The count, if that takes no search.
+    std::optional<Int128> known_count() const { return count_; }
+    // For a copy of another finder, once it has loaded the same edges.
+    void assume_count(Int128 count) { count_ = count; }
+
+    // Calls visit(edge, copies) for each edge.
+    template <class Visit>
+    void each_edge(Visit visit) {
+        const Graph& held = graph();
+        for (Id source = 1; source < held.vertices.end(); ++source)
+            held.vertices[source].out.scan(INT64_MIN, INT64_MAX, [&](const Entry& entry) {
+                meter_.add(1);
+                visit(held.edge(source, entry), held.copies(entry.edge));
+            });
+    }
+
 private:
     static constexpr size_t AHEAD = 32;
 

@@ -1,6 +1,4 @@
 // The Python binding: arguments, results and errors.
-#include <nanobind/stl/optional.h>
-
 #include "finder.hpp"
 #include "native/gate.hpp"
 
@@ -10,6 +8,12 @@ namespace ivm {
 namespace {
 
 using Counts = nb::ndarray<int64_t, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+
+constexpr size_t COLUMNS = 7;
+
+nb::object to_python(Int128 value) {
+    return (nb::int_(int64_t(value >> 64)) << nb::int_(64)) + nb::int_(uint64_t(value));
+}
 
 class SearchKernel {
 public:
@@ -43,11 +47,11 @@ public:
     // `edges` has the columns source, target, time, amount, floor, id and weight, and keeps them alive.
     Batch to_batch(const nb::tuple& edges) const {
         const Rules& has = rules();
-        const bool wanted[] = {true, true, has.has_times, has.has_amounts, has.has_amounts, has.has_ids, true};
-        const int64_t* data[std::size(wanted)] = {};
-        if (edges.size() != std::size(wanted)) throw nb::value_error("edges have seven columns");
+        const bool wanted[COLUMNS] = {true, true, has.has_times, has.has_amounts, has.has_amounts, has.has_ids, true};
+        const int64_t* data[COLUMNS] = {};
+        if (edges.size() != COLUMNS) throw nb::value_error("edges have seven columns");
         const size_t size = nb::cast<Column>(edges[0], false).size();
-        for (size_t i = 0; i < std::size(wanted); ++i) {
+        for (size_t i = 0; i < COLUMNS; ++i) {
             if (edges[i].is_none() == wanted[i]) throw nb::value_error("the columns are not those of the rules");
             if (!wanted[i]) continue;
             const auto column = nb::cast<Column>(edges[i], false);
@@ -133,11 +137,31 @@ NB_MODULE(_search, module) {
                      });
                  });
              })
-        .def_prop_ro("count",
+        .def("edge_rows",
+             [](SearchKernel& self) {
+                 std::vector<int64_t> cells;
+                 self.with([&](Finder& finder) {
+                     cells.reserve(COLUMNS * finder.graph().edges());
+                     finder.each_edge([&](const Edge& edge, int64_t copies) {
+                         const auto [time, amount] = edge.terms;
+                         cells.insert(cells.end(),
+                                      {edge.source, edge.target, time, amount.amount, amount.floor, edge.id, copies});
+                     });
+                 });
+                 return to_bytes(cells.data(), cells.size());
+             })
+        .def("assume_count",
+             [](SearchKernel& self, int64_t high, uint64_t low) {
+                 self.with([&](Finder& finder) { finder.assume_count(Int128(high) << 64 | low); });
+             })
+        .def_prop_ro("known_count",
                      [](SearchKernel& self) {
-                         const Int128 count = self.with([](Finder& finder) { return finder.count(); });
-                         return (nb::int_(int64_t(count >> 64)) << nb::int_(64)) + nb::int_(uint64_t(count));
+                         const auto count = self.with([](Finder& finder) { return finder.known_count(); });
+                         return count ? to_python(*count) : nb::none();
                      })
+        .def_prop_ro(
+            "count",
+            [](SearchKernel& self) { return to_python(self.with([](Finder& finder) { return finder.count(); })); })
         .def_prop_ro(
             "edges",
             [](SearchKernel& self) { return self.with([](Finder& finder) { return finder.graph().edges(); }); })

@@ -30,7 +30,7 @@ public:
 
 private:
     template <class Found>
-    [[gnu::noinline]] void meet(const Pivot& pivot, Listing* listing, Found found) {
+    [[gnu::noinline]] void meet(const Pivot& pivot, Listing* listing, const Found& found) {
         forward_.start(pivot);
         backward_.start(pivot);
         paths_.start(pivot, listing);
