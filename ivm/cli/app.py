@@ -1,6 +1,5 @@
 """The commands and their options. The work is in the module of each command's name."""
 
-import re
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,7 +39,6 @@ class By(StrEnum):
 
 
 _FLAG = " "  # or Typer shows <bool>, as if a flag took a value
-_RING_NEEDS = [("within", "time"), ("ties", "time"), ("keeps", "time"), ("keeps", "amount"), ("late", "within")]
 _FILE = "Only if the file is misread"
 _FORMATS = (
     "CSV, TSV, JSON, Debezium events, Parquet, Arrow, xlsx, an edge list (SNAP, KONECT, Matrix Market) or a "
@@ -234,17 +232,11 @@ def rings(
     from ivm.sources.files.edge_reader import Selection
     from ivm.sources.files.times import duration
 
-    given = {"time": time, "within": within, "amount": amount, "keeps": keeps, "ties": ties or None, "late": late}
-    for option, needed in _RING_NEEDS:
-        if given[option] is not None and given[needed] is None:
-            raise InputError(f"--{option} needs --{needed}")
     span, lateness = (None if text is None else duration(text) for text in (within, late))
-    if span and lateness and span.has_unit != lateness.has_unit:
-        raise InputError("only one of --within and --late has a unit; give one to both, or to neither")
     selection = Selection(_ends(columns), op_column, time, span, table)
     options = _options(header, delimiter, encoding, sheet, time_format)
     shown = None if count else format.value
-    rings(Job(file, selection, options, _lengths(length), amount, keeps, ties, lateness, skip_absent, shown))
+    rings(Job(file, selection, options, length, amount, keeps, ties, lateness, skip_absent, shown))
 
 
 @app.command(epilog="Example: ivm load rings.duckdb edges edges.csv")
@@ -385,13 +377,6 @@ def _ends(columns: str | None) -> list[str] | None:
     if ends is not None and (len(ends) != 2 or ends[0].lower() == ends[1].lower()):
         raise InputError(f"--columns is {columns!r}; give the two ends of an edge, as in src,dst or 3,5")
     return ends
-
-
-def _lengths(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"\s*(\d\d?)\s*(?:(?:\.\.|-)\s*(\d\d?)\s*)?", text)
-    if not match or not 2 <= int(match[1]) <= int(match[2] or match[1]) <= 12:
-        raise InputError(f"--length is {text!r}; give a length from 2 to 12, or a range such as 3..6")
-    return int(match[1]), int(match[2] or match[1])
 
 
 def _options(

@@ -4,12 +4,11 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
+from ivm.cli.lists import print_counts
 from ivm.cli.messages import counted, note
 from ivm.cli.plot import Plot
 from ivm.cli.progress import Progress
-from ivm.cli.results import print_counts
 from ivm.counters import GraphCounter
 from ivm.errors import InputError
 from ivm.sources.files.batch import Batch, Ints, Options
@@ -17,7 +16,6 @@ from ivm.sources.files.edge_reader import EdgeReader, Edges, Selection
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.reader import read
 from ivm.sources.files.times import SECOND, TICK_LIMIT
-from ivm.sources.files.transfers import TransferReader
 from ivm.sources.files.window import Steps, Window
 
 #: Where a batch deletes an absent edge, the pieces in which the fault is sought.
@@ -40,10 +38,10 @@ def count(
 ) -> None:
     counter = GraphCounter(pattern, algorithm, per_vertex=by is not None)
     directed = pattern == "butterfly"
-    reader = TransferReader(selection, replace(options, mirror=directed))
+    reader = EdgeReader(selection, replace(options, mirror=directed))
     drawing = None if plot is None else Plot(plot)
     tally = Tally(counter, reader, directed=directed, each=trace or plot is not None, skip_absent=skip_absent)
-    rows = 0
+    rows, has_sides = 0, False
     with Input(file, waiting=tally.flush) as source:
         try:
             with Progress(source, "rows", printing=trace) as progress:
@@ -57,7 +55,7 @@ def count(
                         drawing.add(edges.times.astype(np.float64) * (reader.times.tick / SECOND), counts)
                     elif drawing is not None:
                         drawing.add(np.arange(rows + 1.0, rows + len(counts) + 1), counts)
-                    rows += len(edges.batch)
+                    rows, has_sides = rows + len(edges.batch), batch.bipartite
                     progress.advance(len(edges.batch), f"count {counter.count:,}")
                 tally.flush()
         except KeyboardInterrupt:
@@ -73,8 +71,10 @@ def count(
     tally.report()
     if not rows:
         note(f"{source.name} has no rows" + (f" of table {selection.table!r}" if selection.table else ""))
+    if by == "vertex" and has_sides and not directed:
+        note(f"{source.name} has two sides, which may share keys; --pattern butterfly prints each one's side")
     if by is not None:
-        print_counts(_ranked(counter.by_vertex() if by == "vertex" else counter.by_edge(), top), reader.keys.name)
+        print_counts(counter.by_vertex() if by == "vertex" else counter.by_edge(), top, reader.keys.name)
     elif not trace:
         print(counter.count)
     if drawing is not None:
@@ -83,11 +83,6 @@ def count(
         drawing.save(pattern, name, window, axis)
     if interrupted:
         raise KeyboardInterrupt
-
-
-def _ranked(counts: pa.Table, top: int | None) -> pa.Table:
-    """The largest counts first. The sort is stable, so ties stay in order of their ids."""
-    return counts.sort_by([("count", "descending")])[:top]
 
 
 class Tally:

@@ -1,32 +1,25 @@
 """Rows on standard output: as a table for people, or as CSV or JSON for programs."""
 
 import json
-import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from decimal import Decimal
-from itertools import chain, islice, repeat
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 import pyarrow as pa
-import pyarrow.compute as pc
+from duckdb import DuckDBPyRelation
 
 from ivm.cli.escapes import escaped_json, inert, printable
 from ivm.cli.messages import counted
-
-if TYPE_CHECKING:
-    from duckdb import DuckDBPyRelation
 
 Row = Sequence[str | None]
 
 #: A terminal shows this many rows of a table. A file or a pipe gets all of them.
 _SHOWN_ROWS = 100
 _FETCHED_ROWS = 10_000
-_HIGH_CONTROLS = re.compile(r"[\x7f-\x9f]")
 _NUMERIC = ("INT", "DECIMAL", "FLOAT", "DOUBLE", "BIGNUM")
 
 
-def print_relation(relation: "DuckDBPyRelation", format: str) -> None:
+def print_relation(relation: DuckDBPyRelation, format: str) -> None:
     """DuckDB writes each value, so every type looks as it does in DuckDB's own shell."""
     names, types = relation.columns, [str(type) for type in relation.types]
     item = "CAST(system.main.to_json(#{}) AS VARCHAR)" if format == "json" else "CAST(#{} AS VARCHAR)"
@@ -76,76 +69,6 @@ def print_trace(trace: pa.Table) -> None:
         return
     for row in zip(*columns, strict=True):
         sys.stdout.write(_csv_line([None if value is None else str(value) for value in row]))
-
-
-def print_counts(counts: pa.Table, name: Callable[[int], object]) -> None:
-    """CSV. Every column of integers but `count` holds ids, which `name` turns into keys."""
-    sys.stdout.write(_csv_line(counts.column_names))
-    for part in counts.to_batches(_FETCHED_ROWS):
-        columns = [
-            map(str, column.to_pylist() if title in ("count", "side") else map(name, column.to_pylist()))
-            for title, column in zip(counts.column_names, part.columns, strict=True)
-        ]
-        sys.stdout.writelines(map(_csv_line, zip(*columns, strict=True)))
-
-
-class ListPrinter:
-    """Prints rows of integers and lists as they come, each on a whole line. A list is written as in JSON."""
-
-    def __init__(self, format: str) -> None:
-        self._format = format
-        self._widths: list[int] = []
-        self._opening = "["
-
-    def add(
-        self, rows: pa.RecordBatch, lists: Mapping[str, Callable[[Any], object]], copies: pa.Array | None
-    ) -> None:
-        """`lists` has, for each column of lists, what turns its values into text or numbers."""
-        names = rows.schema.names
-        columns = [
-            _written_lists(rows[name], lists[name]) if name in lists else rows[name].cast(pa.string())
-            for name in names
-        ]
-        self._head(names, [pc.max(pc.utf8_length(column)).as_py() for column in columns])
-        cells: Iterable[tuple[str, ...]] = zip(*(column.to_pylist() for column in columns), strict=True)
-        if copies is not None:
-            cells = chain.from_iterable(map(repeat, cells, copies.to_pylist()))
-        sys.stdout.writelines(self._line(names, row) for row in cells)
-        sys.stdout.flush()
-
-    def finish(self, names: Sequence[str]) -> None:
-        self._head(names, [0] * len(names))
-        if self._format == "json":
-            print("[]" if self._opening == "[" else "]")
-
-    def _head(self, names: Sequence[str], widths: list[int]) -> None:
-        """The rows to come are unknown, so a table's columns widen as they need to."""
-        is_first = not self._widths
-        self._widths = list(map(max, widths, self._widths or map(len, names)))
-        if is_first and self._format in ("table", "csv"):
-            sys.stdout.write(self._line(names, names))
-
-    def _line(self, names: Sequence[str], row: Sequence[str]) -> str:
-        if self._format == "csv":
-            return _csv_line(row)
-        if self._format == "table":
-            return "  ".join(map(str.ljust, row, self._widths)).rstrip() + "\n"
-        opening, self._opening = self._opening if self._format == "json" else "", ","
-        return opening + "{" + ", ".join(f'"{name}": {cell}' for name, cell in zip(names, row, strict=True)) + "}\n"
-
-
-def _written_lists(lists: pa.Array, name: Callable[[Any], object]) -> pa.Array:
-    encoded = lists.values.dictionary_encode()
-    words = pa.array([_json_value(name(value)) for value in encoded.dictionary.to_pylist()])
-    joined = pc.binary_join(pa.ListArray.from_arrays(lists.offsets, words.take(encoded.indices)), ", ")
-    return pc.binary_join_element_wise("[", joined, "]", "")
-
-
-def _json_value(value: object) -> str:
-    if isinstance(value, Decimal):
-        return f"{value:f}"
-    # JSON leaves the controls above ASCII as they are, and a terminal would obey them.
-    return _HIGH_CONTROLS.sub(lambda match: f"\\u{ord(match[0]):04x}", json.dumps(value, ensure_ascii=False))
 
 
 def _json(cell: str | None) -> str:

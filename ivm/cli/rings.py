@@ -1,6 +1,7 @@
 """`ivm rings`: a file's edges go straight to a `RingFinder`, with no database."""
 
 import functools
+import re
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ivm.cli.lists import ListPrinter
 from ivm.cli.messages import counted, note
 from ivm.cli.progress import Progress
-from ivm.cli.results import ListPrinter
-from ivm.errors import InputError
+from ivm.errors import ChangeError, InputError
 from ivm.finder import RingFinder
 from ivm.sources.files.batch import Batch, Ints, Options
 from ivm.sources.files.edge_reader import Edges, Selection
@@ -23,6 +24,7 @@ from ivm.sources.files.transfers import TransferReader
 
 #: A failed batch is made again up to its absent edge, so batches with deletes are kept this short.
 _PIECE = 1024
+_NEEDS = [("within", "time"), ("ties", "time"), ("keeps", "time"), ("keeps", "amount"), ("late", "within")]
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Job:
     #: Its `window` is --within.
     selection: Selection
     options: Options
-    lengths: tuple[int, int]
+    length: str
     amount: str | None
     keeps: float | None
     ties: bool
@@ -46,6 +48,7 @@ class _Unordered(InputError):
 
 
 def rings(job: Job) -> None:
+    _check(job)
     job = replace(job, options=replace(job.options, note=functools.cache(job.options.note)))
     printer = None if job.format is None else ListPrinter(job.format)
     run = _Run(job, printer, forgets=job.selection.window is not None)
@@ -57,6 +60,24 @@ def rings(job: Job) -> None:
         _Run(job, printer, forgets=False).play(printed=run.batches)
 
 
+def _check(job: Job) -> None:
+    within = job.selection.window
+    given = {"time": job.selection.time, "within": within, "amount": job.amount, "keeps": job.keeps}
+    given |= {"ties": job.ties or None, "late": job.late}
+    for option, needed in _NEEDS:
+        if given[option] is not None and given[needed] is None:
+            raise InputError(f"--{option} needs --{needed}")
+    if within and job.late and within.has_unit != job.late.has_unit:
+        raise InputError("only one of --within and --late has a unit; give one to both, or to neither")
+
+
+def _lengths(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d\d?)\s*(?:(?:\.\.|-)\s*(\d\d?)\s*)?", text)
+    if not match or not 2 <= int(match[1]) <= int(match[2] or match[1]) <= 12:
+        raise InputError(f"--length is {text!r}; give a length from 2 to 12, or a range such as 3..6")
+    return int(match[1]), int(match[2] or match[1])
+
+
 class _Run:
     """One pass over the file. If it `forgets`, it holds only the edges that rows to come should need."""
 
@@ -65,7 +86,8 @@ class _Run:
         self._printer = printer
         self._forgets = forgets
         self._reader = TransferReader(job.selection, job.options, job.amount)
-        self._finder = RingFinder(*job.lengths, keeps=job.keeps)  # checks the options before any row comes
+        self._lengths = _lengths(job.length)
+        self._finder = RingFinder(*self._lengths, keeps=job.keeps)  # checks the options before any row comes
         self._within = self._late = self._total = 0
         self._oldest, self._clock, self._horizon = TICK_LIMIT, -TICK_LIMIT, -TICK_LIMIT
         #: For each batch still held: its latest time, and the uses of keys that it added.
@@ -111,7 +133,7 @@ class _Run:
         job, tick = self._job, self._reader.times.tick
         if (within := job.selection.window) is not None:
             self._within, self._late = (-(-span.nanoseconds // tick) for span in (within, job.late or within))
-        self._finder = RingFinder(*job.lengths, self._within or None, job.keeps, job.ties)
+        self._finder = RingFinder(*self._lengths, self._within or None, job.keeps, job.ties)
         self._has_ops = self._reader.has_ops(batch)
 
     def _finish(self) -> None:
@@ -132,15 +154,15 @@ class _Run:
         columns, start = (u, v, times, amounts, weight), 0
         size = _PIECE if (weight < 0).any() else len(batch)
         while start < len(batch):
+            total = self._total
             try:
                 self._change(columns, slice(start, start + size), printing)
                 start += size
-            except InputError as error:
-                if not hasattr(error, "change"):
-                    raise
+            except ChangeError as error:
                 # The rings before the absent edge are printed, but the finder has taken their edges back.
-                absent = start + error.change
+                absent = start + error.row
                 self._absent(batch, absent)
+                self._total = total
                 self._change(columns, slice(start, absent), printing=False)
                 weight[absent], start = 0, absent + 1
         if times is not None and self._forgets:
@@ -152,11 +174,11 @@ class _Run:
             self._reader.keys.settle(u, v, -uses)
 
     def _change(self, columns: tuple[Any, ...], rows: slice, printing: bool) -> None:
-        changes = [None if column is None else column[rows] for column in columns]
+        changes: list[Any] = [None if column is None else column[rows] for column in columns]
         if self._printer is not None and printing:
-            self._finder.find(*changes, into=self._print)  # type: ignore[arg-type]
+            self._finder.find(*changes, into=self._print)
         else:
-            counts = self._finder.apply(*changes)  # type: ignore[arg-type]
+            counts = self._finder.apply(*changes)
             self._total += sum(counts[counts != 0].tolist())
 
     def _amounts(self, batch: Batch, weight: Ints) -> Any:
@@ -177,10 +199,13 @@ class _Run:
         clock = np.maximum(np.maximum.accumulate(np.where(weight != 0, times, -TICK_LIMIT)), self._clock)
         if self._job.late is not None:
             self._leave_out(batch, weight, clock - times > self._late, "the time is later than --late allows")
-        elif self._oldest < self._horizon and (late := (self._clock - times > self._late) & (weight != 0)).any():
+        elif (
+            self._oldest < self._horizon
+            and (late := (self._clock - times > self._late) & (weight != 0)).any()
+        ):
             raise _Unordered(
-                f"{batch.locate(int(late.argmax()))}: the row is out of order, and edges that it needs are dropped; "
-                "sort the rows by time, give them as a file, or say how late a row may be with --late"
+                f"{batch.locate(int(late.argmax()))}: the row is out of order, and edges that it needs are "
+                "dropped; sort the rows by time, give them as a file, or say how late one may be with --late"
             )
         self._finder.expire(self._horizon)
         self._clock, self._oldest = int(clock[-1]), min(self._oldest, int(times.min()))
@@ -195,10 +220,9 @@ class _Run:
     def _absent(self, batch: Batch, row: int) -> None:
         if not self._job.skip_absent:
             alike = " with this time and amount" if self._job.amount else " with this time"
+            edge = self._reader.shown(batch, row) + (alike if self._job.selection.time else "")
             raise batch.error(
-                row,
-                f"there is no edge {self._reader.shown(batch, row)}{alike if self._job.selection.time else ''} "
-                "to delete; --skip-absent skips and counts such rows",
+                row, f"there is no edge {edge} to delete; --skip-absent skips and counts such rows"
             ) from None
         cause = "the edge to delete is absent"
         self._left_out[cause] = self._left_out.get(cause, 0) + 1
@@ -218,4 +242,6 @@ class _Run:
     def _print(self, found: pa.RecordBatch) -> None:
         assert self._printer is not None
         self._total += sum(found["diff"].to_pylist())
-        self._printer.add(found.select(self._names()), self._lists(), None if self._has_ops else found["diff"])
+        self._printer.add(
+            found.select(self._names()), self._lists(), None if self._has_ops else found["diff"]
+        )

@@ -159,7 +159,9 @@ def test_errors(ivm, amount, arguments, message):
 
 def test_a_published_stream(ivm):
     file = data_file("CollegeMsg.txt.gz")
-    assert ivm("rings", file, "--time", 3, "--within", "1d", "--length", "3..4", "--count").numbers == [73_949]
+    assert ivm("rings", file, "--time", 3, "--within", "1d", "--length", "3..4", "--count").numbers == [
+        73_949
+    ]
 
 
 def test_counts_by_vertex_and_by_edge(ivm):

@@ -184,6 +184,11 @@ class Keys:
             ids[code] = id
         return ids[codes], present[codes]
 
+    def name(self, id: int) -> str | int:
+        """The key of an id that an edge still holds."""
+        own = id - _OTHER_SIDE if id >= _OTHER_SIDE - _FIRST_ID else id
+        return self._keys.get(own, own)
+
     def settle(self, u: Ints, v: Ints, weight: Ints) -> None:
         """Record the changes that were made to the graph: no delete of what was absent."""
         if not self._ids:

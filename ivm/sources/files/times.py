@@ -137,6 +137,13 @@ class Times:
             values.append(nanoseconds // self.tick)
         return np.array(values, dtype=np.int64)[codes]
 
+    def name(self, ticks: int) -> str | Decimal:
+        """A time for printing: a number in the file's own unit, or else a date and time in UTC."""
+        if self._count is None:
+            return str(np.datetime64(ticks, "us")).replace("T", " ").removesuffix(".000000")
+        unit, origin = self._count
+        return Decimal(ticks * self.tick) / unit + origin
+
     def _by_arrow(self, column: pa.Array) -> Ints | None:
         """Whole numbers and ISO dates, which are the usual case. None for anything else."""
         if self._count is not None and pc.all(pc.ascii_is_decimal(column)).as_py():

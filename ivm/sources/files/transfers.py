@@ -1,4 +1,4 @@
-"""A file's rows as directed edges with times and amounts, and those values as text again."""
+"""A file's rows as directed edges with times and amounts."""
 
 import re
 from dataclasses import replace
@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from ivm.sources.files import roles
 from ivm.sources.files.batch import Batch, Options, shown
-from ivm.sources.files.edge_reader import _FIRST_ID, _OTHER_SIDE, EdgeReader, Keys, Selection
-from ivm.sources.files.times import Times
+from ivm.sources.files.edge_reader import EdgeReader, Selection
 
 #: Amounts are counted in this many parts of a unit, so that money is whole and compares exactly.
 _PARTS = 10_000
@@ -25,33 +24,13 @@ _SPELLINGS = {
 }
 
 
-class NamedKeys(Keys):
-    def name(self, id: int) -> str | int:
-        """The key of an id that an edge still holds."""
-        own = id - _OTHER_SIDE if id >= _OTHER_SIDE - _FIRST_ID else id
-        return self._keys.get(own, own)
-
-
-class NamedTimes(Times):
-    def name(self, ticks: int) -> str | Decimal:
-        """A number in the file's own unit, or else a date and time in UTC."""
-        if self._count is None:
-            return str(np.datetime64(ticks, "us")).replace("T", " ").removesuffix(".000000")
-        unit, origin = self._count
-        return Decimal(ticks * self.tick) / unit + origin
-
-
 class TransferReader(EdgeReader):
     """An `EdgeReader` that also reads a column of amounts."""
-
-    keys: NamedKeys
-    times: NamedTimes
 
     def __init__(self, selection: Selection, options: Options, amount: str | None = None) -> None:
         super().__init__(selection, options)
         if amount is not None and not amount.strip().isdigit():
             self.options = replace(self.options, expected=[*self.options.expected, amount])
-        self.keys, self.times = NamedKeys(options), NamedTimes(options.time_format)
         self._amount = amount
         self._mark: str | None = None
 
