@@ -73,6 +73,14 @@ def test_the_formats(ivm):
     assert ivm("rings", file, *RULES, "--length", "4", "--format", "json").out == "[]\n"
 
 
+def test_the_direction_comes_from_the_names_or_is_told(ivm):
+    rows, options = "2,1,1\n3,2,2\n1,3,3\n", ["--time", "t", "--count"]
+    assert ivm("rings", ivm.file("payee_id,payer_id,t\n" + rows), *options) == ("1\n", "")
+    out, err = ivm("rings", ivm.file("gets,gives,t\n" + rows), *options)
+    assert out == "0\n" and "from 'gets' to 'gives'" in err
+    assert ivm("rings", "f", *options, "--columns", "gives,gets") == ("1\n", "")
+
+
 def test_keys_stay_text(ivm):
     keys = ['a", [b]', "\x1b[2J\x9b", "007", "é"]
     rows = [{"src": u, "dst": v} for u, v in zip(keys, [*keys[1:], keys[0]], strict=True)]

@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 from ivm.sources.files import roles
 from ivm.sources.files.batch import Batch, Options, shown
 from ivm.sources.files.edge_reader import EdgeReader, Selection
+from ivm.sources.files.names import edge_names, plain
 
 #: Amounts are counted in this many parts of a unit, so that money is whole and compares exactly.
 _PARTS = 10_000
+#: Who pays whom, beside the usual names of an edge's ends.
+_PARTIES = [("payer", "payee"), ("debtor", "creditor"), ("originator", "beneficiary")]
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?"
 #: By decimal mark, with the other mark or a space between thousands.
 _SPELLINGS = {
@@ -50,9 +53,22 @@ class TransferReader(EdgeReader):
         return Decimal(f"{parts / _PARTS:.15g}")
 
     def _find_ends(self, batch: Batch, op: int | None, time: int | None, relation: int | None) -> list[str]:
+        """Here their order matters, so a guess at it is told."""
+        names = batch.table.column_names
+        is_open = self.selection.columns is None and batch.named and edge_names(names) is None
+        by_word = {plain(name).removesuffix("id"): name for name in names}
+        for pair in _PARTIES if is_open else ():
+            if by_word.keys() >= set(pair):
+                return [by_word[word] for word in pair]
         # A column called relation is told apart by its name.
         taken = relation if self._amount is None else roles.column(batch, self._amount)
-        return super()._find_ends(batch, op, time, taken)
+        ends = super()._find_ends(batch, op, time, taken)
+        if is_open:
+            self.options.note(
+                f"{batch.source}: took each edge to go from {shown(ends[0])} to {shown(ends[1])}; "
+                "--columns X,Y says otherwise"
+            )
+        return ends
 
     def _numbers(self, batch: Batch, column: pa.Array) -> NDArray[np.float64]:
         if self._mark != "," and pc.all(pc.match_substring_regex(column, f"^{_PLAIN}$")).as_py():

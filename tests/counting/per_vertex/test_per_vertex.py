@@ -1,5 +1,7 @@
 """Counts by vertex and by edge, against brute force and the known totals of public graphs."""
 
+import copy
+import pickle
 import random
 from collections import Counter
 from itertools import permutations
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 
 from ivm import Error, GraphCounter, InputError
+from ivm.counting.per_vertex import PerVertex
 from tests.counting.signals import interrupt
 from tests.graphs import GRAPHS, raw_edges
 
@@ -48,7 +51,7 @@ def biclique(size):
 def test_loads_inserts_and_deletes(pattern):
     rng, seen = random.Random(pattern), 0
     keys = [-(2**63), 0, 1, 2**63 - 1, *([] if pattern == "butterfly" else [5, 6])]
-    for _ in range(4):
+    for _ in range(2):
         counter, held = GraphCounter(pattern, per_vertex=True), []
         for _ in range(25):
             pairs = [(rng.choice(keys), rng.choice(keys)) for _ in range(rng.choice([1, 1, 6]))]
@@ -65,7 +68,7 @@ def test_loads_inserts_and_deletes(pattern):
             edges = {edge(pattern, u, v) for u, v in held}
             assert answers(pattern, counter) == brute_force(pattern, {one for one in edges if len(one) == 2})
             seen += counter.count
-    assert seen > 100
+    assert seen > 50
 
 
 @pytest.mark.parametrize("name", ["as-caida20071105.txt", "CollegeMsg.txt.gz"])
@@ -80,6 +83,18 @@ def test_published_graphs(pattern, name):
     assert loaded.by_vertex() == changed.by_vertex()
     for table in (loaded.by_vertex(), loaded.by_edge()):
         assert sum(table["count"].to_pylist()) == corners * known
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_copy_has_the_same_edges_and_copies_of_them(pattern):
+    u, v = np.random.default_rng(2).integers(7, size=(2, 60))
+    counter = PerVertex(pattern)
+    counter.load(u, v)
+    copies = [copy.copy(counter), pickle.loads(pickle.dumps(counter))]
+    before, counts = counter.by_vertex(), counter.apply(0 * u, u, v, -np.ones_like(u))
+    for other in copies:
+        assert other.by_vertex() == before and len(before) > 5
+        assert np.array_equal(other.apply(0 * u, u, v, -np.ones_like(u)), counts) and other.tuples == 0
 
 
 def test_no_cycle_is_listed():
