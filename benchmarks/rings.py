@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ WINDOWS = [
 LENGTHS = (4, 5, 6)
 #: From this many seconds an edge for the plain search, a case is hard.
 HARD = 2e-6
+SINGLE_CALLS = 3000
 
 
 class Case(NamedTuple):
@@ -60,7 +62,26 @@ def run(bench):
         listing = ratio(geometric_mean(case.plain / case.find for case in hard))
         title = f"**geometric mean of the {len(hard)} where plain takes {figure(HARD * 1e6)} µs or more**"
         rows.append([title, "", "", "", f"**{counting}**", "", f"**{listing}**"])
-    return table(["stream", "rings", "plain", "`apply`", "plain ÷ `apply`", "`find`", "plain ÷ `find`"], rows)
+    header = ["stream", "rings", "plain", "`apply`", "plain ÷ `apply`", "`find`", "plain ÷ `find`"]
+    stream = read_stream(bench, "mathoverflow")
+    return table(header, rows) + ("" if stream is None else "\n\n" + single_calls(stream))
+
+
+def single_calls(stream):
+    finder, edges = RingFinder(within=7 * DAY), stream[:, -SINGLE_CALLS:].T.tolist()
+    finder.load(*stream[:, :-SINGLE_CALLS])
+    asking = making = 0.0
+    for edge in edges:
+        started = time.thread_time()
+        listed = finder.closes(*edge)
+        between = time.thread_time()
+        counts = finder.apply(*([value] for value in edge))
+        asking, making = asking + between - started, making + time.thread_time() - between
+        agree("one edge", closes=sum(listed["diff"].to_pylist()), apply=counts.sum())
+    return (
+        f"One edge a call from Python, for the last {len(edges):,} of mathoverflow, lengths 3 to 6 within 7 "
+        f"days: `closes` takes {duration(asking / len(edges))} and `apply` {duration(making / len(edges))}."
+    )
 
 
 def read_stream(bench, name):

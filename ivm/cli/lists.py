@@ -3,9 +3,9 @@
 import json
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import chain, repeat
+from itertools import chain, islice, repeat
 from typing import Any
 
 import pyarrow as pa
@@ -13,19 +13,18 @@ import pyarrow.compute as pc
 
 _WRITTEN_ROWS = 10_000
 _HIGH_CONTROLS = re.compile(r"[\x7f-\x9f]")
-_NEEDS_QUOTES = re.compile(r'[",\r\n]')
 
 
 def print_counts(counts: pa.Table, top: int | None, name: Callable[[int], object]) -> None:
     """CSV, the largest counts first. Every column of integers but `count` holds ids, which `name` spells."""
     counts = counts.sort_by([("count", "descending")])[:top]
-    sys.stdout.write(_csv_line(counts.column_names))
-    for part in counts.to_batches(_WRITTEN_ROWS):
+    print(",".join(counts.column_names))
+    for part in filter(len, counts.to_batches(_WRITTEN_ROWS)):
         columns = [
-            map(str, column.to_pylist() if title in ("count", "side") else map(name, column.to_pylist()))
+            column if title in ("count", "side") else pa.array([str(name(id)) for id in column.to_pylist()])
             for title, column in zip(counts.column_names, part.columns, strict=True)
         ]
-        sys.stdout.writelines(map(_csv_line, zip(*columns, strict=True)))
+        sys.stdout.write("".join(_csv_lines([column.cast(pa.string()) for column in columns])))
 
 
 class ListPrinter:
@@ -34,7 +33,7 @@ class ListPrinter:
     def __init__(self, format: str) -> None:
         self._format = format
         self._widths: list[int] = []
-        self._opening = "["
+        self._has_rows = False
 
     def add(
         self, rows: pa.RecordBatch, lists: Mapping[str, Callable[[Any], object]], copies: pa.Array | None
@@ -46,36 +45,35 @@ class ListPrinter:
             for name in names
         ]
         self._head(names, [pc.max(pc.utf8_length(column)).as_py() for column in columns])
-        cells: Iterable[tuple[str, ...]] = zip(*(column.to_pylist() for column in columns), strict=True)
+        lines: Iterator[str] = iter(self._lines(names, columns))
         if copies is not None:
-            cells = chain.from_iterable(map(repeat, cells, copies.to_pylist()))
-        sys.stdout.writelines(self._line(names, row) for row in cells)
+            lines = chain.from_iterable(map(repeat, lines, copies.to_pylist()))
+        while text := "".join(islice(lines, _WRITTEN_ROWS)):
+            sys.stdout.write(text if self._has_rows or self._format != "json" else "[" + text[1:])
+            self._has_rows = True
         sys.stdout.flush()
 
     def finish(self, names: Sequence[str]) -> None:
         self._head(names, [0] * len(names))
         if self._format == "json":
-            print("[]" if self._opening == "[" else "]")
+            print("]" if self._has_rows else "[]")
 
     def _head(self, names: Sequence[str], widths: list[int]) -> None:
         """The rows to come are unknown, so a table's columns widen as they need to."""
         is_first = not self._widths
         self._widths = list(map(max, widths, self._widths or map(len, names)))
         if is_first and self._format in ("table", "csv"):
-            sys.stdout.write(self._line(names, names))
+            sys.stdout.writelines(self._lines(names, [pa.array([name]) for name in names]))
 
-    def _line(self, names: Sequence[str], row: Sequence[str]) -> str:
+    def _lines(self, names: Sequence[str], columns: list[pa.Array]) -> list[str]:
         if self._format == "csv":
-            return _csv_line(row)
+            return _csv_lines(columns)
         if self._format == "table":
-            return "  ".join(map(str.ljust, row, self._widths)).rstrip() + "\n"
-        opening, self._opening = self._opening if self._format == "json" else "", ","
-        return (
-            opening
-            + "{"
-            + ", ".join(f'"{name}": {cell}' for name, cell in zip(names, row, strict=True))
-            + "}\n"
-        )
+            padded = map(pc.utf8_rpad, columns[:-1], self._widths)
+            return _joined(*chain.from_iterable(zip(padded, repeat("  "))), columns[-1], "\n")
+        labels = [f'{", " if index else "{"}"{name}": ' for index, name in enumerate(names)]
+        cells = chain.from_iterable(zip(labels, columns, strict=True))
+        return _joined("," * (self._format == "json"), *cells, "}\n")
 
 
 def _written_lists(lists: pa.Array, name: Callable[[Any], object]) -> pa.Array:
@@ -92,6 +90,14 @@ def _json_value(value: object) -> str:
     return _HIGH_CONTROLS.sub(lambda match: f"\\u{ord(match[0]):04x}", json.dumps(value, ensure_ascii=False))
 
 
-def _csv_line(cells: Iterable[str]) -> str:
-    quoted = ('"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell for cell in cells)
-    return ",".join(quoted) + "\n"
+def _csv_lines(columns: list[pa.Array]) -> list[str]:
+    cells = []
+    for column in columns:
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(column, '"', '""'), '"', "")
+        cells += [pc.if_else(pc.match_substring_regex(column, r'[",\r\n]'), quoted, column), ","]
+    return _joined(*cells[:-1], "\n")
+
+
+def _joined(*parts: pa.Array | str) -> list[str]:
+    lines: list[str] = pc.binary_join_element_wise(*parts, "").to_pylist()
+    return lines

@@ -69,6 +69,11 @@ def test_the_formats(ivm):
     assert json.loads(ivm("rings", file, *RULES, "--format", "jsonl").out) == ring
     [row] = csv.DictReader(io.StringIO(ivm("rings", file, *RULES, "--format", "csv").out))
     assert {name: json.loads(cell) for name, cell in row.items()} == ring
+    table = ivm("rings", file, "--time", "paid", "--within", "2d").out.splitlines()
+    assert table == [
+        "length  vertices              times",
+        f"3       {json.dumps(ring['vertices'])}  {json.dumps(times)}",
+    ]
     assert ivm("rings", file, *RULES, "--count").out == "1\n"
     assert ivm("rings", file, *RULES, "--length", "4", "--format", "json").out == "[]\n"
 

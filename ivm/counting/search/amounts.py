@@ -53,6 +53,10 @@ class Amounts:
         self._floats = floats
         self._began_whole = not floats
 
+    @property
+    def type(self) -> pa.DataType:
+        return pa.float64() if self._floats else pa.int64()
+
     def encode(self, values: Any, search: Search) -> tuple[Ints, Ints]:
         """The codes and their floors. The first fraction among integers recodes what `search` holds."""
         if isinstance(values, pa.Array):

@@ -28,6 +28,10 @@ class Decimals:
         self._keeps = keeps
         self._scale = 0
 
+    @property
+    def type(self) -> pa.DataType:
+        return pa.decimal128(_DIGITS, self._scale)
+
     def encode(self, values: Any, search: Search) -> tuple[Ints, Ints]:
         """The codes and their floors. More digits after the point recode what `search` holds."""
         if not len(values):
@@ -49,7 +53,7 @@ class Decimals:
 
     def decode(self, codes: Ints) -> pa.Array:
         words = pa.py_buffer(np.column_stack([codes, codes >> 63]))
-        return pa.Array.from_buffers(pa.decimal128(_DIGITS, self._scale), len(codes), [None, words])
+        return pa.Array.from_buffers(self.type, len(codes), [None, words])
 
     def _rescaled(self, pairs: bytes, scale: int) -> bytes:
         codes, factor = np.frombuffer(pairs, np.int64)[::2], 10 ** (scale - self._scale)

@@ -1,5 +1,7 @@
 """The pieces of a listing as Arrow."""
 
+from functools import cache
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -11,8 +13,6 @@ from ivm.counting.search.decimals import Decimals
 from ivm.errors import MemoryLimitError
 
 _NAMES = ["change", "diff", "length", "vertices", "times", "amounts", "ids"]
-_NONE = np.empty(0, np.int64)
-_NO_RINGS = Piece(_NONE, _NONE, np.empty(0, np.int32), _NONE, _NONE, _NONE, _NONE)
 
 
 def as_batch(piece: Piece, times: pa.DataType, amounts: Amounts | Decimals) -> pa.RecordBatch:
@@ -56,4 +56,12 @@ class Gathered:
             )
 
     def table(self, times: pa.DataType, amounts: Amounts | Decimals) -> pa.Table:
-        return pa.Table.from_batches(self._batches or [as_batch(_NO_RINGS, times, amounts)])
+        return pa.Table.from_batches(self._batches) if self._batches else _empty(times, amounts.type)
+
+
+@cache
+def _empty(times: pa.DataType, amounts: pa.DataType) -> pa.Table:
+    """Most edges close no ring, and making this table would take longer than their search."""
+    integers = pa.int64()
+    types = [integers] * 3 + [pa.list_(type) for type in (integers, times, amounts, integers)]
+    return pa.Table.from_arrays([pa.nulls(0, type) for type in types], _NAMES)
