@@ -14,7 +14,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ivm.errors import Error, InputError, UnsupportedQuery
+from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery
 
 if TYPE_CHECKING:
     from ivm.counters import GraphCounter, LayeredCounter
@@ -29,6 +29,7 @@ __all__ = [
     "GraphCounter",
     "InputError",
     "LayeredCounter",
+    "RecomputeWarning",
     "RingFinder",
     "Subscription",
     "UnsupportedQuery",

@@ -45,12 +45,16 @@ class CountOverflow(Error, OverflowError):
     """A count does not fit the type that has to hold it. Nothing was changed."""
 
 
-def warn(message: str) -> None:
-    """A UserWarning that points at the caller's own line."""
+class RecomputeWarning(UserWarning):
+    """A part of a new view has no rule for changes, and is run again on its whole input."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the caller's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("ivm", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def needs_extra(package: str, extra: str) -> str:

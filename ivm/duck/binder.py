@@ -11,7 +11,7 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.bound import SUMMABLE, Binding, Bound, Entry, Function
+from ivm.duck.bound import SEQUENCES, SUMMABLE, Binding, Bound, Entry, Function
 from ivm.duck.connection import listing, row, settings
 from ivm.duck.names import Name, Scope, scope
 from ivm.duck.tokens import Path
@@ -68,7 +68,9 @@ class Binder:
         [plan] = answer["plans"]
         objects = list(_objects(plan))
         gets = [node for node in objects if node.get("type") == "LOGICAL_GET"]
-        scans = [node.get("function_data") or {} for node in gets if node["qname"]["path"][-1] != "unnest"]
+        scans = [
+            node.get("function_data") or {} for node in gets if node["qname"]["path"][-1] not in SEQUENCES
+        ]
         tries = [node for node in objects if node.get("type") == "OPERATOR_TRY"]
         tried = set(map(id, _objects(tries)))
         expressions = [node for node in objects if "expression_class" in node]

@@ -81,3 +81,5 @@ class Binding:
 
 SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean", "count_if", "countif"})
 _INEXACT = frozenset({"COLLATE", "INTERVAL", "FLOAT", "DOUBLE", "VARIANT"})
+#: The table functions whose rows follow from their arguments alone.
+SEQUENCES = frozenset({"unnest", "range", "generate_series"})

@@ -91,6 +91,7 @@ def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> 
     """What a plan relies on, as it is defined now."""
     tables = [Dependency("table", source.schema, source.name) for source in plan.sources]
     values = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
+    values |= {Dependency("stages", "", "", str(len(plan.stages)))} if plan.stages else set()
     return frozenset(_defined(con, database, [*tables, *plan.dependencies]) | values)
 
 
@@ -181,5 +182,6 @@ def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
     triggers = sum(row[:2] == ("trigger", database) for row in rows)
     if record.is_outdated or triggers != capture_of(record).trigger_count:
         return Health.UNCAPTURED
-    is_unchanged = _matching(rows, database, record.dependencies) == record.dependencies
+    wanted = {used for used in record.dependencies if used.kind != "stages"}
+    is_unchanged = _matching(rows, database, wanted) == wanted
     return Health.HEALTHY if is_unchanged else Health.REDEFINED

@@ -48,13 +48,16 @@ def create(
     record = replace(record, signature=signature(sql))
     maintainer = Maintainer(record, draft.plan, draft.options, cluster)
     is_stale = draft.plan.may_fail and not may_fail
-    empty = Inputs(tuple(f"(FROM {table} LIMIT 0)" for table in layout.tables), ())
+    stages = layout.stage_tables(record.stages)
+    empty = Inputs(tuple(f"(FROM {table} LIMIT 0)" for table in (*layout.tables, *stages)), ())
     with maintainer.strategy() as strategy, ExitStack() as on_failure:
         on_failure.callback(strategy.close)
-        state = algebra.state_sql(draft.plan, empty) if is_stale else strategy.first_state(con)
         if replacing is not None:
             _uninstall(con, replacing)
         catalog.add(con, record)
+        for table, stage in zip(stages[:-1], draft.plan.stages, strict=False):
+            con.execute(f"CREATE TABLE {table} AS FROM {stage.operator.rows(empty.rows)} LIMIT 0")
+        state = algebra.state_sql(draft.plan, empty) if is_stale else strategy.first_state(con)
         con.execute(f"CREATE TABLE {layout.state} AS {state}")
         con.execute(f"CREATE TABLE {layout.log} AS {layout.empty_log()}")
         epoch = start_progress(con, layout, is_stale)
@@ -112,6 +115,6 @@ def _uninstall(con: DuckDBPyConnection, record: Record) -> None:
     triggers.drop(con, layout)
     with keeping_users_triggers(con, record.name.database):
         con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")
-    for table in (layout.state, layout.progress, layout.seen):
+    for table in (layout.state, layout.progress, layout.seen, *layout.stage_tables(record.stages)):
         con.execute(f"DROP TABLE IF EXISTS {table}")
     catalog.remove(con, record)

@@ -18,7 +18,7 @@ from ivm.planner.plan import Plan
 from ivm.storage.catalog import Record
 from ivm.strategies import choose_strategy
 from ivm.strategies.options import Options
-from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+from ivm.strategies.protocol import NeedsRecount, Reading, Strategy, ViewChanges
 
 #: Seconds to wait for another thread's refresh. It may itself be waiting for our transaction to end.
 _PATIENCE = 30
@@ -79,7 +79,7 @@ class Maintainer:
                     return self._refresh(con, health, subscribers, recount)
                 except TooSlow:
                     pass
-                except BAD_VALUE:  # perhaps of a row that has left the table
+                except (NeedsRecount, *BAD_VALUE):  # perhaps of a row that has left the table
                     if recount:
                         raise
                     recount = True
@@ -99,7 +99,8 @@ class Maintainer:
             pending.needs_recount = recount or pending.needs_recount
             in_step = subscribers is not None and subscribers.epoch == pending.epoch
             reading, changes = self._strategy.refresh(con, pending, wants_changes=in_step)
-            epoch = pending.consume() if pending.entries or pending.needs_recount else pending.epoch
+            has_moved = pending.entries or pending.needs_recount or self.plan.moves
+            epoch = pending.consume() if has_moved else pending.epoch
             if subscribers is not None and not in_step:  # a repair or another `Database` has moved the state
                 changes = ViewChanges.between(subscribers.rows, reading.rows(con))
         self.has_unstored_changes = False

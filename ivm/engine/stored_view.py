@@ -33,6 +33,7 @@ def stored_sql(record: Record, plan: Plan) -> str:
         ctes["_ivm_log"], log = f"FROM {log}", "_ivm_log"
     takes_changes = plan.algorithm != "recompute" and not plan.may_fail
     reasons = ["is_stale", "is_long" if takes_changes else "changes > 0"]
+    reasons += ["true"] * plan.moves
     reasons += _changed_settings(record).values()
     # `rerun` is made to depend on the guard, or DuckDB could leave the guard out.
     ctes["_ivm_status"] = (

@@ -12,7 +12,7 @@ from ivm.engine.drafts import Draft, draft_again, draft_new
 from ivm.engine.maintainer import Maintainer
 from ivm.engine.overview import OVERVIEW
 from ivm.engine.session import Session
-from ivm.errors import Error, InputError, UnsupportedQuery
+from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, warn
 from ivm.frontend.commands import CreateView, DropView, RenameView
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Record
@@ -75,6 +75,12 @@ def create(session: Session, command: CreateView) -> Name:
             )
         _check_settings(session, name)
         draft = draft_new(con, name, command.select, options)
+        if draft.plan.reruns:
+            warn(
+                f"materialized view {name.shown} is kept by `recompute`: {draft.plan.reruns} is run again on "
+                "its whole input whenever that changes",
+                RecomputeWarning,
+            )
         maintainer = _install(session, draft, old)
     session.register(maintainer)
     return name
@@ -150,7 +156,8 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
             lines["pending changes"] = f"{pending.changes:,}"
             with maintainer.strategy() as strategy:
                 lines |= strategy.explain(con, pending, may_fail)
-    return [("view", record.name.shown), *lines.items()]
+    split = [(label, text.split("\n") if label == "operators" else [text]) for label, text in lines.items()]
+    return [("view", record.name.shown), *((label, line) for label, texts in split for line in texts)]
 
 
 def _at(session: Session, name: Name) -> Record | None:

@@ -14,10 +14,12 @@ from ivm.operators.scan import may_change
 
 
 @dataclass(frozen=True)
-class Distinct:
+class Distinct(Operator):
     inputs: tuple[Operator, ...]
     #: The columns in which equal values can be told apart.
     inexact: tuple[int, ...]
+
+    label = "DISTINCT: counts the rows that change"
 
     @property
     def columns(self) -> list[str]:

@@ -13,6 +13,8 @@ WEIGHT = "_ivm_weight"
 SEQ = "_ivm_seq"
 
 _REF = re.compile("\0(\\d+):([^\0]*)\0")
+_GAP = re.compile("\0gap (\\d+)\0")
+_PARAMETER = re.compile("\0parameter (\\d+)\0")
 
 
 class Ref(NamedTuple):
@@ -64,9 +66,31 @@ def alias(role: int) -> str:
     return f"_ivm_t{role}"
 
 
-def spell(sql: str) -> str:
-    """An expression as DuckDB reads it."""
-    return substitute(sql, lambda ref: f"{alias(ref.role)}.{quote(ref.column)}")
+def spell(sql: str, first: str = alias(0)) -> str:
+    """An expression as DuckDB reads it, where role 0 is called `first`."""
+    return substitute(sql, lambda ref: f"{alias(ref.role) if ref.role else first}.{quote(ref.column)}")
+
+
+def gap(role: int) -> str:
+    """Stands for a whole input, in the text of a query."""
+    return f"\0gap {role}\0"
+
+
+def filled(sql: str, inputs: Sequence[str]) -> str:
+    return _GAP.sub(lambda match: inputs[int(match[1])], sql)
+
+
+def parameter(number: int) -> str:
+    """Stands for a value of the outer row, in a correlated subquery."""
+    return f"\0parameter {number}\0"
+
+
+def has_parameter(sql: str) -> bool:
+    return bool(_PARAMETER.search(sql))
+
+
+def with_arguments(sql: str, arguments: Sequence[str]) -> Sql:
+    return Sql(_PARAMETER.sub(lambda match: arguments[int(match[1])], sql))
 
 
 def select_sql(items: Sequence[str], tables: Sequence[str], conditions: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 """What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
 
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
 from ivm.operators.expressions import SEQ, WEIGHT
 from ivm.storage.layout import ViewLayout
@@ -13,10 +13,26 @@ Form = Literal["raw", "netted", "units", "ordered"]
 
 
 class Operator(Protocol):
-    """An immutable node of a plan. A scan has its table's columns, and any other has c0, c1 and so on."""
+    """An immutable node of a plan."""
+
+    #: Whether its rows are kept in a table. Its rule may read that, and the operators above it only do.
+    is_stored: ClassVar[bool] = False
+    #: Whether it reads the clock, so that its rows change without a write.
+    moves: bool = False
 
     @property
-    def inputs(self) -> tuple["Operator", ...]: ...
+    def label(self) -> str:
+        """What it is and how it is kept, for EXPLAIN."""
+
+    @property
+    def reruns(self) -> str:
+        """The construct in words, if any change makes it run on its whole input."""
+        return ""
+
+    if TYPE_CHECKING:  # a dataclass would take the property for its field's default
+
+        @property
+        def inputs(self) -> tuple["Operator", ...]: ...
 
     @property
     def columns(self) -> list[str]: ...
@@ -62,8 +78,10 @@ class Inputs(NamedTuple):
 class Delta:
     """Writes the changes of operators for one statement, and collects the CTEs that they share."""
 
-    def __init__(self, inputs: Inputs, form: Form) -> None:
+    def __init__(self, inputs: Inputs, form: Form, stored: str = "", inexact: Collection[str] = ()) -> None:
         self.inputs, self.form, self.ordered = inputs, form, form == "ordered"
+        #: For a stored operator: its rows before the changes, and the columns whose equal values can differ.
+        self.stored, self.inexact = stored, inexact
         self._known: dict[Operator, str] = {}
         self._ctes: list[str] = []
 

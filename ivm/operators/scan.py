@@ -7,19 +7,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ivm.duck.gates import small
-from ivm.operators.expressions import WEIGHT, spelling
+from ivm.operators.bags import netted, weighted
+from ivm.operators.expressions import WEIGHT
 from ivm.operators.protocol import Delta, Operator, walk
-from ivm.quoting import quote
 from ivm.storage.layout import Column
 
 
 @dataclass(frozen=True)
-class Scan:
+class Scan(Operator):
     #: A position in the plan's sources.
     source: int
     #: The columns that are read.
     read: tuple[Column, ...]
+
     inputs = ()
+    label = "table"
 
     @property
     def columns(self) -> list[str]:
@@ -32,17 +34,11 @@ class Scan:
         changes = delta.inputs.changes[self.source]
         if delta.form in ("raw", "ordered"):
             return changes
-        columns = list(map(quote, self.columns))
-        # 'a' and 'A' must not cancel out just because a collation calls them equal.
-        keys = columns + [spelling(quote(column.name)) for column in self.read if not column.exact]
-        netted = (
-            f"SELECT {', '.join([*columns, f'sum({WEIGHT}) AS {WEIGHT}'])} FROM {changes} AS _ivm_r "
-            f"GROUP BY {', '.join(keys) or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
-        )
+        net = netted(changes, self.columns, [column.name for column in self.read if not column.exact])
         if delta.form == "netted":
-            return delta.share(small(netted))
+            return delta.share(small(net))
         unit = f"unnest(list_resize([sign({WEIGHT})], CAST(abs({WEIGHT}) AS UBIGINT), sign({WEIGHT})))"
-        return delta.share(f"SELECT {', '.join([*columns, f'{unit} AS {WEIGHT}'])} FROM ({netted})")
+        return delta.share(weighted(f"({net})", self.columns, unit))
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         return []

@@ -4,11 +4,23 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ivm.operators.distinct import rows_to_join
-from ivm.operators.expressions import SEQ, WEIGHT, Sql, alias, column_names, named, position, refs, select_sql
+from ivm.operators.expressions import (
+    SEQ,
+    WEIGHT,
+    Ref,
+    Sql,
+    alias,
+    column_names,
+    named,
+    position,
+    refs,
+    select_sql,
+    substitute,
+)
 from ivm.operators.protocol import Delta, Operator
 from ivm.operators.scan import may_change
 from ivm.quoting import quote
@@ -28,10 +40,19 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Select:
+class Select(Operator):
     inputs: tuple[Operator, ...]
     conditions: tuple[Sql, ...]
     outputs: tuple[Sql, ...]
+    #: The columns that UNNEST gives. They make rows, even if nothing reads them.
+    unnested: frozenset[str] = frozenset()
+
+    @property
+    def label(self) -> str:
+        if not self.inputs:
+            return "constant row"
+        kind = "join" if len(self.inputs) > 1 else "filter" if self.conditions else "projection"
+        return f"{'UNNEST' if self.unnested else kind}: passes changes through"
 
     @property
     def columns(self) -> list[str]:
@@ -65,22 +86,31 @@ class Select:
             for at in earlier:
                 # DuckDB has no statistics on these, and may join two of them before it looks at the changes.
                 rows = rows_to_join(self.inputs[at], delta, changes, always_gated=len(earlier) > _UNGATED)
-                tables[at] = _before(self.inputs[at], rows, delta)
+                tables[at] = before(self.inputs[at], rows, delta)
             weight = " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))
             terms.append(Term(tables, weight, self.conditions))
         return terms
 
     def reads(self, columns: set[str]) -> list[set[str]]:
-        kept = [self.outputs[position(column)] for column in columns]
+        kept = [self.outputs[position(column)] for column in columns | self.unnested]
         read = [ref for sql in (*kept, *self.conditions) for ref in refs(sql)]
         return [{ref.column for ref in read if ref.role == role} for role in range(len(self.inputs))]
 
     def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Select":
-        outputs = [sql if f"c{at}" in columns else Sql("NULL") for at, sql in enumerate(self.outputs)]
-        return Select(inputs, self.conditions, tuple(outputs))
+        kept = columns | self.unnested
+        outputs = [sql if f"c{at}" in kept else Sql("NULL") for at, sql in enumerate(self.outputs)]
+        return Select(inputs, self.conditions, tuple(outputs), self.unnested)
 
 
-def _before(operator: Operator, rows: str, delta: Delta) -> str:
+def gathered(join: Select, texts: Sequence[Sql]) -> tuple[Select, list[Sql]]:
+    """A join with the columns that some expressions read added to its outputs, and those over its result."""
+    outputs = (*join.outputs, *dict.fromkeys(ref.sql for text in texts for ref in refs(text)))
+    moved = [substitute(text, lambda ref: Ref(0, f"c{outputs.index(ref.sql)}").sql) for text in texts]
+    return replace(join, outputs=outputs or (Sql("NULL"),)), moved
+
+
+def before(operator: Operator, rows: str, delta: Delta) -> str:
+    """An operator's rows before the changes, with weights."""
     columns = "".join(f"{quote(column)}, " for column in operator.columns)
     return (
         f"(SELECT {columns}1 AS {WEIGHT} FROM {rows} AS _ivm_r "

@@ -7,8 +7,10 @@ from ivm.operators.protocol import Delta, Operator
 
 
 @dataclass(frozen=True)
-class UnionAll:
+class UnionAll(Operator):
     inputs: tuple[Operator, ...]
+
+    label = "UNION ALL: passes changes through"
 
     @property
     def columns(self) -> list[str]:

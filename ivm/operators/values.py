@@ -8,17 +8,20 @@ from ivm.operators.protocol import Delta, Operator
 
 
 @dataclass(frozen=True)
-class Values:
+class Values(Operator):
+    #: An item of FROM: a VALUES list in parentheses, or a call such as `range(10)`.
     text: str
     width: int
+
     inputs = ()
+    label = "constant rows"
 
     @property
     def columns(self) -> list[str]:
         return column_names(self.width)
 
     def rows(self, tables: Sequence[str]) -> str:
-        return f"(SELECT * FROM (VALUES {self.text}) AS _ivm_v({', '.join(self.columns)}))"
+        return f"(SELECT * FROM {self.text} AS _ivm_v({', '.join(self.columns)}))"
 
     def changes(self, delta: Delta) -> str:
         return delta.unchanged(self)

@@ -10,7 +10,7 @@ from ivm.duck.bound import SUMMABLE
 from ivm.duck.numbers import magnitude, rescaled, scale
 from ivm.duck.syntax import bare, call_name, conjuncts, render, verbatim
 from ivm.operators.expressions import Sql, refs
-from ivm.planner.flatten import Block
+from ivm.planner.block import Block
 from ivm.planner.plan import Output
 from ivm.planner.refusals import NotIncremental
 

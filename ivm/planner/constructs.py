@@ -1,82 +1,63 @@
-"""Names the constructs that have no delta rule here, so that only `recompute` can keep them."""
+"""Tells the kinds of call apart, and names the constructs that no operator has a rule for."""
 
 from sqlglot import exp
 
-from ivm.duck.bound import SUMMABLE
-from ivm.duck.opaque import prefix
 from ivm.duck.syntax import call_name, render
 from ivm.planner.refusals import NotIncremental
 from ivm.planner.stability import Calls
 
 _EXPRESSIONS: dict[type[exp.Expr], str] = {
-    exp.Window: "a window function (OVER)",
-    exp.Exists: "an EXISTS subquery",
-    exp.Query: "a subquery in an expression",
     exp.Columns: "a COLUMNS(...) expression",
-    exp.PositionalColumn: "a positional column (#1)",
     exp.Star: "`*` inside an expression",
-    exp.Rollup: "ROLLUP, CUBE or GROUPING SETS",
-    exp.Cube: "ROLLUP, CUBE or GROUPING SETS",
-    exp.GroupingSets: "ROLLUP, CUBE or GROUPING SETS",
 }
 
 
 def check_clauses(query: exp.Expr) -> None:
-    if isinstance(query, exp.Except | exp.Intersect | exp.Pivot):
-        raise NotIncremental(query.key.upper())
-    if not isinstance(query, exp.Select | exp.Union | exp.Subquery | exp.Values):
+    if not isinstance(query, exp.Select | exp.SetOperation | exp.Subquery | exp.Values):
         raise NotIncremental(f"`{render(query)[:40]}`")
-    if not isinstance(query, exp.Select) and (query.args.get("limit") or query.args.get("offset")):
-        raise NotIncremental("a LIMIT in a subquery")
-    if query.args.get("qualify"):
-        raise NotIncremental("QUALIFY on a window function")
-    distinct = query.args.get("distinct")
-    if isinstance(distinct, exp.Distinct) and distinct.args.get("on"):
-        raise NotIncremental("DISTINCT ON")
-    if (group := query.args.get("group")) and group.find(exp.Rollup, exp.Cube, exp.GroupingSets):
-        raise NotIncremental(_EXPRESSIONS[exp.Rollup])
     for clause in filter(None, (query.args.get("limit"), query.args.get("offset"))):
-        if clause.find(exp.Query):
-            raise NotIncremental("a subquery in LIMIT or OFFSET")
-
-
-def check_join(join: exp.Join) -> None:
-    method = "" if join.method == "NATURAL" else join.method
-    kind = "" if join.kind in ("INNER", "CROSS") else join.kind
-    if join.side and not method:
-        raise NotIncremental(f"an outer join ({join.side} JOIN)")
-    if method or kind:
-        raise NotIncremental(f"{method or kind} JOIN")
+        if clause.find(exp.Query, exp.Column):
+            raise NotIncremental("a subquery or a column in LIMIT or OFFSET")
 
 
 def check_expression(expression: exp.Expr, calls: Calls) -> None:
     for node in expression.walk():
-        for kind, construct in _EXPRESSIONS.items():
-            if isinstance(node, kind):
-                raise NotIncremental(construct)
-        name = call_name(node)
-        if name in ("unnest", "unlist", "grouping", "grouping_id"):
-            raise NotIncremental(name.upper())
-        if name in calls.opaque:
-            raise NotIncremental(f"the macro {name}(), which is more than a function of one row,")
-        if name in calls.aggregates - SUMMABLE:
-            raise NotIncremental(f"the aggregate {name.upper()}")
-        if name in SUMMABLE and any(
-            prefix(_unordered(argument)) == "DISTINCT" for argument in node.expressions
-        ):
-            raise NotIncremental(f"{name.upper()}(DISTINCT ...)")
+        if construct := _EXPRESSIONS.get(type(node)):
+            raise NotIncremental(construct)
+        if (name := call_name(node)) in calls.opaque:
+            raise NotIncremental(f"the macro {name}(), which holds a window or an UNNEST,")
 
 
-def has_aggregate(node: exp.Expr, calls: Calls, deep: bool = True) -> bool:
-    """Whether an expression, or a SELECT in its own clauses, aggregates. Unless `deep`, whether it is one."""
-    if not deep:
-        return call_name(node.this if isinstance(node, exp.Filter) else node) in calls.aggregates
+def called(node: exp.Expr) -> exp.Expr:
+    """A call without its FILTER and its schema."""
+    call = node.this if isinstance(node, exp.Filter) else node
+    return call.expression if isinstance(call, exp.Dot) else call
+
+
+def is_aggregate(node: exp.Expr, calls: Calls) -> bool:
+    """Whether a node is the call of an aggregate over groups, and not over a window."""
+    name = call_name(called(node))
+    while node.parent and (called(node.parent) is called(node)):
+        node = node.parent
+    is_windowed = isinstance(node.parent, exp.Window) and node.arg_key == "this"
+    return (name in calls.aggregates or name in ("grouping", "grouping_id")) and not is_windowed
+
+
+def is_window(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Window)
+
+
+def is_unnest(node: exp.Expr) -> bool:
+    return call_name(node) in ("unnest", "unlist")
+
+
+def has_aggregate(node: exp.Expr, calls: Calls) -> bool:
+    """Whether an expression, or a SELECT in its own clauses, aggregates."""
     if isinstance(node, exp.Select):
-        own = [*node.expressions, *filter(None, [node.args.get("order")])]
-        return bool(node.args.get("group") or node.args.get("having")) or any(
-            has_aggregate(e, calls) for e in own
-        )
-    return any(call_name(call) in calls.aggregates for call in node.find_all(exp.Anonymous))
+        own = [*node.expressions, *filter(None, map(node.args.get, ("order", "qualify")))]
+        grouped = bool(node.args.get("group") or node.args.get("having"))
+        return grouped or any(has_aggregate(each, calls) for each in own)
+    return any(is_aggregate(part, calls) for part in node.walk(prune=lambda n: isinstance(n, exp.Query)))
 
 
 def is_one_row(query: exp.Expr, calls: Calls) -> bool:
@@ -85,16 +66,7 @@ def is_one_row(query: exp.Expr, calls: Calls) -> bool:
         return False
     if any(query.args.get(clause) for clause in ("group", "having", "qualify", "limit", "offset")):
         return False
-    own = [
-        n
-        for item in query.expressions
-        for n in item.walk(prune=lambda n: isinstance(n, exp.Query | exp.Window))
-    ]
-    called = {call_name(node) for node in own}
-    if called & (calls.opaque | {"unnest", "unlist"}):
+    own = [n for item in query.expressions for n in item.walk(prune=lambda n: isinstance(n, exp.Query))]
+    if any(is_unnest(node) or call_name(node) in calls.opaque for node in own):
         return False
-    return bool(called & calls.aggregates) or not (query.args.get("from_") or query.args.get("where"))
-
-
-def _unordered(argument: exp.Expr) -> exp.Expr:
-    return argument.this if isinstance(argument, exp.Order) else argument
+    return has_aggregate(query, calls) or not (query.args.get("from_") or query.args.get("where"))

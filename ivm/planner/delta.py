@@ -5,9 +5,10 @@ from dataclasses import replace
 from ivm.duck.numbers import magnitude, unscaled
 from ivm.operators.expressions import Sql, spelling
 from ivm.operators.select import Select
+from ivm.operators.sums import Sums
 from ivm.planner.aggregates import Aggregate, Totals, build_output, find_aggregates, group_keys, measure
+from ivm.planner.block import Block
 from ivm.planner.expression_types import Types
-from ivm.planner.flatten import Block
 from ivm.planner.plan import JoinQuery, Output
 from ivm.planner.refusals import NotIncremental
 from ivm.quoting import quote
@@ -33,7 +34,7 @@ def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
     may_fail = any((magnitude(types[value].type) or 0) > 1 << 64 for value in summed) or types.may_fail(
         [*join.conditions, *groups, *map(block.freeze, arguments)]
     )
-    return JoinQuery(join, len(state.keys), not groups, may_fail), output
+    return JoinQuery(Sums(join, len(state.keys), not groups), may_fail), output
 
 
 class _State:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from ivm.duck.binder import Binder
-from ivm.duck.bound import Entry
+from ivm.duck.bound import SEQUENCES, Entry
 from ivm.duck.numbers import SMALL_INTEGERS
 from ivm.duck.syntax import call_name, parse_view, render
 from ivm.errors import Refusal
@@ -29,12 +29,19 @@ class Table:
 
 @dataclass
 class Names:
-    """What the names of one tree mean. Nodes are known by identity, so the tree must not be copied."""
+    """What the names of one tree mean."""
 
     tables: list[Table] = field(default_factory=list)
     views: list[Entry] = field(default_factory=list)
-    #: For each `exp.Table`, a position in `tables` or the CTE that it names.
-    targets: dict[int, int | exp.CTE] = field(default_factory=dict)
+    _targets: list[int | exp.CTE] = field(default_factory=list)
+
+    def target(self, node: exp.Expr) -> int | exp.CTE | None:
+        """For an `exp.Table`, or a copy of one: a position in `tables`, or the CTE that it names."""
+        return self._targets[node.meta["target"]] if "target" in node.meta else None
+
+    def set_target(self, node: exp.Expr, target: int | exp.CTE) -> None:
+        node.meta["target"] = len(self._targets)
+        self._targets.append(target)
 
     @property
     def quoted_tables(self) -> list[str]:
@@ -94,7 +101,7 @@ class _Resolver:
             pending += [(child, context) for child in reversed(children)]
 
     def _table(self, node: exp.Table, context: _Context, chain: int) -> None:
-        if isinstance(node.this, exp.Subquery | exp.Values) or call_name(node.this) == "unnest":
+        if isinstance(node.this, exp.Subquery | exp.Values) or call_name(node.this) in SEQUENCES:
             return
         parts = node.parts
         if not parts or not all(isinstance(part, exp.Identifier) for part in parts):
@@ -118,12 +125,12 @@ class _Resolver:
             )
         _check(entry, context.view)
         if entry.definition is None:
-            self.names.targets[id(node)] = self._source(entry)
+            self.names.set_target(node, self._source(entry))
         else:
             self._inline(node, entry, chain)
 
     def _cte(self, node: exp.Table, cte: exp.CTE, context: _Context, chain: int) -> None:
-        self.names.targets[id(node)] = cte
+        self.names.set_target(node, cte)
         if id(cte) in self.read:
             return
         self.read.add(id(cte))

@@ -3,24 +3,28 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlglot import exp
-
 from ivm.duck.binder import Binder
 from ivm.duck.syntax import MAX_DEPTH, parse_query
 from ivm.errors import InputError, Refusal, UnsupportedQuery
+from ivm.operators.cycles import Cycles
+from ivm.operators.protocol import walk
+from ivm.operators.ring_edges import RingQuery
 from ivm.planner.aggregates import counted, measure
+from ivm.planner.block import Block
 from ivm.planner.constructs import is_one_row
+from ivm.planner.context import Context
 from ivm.planner.cycles.for_counter import plan_ring
 from ivm.planner.delta import plan_delta
-from ivm.planner.expression_types import Types
-from ivm.planner.flatten import Block, flatten
-from ivm.planner.names import Names, Table, resolve_names
-from ivm.planner.plan import JoinQuery, Output, Plan, Rerun, RingQuery
+from ivm.planner.flatten import flatten
+from ivm.planner.grouping import find_aggregates, is_summable
+from ivm.planner.names import Table, resolve_names
+from ivm.planner.plan import JoinQuery, Output, Plan, Rerun, Stages
 from ivm.planner.prune import prune
 from ivm.planner.recompute import plan_recompute
 from ivm.planner.refusals import NotARing, NotIncremental
 from ivm.planner.settings import find_settings, parser_settings
-from ivm.planner.stability import Calls, check_stability
+from ivm.planner.stability import check_stability
+from ivm.planner.stages import describe, plan_stages
 from ivm.quoting import fold, quote
 from ivm.storage.layout import Column, Source
 
@@ -30,12 +34,13 @@ ALGORITHMS = ("auto", "heavy_light", *_PAPER_ALGORITHMS, "delta", "recompute")
 
 class _Method(NamedTuple):
     algorithm: str
-    query: RingQuery | JoinQuery | Rerun
+    query: RingQuery | JoinQuery | Stages | Rerun
     output: Output
     #: The columns needed of each table.
     needed: dict[int, set[str]]
     grouped: bool
     notes: tuple[tuple[str, str], ...]
+    reruns: str = ""
 
 
 def plan_view(
@@ -73,12 +78,21 @@ def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
     calls = check_stability(tree, binding, names, binder)
     settings = find_settings(tree, binding, binder, allow_zone=is_stored)
     settings += parser_settings(select, names.views, binder)
-    if algorithm == "recompute":
-        method = _recompute(tree, names, calls, binder, len(columns))
-    else:
-        method = _incremental(flatten(tree, names, calls, binder), names, binder, algorithm)
+    whole = plan_recompute(tree, names, len(columns))
+    notes = (("shape", "any query, rerun when its tables have changed"),)
+    method = _Method("recompute", *whole, not is_one_row(tree, calls), notes)
+    try:
+        if algorithm != "recompute":
+            block, context = flatten(tree, names, calls, binder, counts_rings=algorithm != "delta")
+            method = _one_total(block, context, algorithm) or _staged(
+                block, context, algorithm, columns, method
+            )
+    except NotIncremental as construct:
+        if algorithm != "auto":
+            raise
+        reason = "not delta", f"{construct} cannot be kept incrementally"
+        method = method._replace(notes=(*notes, reason), reruns=str(construct).rstrip(","))
     query, output = method.query, method.output
-    ring = query.ring if isinstance(query, RingQuery) and method.algorithm != "delta" else None
     return Plan(
         algorithm=method.algorithm,
         database=names.tables[0].entry.database if names.tables else None,
@@ -86,48 +100,72 @@ def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
         dependencies=(*names.dependencies, *calls.dependencies),
         columns=columns,
         grouped=method.grouped,
-        ring=ring,
+        ring=query.ring if isinstance(query, RingQuery) and method.algorithm != "delta" else None,
         notes=method.notes,
         plain_count=not method.grouped and output.items == (counted(measure(0)),),
         query=query,
         output=output,
-        select=query if isinstance(query, Rerun) else plan_recompute(tree, names, len(columns))[0],
+        select=whole[0],
         settings=settings,
+        moves=calls.moves,
+        reruns=method.reruns,
     )
 
 
-def _incremental(block: Block, names: Names, binder: Binder, algorithm: str) -> _Method:
-    types = Types(block.relations, names.quoted_tables, binder)
-    grouped = bool(block.groups or block.having or block.limit)
+def _one_total(block: Block, context: Context, algorithm: str) -> _Method | None:
+    """Plan a query that only sums over a join. It needs one table, and any reader can add the log to that."""
+    is_summed = block.groups is not None and all(map(is_summable, find_aggregates(context, block)))
+    if not is_summed or any(part.is_stored for relation in block.relations for part in walk(relation)):
+        return None
+    types, grouped = context.types(block), bool(block.groups or block.having or block.limit)
     try:
         ring, output, shape = plan_ring(block, types)
-        if algorithm in _PAPER_ALGORITHMS and ring.ring.length == 3:
-            raise Refusal(
-                f"algorithm '{algorithm}' counts 4-cycles, and this is a triangle; choose 'heavy_light'"
-            )
         # The ring's own SQL is the better delta query for counts. Sums go without its 64-bit weights.
         if algorithm != "delta" or all(set(side.outputs[2:]) == {"1"} for side in ring.sides):
             sides, needed = prune(ring.sides)
-            chosen = "heavy_light" if algorithm == "auto" else algorithm
-            return _Method(chosen, replace(ring, sides=sides), output, needed, grouped, (("shape", shape),))
+            query = replace(ring, sides=sides)
+            return _Method(_counter([ring], algorithm), query, output, needed, grouped, (("shape", shape),))
         notes: tuple[tuple[str, str], ...] = (("shape", shape),)
     except NotARing as reason:
         if algorithm not in ("auto", "delta"):
             raise
         notes = ("shape", _describe(block)), ("not heavy_light", str(reason))
-    query, output = plan_delta(block, types)
-    [join], needed = prune([query.join])
-    return _Method("delta", replace(query, join=join), output, needed, grouped, notes)
-
-
-def _recompute(tree: exp.Expr, names: Names, calls: Calls, binder: Binder, width: int) -> _Method:
-    notes = [("shape", "any query, rerun when its tables have changed")]
+    except NotIncremental:
+        return None
     try:
-        flatten(tree, names, calls, binder)
-    except NotIncremental as construct:
-        notes.append(("not delta", f"{construct} cannot be kept incrementally"))
-    grouped = not is_one_row(tree, calls)
-    return _Method("recompute", *plan_recompute(tree, names, width), grouped, tuple(notes))
+        total, output = plan_delta(block, types)
+    except NotIncremental:
+        return None
+    [join], needed = prune([total.sums.join])
+    return _Method(
+        "delta", replace(total, sums=replace(total.sums, join=join)), output, needed, grouped, notes
+    )
+
+
+def _staged(
+    block: Block, context: Context, algorithm: str, columns: tuple[Column, ...], whole: _Method
+) -> _Method:
+    query, output, needed = plan_stages(context, block, columns)
+    operators = [stage.operator for stage in query.stages]
+    reruns = next(filter(None, (operator.reruns for operator in operators)), "")
+    rings = [operator.query for operator in operators if isinstance(operator, Cycles)]
+    if reruns and algorithm != "auto":
+        raise NotIncremental(reruns)
+    if not rings and algorithm not in ("auto", "delta"):
+        raise NotARing("no part of it is a total over a ring")
+    chosen = "recompute" if reruns else _counter(rings, algorithm) if rings else "delta"
+    tree = "\n".join(describe(query, [quote(table.entry.name) for table in context.names.tables]))
+    notes = [("shape", "a tree of operators; the numbered ones are stored"), ("operators", tree)]
+    notes += [("not delta", f"{reruns} reruns on its whole input")] * bool(reruns)
+    return _Method(chosen, query, output, needed, whole.grouped, tuple(notes), reruns)
+
+
+def _counter(rings: list[RingQuery], algorithm: str) -> str:
+    if algorithm in _PAPER_ALGORITHMS and any(query.ring.length == 3 for query in rings):
+        raise Refusal(
+            f"algorithm '{algorithm}' counts 4-cycles, and this is a triangle; choose 'heavy_light'"
+        )
+    return "heavy_light" if algorithm == "auto" else algorithm
 
 
 def _describe(block: Block) -> str:

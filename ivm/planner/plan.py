@@ -1,49 +1,20 @@
 """What the planner hands on: an immutable description of a view, from which all its SQL is generated."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import NamedTuple
 
-from ivm.operators.select import Select
+from ivm.operators.protocol import Operator
+from ivm.operators.ring_edges import Ring, RingQuery
+from ivm.operators.sums import Sums
 from ivm.storage.catalog import Dependency
 from ivm.storage.layout import Column, Source
-
-
-@dataclass(frozen=True)
-class Ring:
-    """A query that counters can keep, one counter for each measure."""
-
-    length: Literal[3, 4]
-    #: Whether the keys of layers 0 and 2, and of layers 1 and 3, must differ.
-    distinct: tuple[bool, bool]
-    #: A measure is its counter's count divided by this.
-    divisor: int
-    #: For each measure, whether a tuple's weight may be negative.
-    signed: tuple[bool, ...]
-    #: Whether edges have BIGINT keys. If not, they have BLOB keys.
-    integer_keys: bool
-    #: If set, there are edges of relation 0 only, and relation i is that one, transposed where flips[i].
-    flips: tuple[bool, ...] | None
-
-
-@dataclass(frozen=True)
-class RingQuery:
-    """The state is one row of measures m0..mk, each a weighted count of the ring's cycles."""
-
-    ring: Ring
-    #: Each relation of the ring, or the first alone if it has flips, as (left, right, w0..wk).
-    sides: tuple[Select, ...]
-    may_fail: bool
 
 
 @dataclass(frozen=True)
 class JoinQuery:
     """The state has keys g0..gj and measures m0..mk: sums over the join's rows. m0 counts them."""
 
-    #: Its outputs are the keys, and then the integers to sum.
-    join: Select
-    keys: int
-    #: Whether the query has no GROUP BY. Any keys then only split its one row, and the row of NULLs stays.
-    single: bool
+    sums: Sums
     may_fail: bool
 
 
@@ -57,6 +28,22 @@ class Rerun:
     ordered: bool
     #: It evaluates nothing that the SELECT does not.
     may_fail = False
+
+
+class Stage(NamedTuple):
+    """An operator whose rows are stored. Later stages scan it as one more source, after the tables."""
+
+    operator: Operator
+    columns: tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Any other query: each stage takes the changes of those before it. The state is the last one's rows."""
+
+    stages: tuple[Stage, ...]
+    #: Its rules try expressions on rows that the SELECT never pairs.
+    may_fail = True
 
 
 @dataclass(frozen=True)
@@ -89,12 +76,20 @@ class Plan:
     notes: tuple[tuple[str, str], ...]
     #: Whether the only column is measure 0, a bare count.
     plain_count: bool
-    query: RingQuery | JoinQuery | Rerun
+    query: RingQuery | JoinQuery | Stages | Rerun
     output: Output
     #: The view's own SELECT.
     select: Rerun
     #: The settings on which the query's meaning may depend.
     settings: tuple[str, ...]
+    #: Whether it reads the clock, and so changes without a write.
+    moves: bool
+    #: The construct that makes the algorithm `recompute`, if the user did not ask for that.
+    reruns: str
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.query.stages if isinstance(self.query, Stages) else ()
 
     @property
     def may_fail(self) -> bool:

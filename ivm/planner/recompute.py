@@ -11,10 +11,11 @@ _GAP = "\0"
 
 
 def plan_recompute(tree: exp.Expr, names: Names, width: int) -> tuple[Rerun, Output, dict[int, set[str]]]:
-    """Takes the tree apart. Also returns the columns needed of each source."""
+    """Also returns the columns needed of each source."""
+    tree = tree.copy()
     mentioned = {fold(identifier.name) for identifier in tree.find_all(exp.Identifier)}
-    scans = [(node, names.targets.get(id(node))) for node in tree.find_all(exp.Table)]
-    everything = _reads_unnamed_columns(tree)
+    scans = [(node, names.target(node)) for node in tree.find_all(exp.Table)]
+    everything = reads_unnamed_columns(tree)
     needed = {
         index: {column.name for column in table.columns if everything or fold(column.name) in mentioned}
         for index, table in enumerate(names.tables)
@@ -39,7 +40,7 @@ def plan_recompute(tree: exp.Expr, names: Names, width: int) -> tuple[Rerun, Out
     )
 
 
-def _reads_unnamed_columns(tree: exp.Expr) -> bool:
+def reads_unnamed_columns(tree: exp.Expr) -> bool:
     if tree.find(exp.Star, exp.Columns, exp.PositionalColumn, exp.Pivot):
         return True
     tables = list(tree.find_all(exp.Table))

@@ -17,6 +17,8 @@ from ivm.quoting import fold, quote
 
 MAX_EXPRESSION_NODES = 50_000
 
+Finder = Callable[[exp.Column], exp.Expr | None]
+
 
 @dataclass(frozen=True, eq=False)
 class Item:
@@ -76,31 +78,35 @@ def pick(items: Sequence[Item], name: str) -> Item | None:
     return next((item for item in items if fold(item.name) == fold(name)), None)
 
 
-def resolve(
-    expression: exp.Expr, scope: Scope, budget: Budget, alias: Callable[[exp.Column], exp.Expr | None]
-) -> exp.Expr:
-    """A copy with every column replaced. `alias` has the first say on a name."""
-    root = exp.Paren(this=expression.copy())
+def look_up(column: exp.Column, scope: Scope, budget: Budget, alias: Finder | None = None) -> exp.Expr | None:
+    """What a name stands for in one query. `alias` has the first say."""
+    value = alias(column) if alias else None
+    fields: Sequence[str] = ()
+    if value is None and (found := scope.find([part.name for part in column.parts])):
+        value, fields = found[0].value, found[1]
+    if value is None:
+        return None
+    value = operand(budget.copy(value))
+    for name in fields:
+        value = exp.Dot(this=exp.Paren(this=value), expression=verbatim(quote(name)))
+    return value
+
+
+def resolve(root: exp.Expr, scope: Scope, find: Finder) -> None:
+    """Replace every column below a node."""
     for dot in list(root.find_all(exp.Dot)):
         _unchain(dot, scope)
+    for number in list(root.find_all(exp.PositionalColumn)):
+        columns = [item for _, items in scope.relations for item in items]
+        number.replace(operand(columns[int(number.name) - 1].value.copy()))
     for column in list(root.find_all(exp.Column)):
         parts = [part.name for part in column.parts]
         if _is_parameter(column, parts[0]):
             continue
-        value = alias(column)
-        fields: Sequence[str] = ()
-        if value is None and (found := scope.find(parts)):
-            value, fields = found[0].value, found[1]
-        if value is None:
-            if fold(parts[0]) in BARE_CALLS:
-                continue
-            raise NotIncremental(f"the lateral or whole-row reference {quote(*parts)}")
-        value = operand(budget.copy(value))
-        for name in fields:
-            value = exp.Dot(this=exp.Paren(this=value), expression=verbatim(quote(name)))
-        column.replace(value)
-    result: exp.Expr = root.this.pop()
-    return result
+        if value := find(column):
+            column.replace(value)
+        elif fold(parts[0]) not in BARE_CALLS:
+            raise NotIncremental(f"the whole-row reference {quote(*parts)}")
 
 
 def operand(value: exp.Expr) -> exp.Expr:

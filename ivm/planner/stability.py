@@ -6,11 +6,21 @@ from sqlglot import exp
 
 from ivm.duck.binder import Binder
 from ivm.duck.bound import SUMMABLE, Binding, Bound, Function
-from ivm.duck.syntax import call_name, words
+from ivm.duck.syntax import call_name, render, words
 from ivm.errors import Refusal
 from ivm.planner.names import Names
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
+
+_BARE_CLOCKS = frozenset({"current_timestamp", "current_date", "localtimestamp"})
+_CLOCKS = {
+    "now",
+    "get_current_timestamp",
+    "transaction_timestamp",
+    "today",
+    "current_localtimestamp",
+    "ago",
+} | _BARE_CLOCKS
 
 
 @dataclass
@@ -18,10 +28,12 @@ class Calls:
     """What the functions of a query are."""
 
     aggregates: set[str] = field(default_factory=lambda: set(SUMMABLE))
-    #: Macros that stand for more than a function of one row: an aggregate, a window or an UNNEST.
+    #: Macros that hold a window or an UNNEST.
     opaque: set[str] = field(default_factory=set)
     #: The user's own macros.
     macros: dict[str, Function] = field(default_factory=dict)
+    #: Whether the query compares its rows with the clock.
+    moves: bool = False
 
     @property
     def dependencies(self) -> list[Dependency]:
@@ -36,17 +48,40 @@ def check_stability(tree: exp.Expr, binding: Binding, names: Names, binder: Bind
         fold(column.name) == "rowid" for table in names.tables for column in table.columns
     ):
         raise Refusal("rowid changes without a write to its row; use a stored key instead")
-    calls = Calls()
+    calls = Calls(moves=_has_window_on_clock(tree, names))
     for call in list(tree.find_all(exp.Anonymous)):
-        _check_call(call, calls, names, binder)
+        if not is_clock(call):
+            _check_call(call, calls, names, binder)
     for bound in binding.calls:
-        _check_bound(bound, binder)
+        if not (calls.moves and bound.function in _CLOCKS):
+            _check_bound(bound, binder)
     if unseen := binding.tables - {table.entry.path for table in names.tables}:
         raise Refusal(
             f"it reads {quote(*max(unseen)) or 'a table function'} in a way that cannot be followed; "
             "name its tables in FROM"
         )
     return calls
+
+
+def is_clock(node: exp.Expr) -> bool:
+    if isinstance(node, exp.Column):
+        return not node.table and fold(node.name) in _BARE_CLOCKS
+    return call_name(node) in _CLOCKS and not node.find(exp.Column, exp.Query) and "\0" not in render(node)
+
+
+def _has_window_on_clock(tree: exp.Expr, names: Names) -> bool:
+    """The clock may only be compared with, in a WHERE clause."""
+    columns = {fold(column.name) for table in names.tables for column in table.columns}
+    clocks = [
+        node
+        for node in tree.walk()
+        if is_clock(node) and not (isinstance(node, exp.Column) and fold(node.name) in columns)
+    ]
+    for clock in clocks:
+        clause = clock.find_ancestor(exp.Where, exp.Select, exp.Filter)
+        if not isinstance(clause, exp.Where) or not isinstance(clause.parent, exp.Select):
+            raise _volatile(fold(clock.name))
+    return bool(clocks)
 
 
 def _check_call(call: exp.Anonymous, calls: Calls, names: Names, binder: Binder) -> None:
@@ -57,8 +92,8 @@ def _check_call(call: exp.Anonymous, calls: Calls, names: Names, binder: Binder)
     qualifier = [fold(part.name) for part in dot.this.find_all(exp.Identifier)] if dot else []
     named = [f for f in found if qualifier and set(qualifier) <= {fold(f.database), fold(f.schema)}]
     function = (named or [f for f in found if f.schema == _view_schema(call)] or found)[0]
-    if _follow(function, calls, names, binder):
-        (calls.aggregates if function.kind == "aggregate" else calls.opaque).add(name)
+    if kinds := _follow(function, calls, names, binder):
+        (calls.aggregates if kinds == {"aggregate"} else calls.opaque).add(name)
     if function.database != "system" and (named or not dot):
         whole = dot or call
         whole.replace(qualified := exp.Dot(this=exp.to_identifier(function.schema, quoted=True)))
@@ -74,19 +109,21 @@ def _view_schema(call: exp.Expr) -> str | None:
     return subquery.meta["schema"] if subquery else None
 
 
-def _follow(function: Function, calls: Calls, names: Names, binder: Binder) -> bool:
-    """Check a function and all that it expands to. Returns whether it is more than a function of one row."""
-    beyond_row = False
+def _follow(function: Function, calls: Calls, names: Names, binder: Binder) -> set[str]:
+    """Check a function and all that it expands to. Returns what makes it more than a function of one row."""
+    beyond_row: set[str] = set()
     pending, seen = [function], {function}
     while pending:
         function = pending.pop()
         _check_function(function)
-        beyond_row |= function.kind == "aggregate"
+        beyond_row |= {function.kind} & {"aggregate"}
         if function.kind == "macro" and function.database != "system":
             _check_macro(function, names)
             calls.macros[quote(function.schema, function.name)] = function
         for word, is_call in (word for body in function.bodies for word in words(body)):
-            beyond_row |= word in ("over", "unnest", "unlist")
+            beyond_row |= {word} & {"over", "unnest", "unlist"}
+            if word in _BARE_CLOCKS:
+                raise _volatile(word)
             # Any function of the name may be the one that is meant.
             for inner in binder.functions(word) if is_call else ():
                 if inner not in seen:
@@ -125,4 +162,5 @@ def _check_bound(call: Bound, binder: Binder) -> None:
 
 def _volatile(name: str) -> Refusal:
     shown = "now() or current_timestamp" if name == "get_current_timestamp" else f"{name}()"
-    return Refusal(f"{shown} changes without a write; use a stored column or a constant instead")
+    way_out = "compare a column with it in WHERE, or use" if name in _CLOCKS else "use"
+    return Refusal(f"{shown} changes without a write; {way_out} a stored column or a constant instead")

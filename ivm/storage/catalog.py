@@ -27,7 +27,10 @@ _COLUMNS = (
 
 
 class Dependency(NamedTuple):
-    """A table, plain view, macro or setting that a view was planned against, and its definition then."""
+    """A table, plain view, macro or setting that a view was planned against, and its definition then.
+
+    One of kind `stages` holds the number of tables that the view's operators are stored in.
+    """
 
     kind: str
     schema: str
@@ -85,6 +88,10 @@ class Record:
         return {used.name: used.text for used in sorted(self.dependencies) if used.kind == "setting"}
 
     @property
+    def stages(self) -> int:
+        return sum(int(used.text) for used in self.dependencies if used.kind == "stages")
+
+    @property
     def key(self) -> tuple[str, str]:
         """Tells apart the same view in two attached copies of a database."""
         return self.name.database, self.id
@@ -96,7 +103,9 @@ class Record:
         words = [token.word for query in queries for token in tokenize(query)]
         star = any(word == "*" and last in ("select", "distinct", ",", ".") for last, word in pairwise(words))
         star = star or words.count("from") > words.count("select")
-        compares_rows = self.algorithm == "recompute" or not {"distinct", "union"}.isdisjoint(words)
+        compares_rows = (
+            self.algorithm == "recompute" or self.stages > 0 or not {"distinct", "union"}.isdisjoint(words)
+        )
         return "natural" in words or "columns" in words or (star and compares_rows)
 
 

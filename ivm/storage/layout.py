@@ -59,6 +59,10 @@ class ViewLayout:
     def seen(self) -> str:
         return self.own("seen")
 
+    def stage_tables(self, count: int) -> tuple[str, ...]:
+        """The tables of a view that has this many stages. The last is its state."""
+        return (*(self.own(f"stage{number}") for number in range(1, count)), self.state)[:count]
+
     @property
     def trigger_prefix(self) -> str:
         return f"_ivm_{self.id}_"

@@ -13,7 +13,7 @@ from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import Reading, Strategy, ViewChanges
 
 #: A delta query gives way to a recount when the changes pass this fraction of the rows.
-_LARGE_BATCH = 0.25
+LARGE_BATCH = 0.25
 _BOUNDS = {
     "delta": "the size of the join of the changes with the tables",
     "recompute": "one run of the query, whenever its tables have changed",
@@ -34,8 +34,8 @@ class SqlStrategy(Strategy):
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
         plan, state, inputs, affected = self._plan, self._state, self._inputs, self._stored
-        most = 0 if isinstance(plan.query, Rerun) else _LARGE_BATCH * pending.size
-        if pending.needs_recount or pending.changes > most:
+        most = 0 if isinstance(plan.query, Rerun) else LARGE_BATCH * pending.size
+        if pending.needs_recount or pending.changes > most or plan.moves:
             statements = [f"DELETE FROM {state}", f"INSERT INTO {state} FROM ({self.first_state(con)})"]
         elif not pending.changes:
             return self._stored, ViewChanges([], [])
@@ -61,7 +61,7 @@ class SqlStrategy(Strategy):
         return self._stored, None if before is None else ViewChanges.between(before, affected.rows(con))
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
-        return self._stored if pending.is_empty else None
+        return self._stored if pending.is_empty and not self._plan.moves else None
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
         return {

@@ -13,6 +13,10 @@ from ivm.operators.protocol import Inputs
 Rows = list[tuple[Any, ...]]
 
 
+class NeedsRecount(Exception):
+    """The changes do not fit the stored state. The refresh is undone, and the state computed afresh."""
+
+
 class Reading(NamedTuple):
     """A view in one snapshot."""
 

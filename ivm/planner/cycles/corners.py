@@ -14,8 +14,8 @@ from ivm.duck.failures import NORMALISERS
 from ivm.duck.numbers import SMALL_INTEGERS
 from ivm.duck.syntax import bare
 from ivm.operators.expressions import Ref, Sql, is_ref, refs, roles, substitute
+from ivm.planner.block import Block
 from ivm.planner.expression_types import Types
-from ivm.planner.flatten import Block
 from ivm.planner.refusals import NotARing
 from ivm.quoting import quote
 

@@ -6,15 +6,16 @@ from typing import Literal
 from ivm.duck.numbers import SMALL_INTEGERS
 from ivm.operators.expressions import Sql, as_role
 from ivm.operators.protocol import Operator, walk
+from ivm.operators.ring_edges import Ring, RingQuery
 from ivm.operators.select import Select
 from ivm.planner.aggregates import Aggregate, build_output
+from ivm.planner.block import Block
 from ivm.planner.cycles.corners import Comparison, Key, RingLayout, find_layout
 from ivm.planner.cycles.forms import Form, has_no_loops, normal_form
 from ivm.planner.cycles.symmetry import admitted, find_fraction
 from ivm.planner.cycles.weights import Measure, Weights
 from ivm.planner.expression_types import Types
-from ivm.planner.flatten import Block
-from ivm.planner.plan import Output, Ring, RingQuery
+from ivm.planner.plan import Output
 from ivm.planner.refusals import NotARing
 
 

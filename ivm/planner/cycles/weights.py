@@ -15,9 +15,9 @@ from ivm.duck.numbers import magnitude, scale, unscaled
 from ivm.duck.syntax import bare
 from ivm.operators.expressions import Sql
 from ivm.planner.aggregates import Aggregate, Totals, measure
+from ivm.planner.block import Block
 from ivm.planner.cycles.corners import RingLayout, shown
 from ivm.planner.expression_types import Types
-from ivm.planner.flatten import Block
 from ivm.planner.refusals import NotARing
 
 MAX_COUNTERS = 8

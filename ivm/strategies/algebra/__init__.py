@@ -5,17 +5,21 @@ rerun. Where a function takes a `state`, that is an item of FROM.
 """
 
 from ivm.duck.gates import any_row, only_if
-from ivm.operators.protocol import Delta, Inputs
-from ivm.planner.plan import JoinQuery, Plan, Rerun, RingQuery
+from ivm.operators import cycles, ring_edges
+from ivm.operators.protocol import Inputs
+from ivm.operators.ring_edges import RingQuery
+from ivm.planner.plan import JoinQuery, Plan, Rerun, Stages
 from ivm.quoting import quote
-from ivm.strategies.algebra import joins, reruns, ring_edges, rings
+from ivm.strategies.algebra import joins, reruns
 
 #: Each has the function `state`, and those that take changes also `current` and `refresh`.
-_RULES = {RingQuery: rings, JoinQuery: joins, Rerun: reruns}
+_RULES = {RingQuery: cycles, JoinQuery: joins, Rerun: reruns}
 
 
 def state_sql(plan: Plan, inputs: Inputs) -> str:
-    """The state, from the tables alone."""
+    """The state, from the tables alone. Those of a plan with stages include the stages'."""
+    if isinstance(plan.query, Stages):
+        return f"FROM {plan.query.stages[-1].operator.rows(inputs.rows)}"
     return str(_RULES[type(plan.query)].state(plan.query, inputs))
 
 
@@ -72,8 +76,4 @@ def edge_changes_sql(plan: Plan, inputs: Inputs, ordered: bool = False) -> str:
     If `ordered`, the changes have `_ivm_seq`, the rows are those before them, and the result ends in `seq`.
     """
     assert isinstance(plan.query, RingQuery)
-    changes = Delta(
-        inputs, "ordered" if ordered else "units" if ring_edges.needs_netting(plan.query) else "raw"
-    )
-    sql = changes.statement(ring_edges.edge_changes(plan.query, changes))
-    return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq ASC" if ordered else sql
+    return ring_edges.changes_sql(plan.query, inputs, ordered)

@@ -49,6 +49,10 @@ class LiveCounter:
     def holds(self, epoch: int) -> bool:
         return self._epoch == epoch
 
+    def is_at(self, epoch: int) -> bool:
+        """Whether it holds this epoch, and has been fed nothing since."""
+        return self.holds(epoch) and not len(self._fed)
+
     def load(self, batches: Iterable[pa.RecordBatch]) -> None:
         """Start again from these edges, which belong to no epoch until `rebase`."""
         self.discard()

@@ -14,9 +14,10 @@ from ivm.capture import checks
 from ivm.duck.names import SCOPE_SQL, Scope
 from ivm.operators.expressions import refs, substitute
 from ivm.operators.protocol import Inputs
+from ivm.operators.ring_edges import RingQuery
 from ivm.operators.scan import Scan
 from ivm.operators.select import Select
-from ivm.planner.plan import Plan, RingQuery
+from ivm.planner.plan import Plan
 from ivm.storage.layout import ViewLayout
 from ivm.strategies import algebra
 

@@ -68,7 +68,7 @@ class CounterStrategy(Strategy):
         self._changes_sql = cache(lambda log: algebra.edge_changes_sql(plan, Inputs.of(layout, log)))
 
     def first_state(self, con: DuckDBPyConnection) -> str:
-        return _constants(self._count(con, partial(self._load, con)))
+        return constants(self._count(con, partial(self._load, con)))
 
     def refresh(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
@@ -220,11 +220,11 @@ class CounterStrategy(Strategy):
         return tuple(count // self._divisor for count in counter.counts)
 
     def _reading(self, measures: Measures) -> Reading:
-        query = algebra.output_sql(self._plan, f"({_constants(measures)})")
+        query = algebra.output_sql(self._plan, f"({constants(measures)})")
         return Reading(query, measures[0] if self._plan.plain_count else None)
 
 
-def _constants(measures: Measures) -> str:
+def constants(measures: Measures) -> str:
     """A ring view's state as a query."""
     return "SELECT " + ", ".join(f"'{value}'::HUGEINT AS m{i}" for i, value in enumerate(measures))
 

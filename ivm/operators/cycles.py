@@ -1,11 +1,16 @@
-"""A ring's measures in SQL, from its edges: all of them, or their change."""
+"""The totals over a ring's cycles. A counter keeps them; here are the totals, and their change, in SQL."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 from ivm.duck.gates import any_row, gated, small
+from ivm.operators.bags import add_to_row, weighted
 from ivm.operators.distinct import has_distinct
-from ivm.operators.protocol import Delta, Inputs
-from ivm.planner.plan import Ring, RingQuery
-from ivm.strategies.algebra.joins import add_to_row
-from ivm.strategies.algebra.ring_edges import (
+from ivm.operators.protocol import Delta, Inputs, Operator
+from ivm.operators.ring_edges import (
+    Ring,
+    RingQuery,
     all_relations,
     each,
     edge_changes,
@@ -14,10 +19,49 @@ from ivm.strategies.algebra.ring_edges import (
     netted,
     totals,
 )
+from ivm.operators.select import Select
 
 # Wedges from a vertex through two of lower rank, along the ring and against it.
 _FORWARD = "_ivm_f AS a JOIN _ivm_f AS b ON b.u = a.v AND a.v < a.u AND b.v < a.u"
 _BACKWARD = "_ivm_f AS a JOIN _ivm_f AS b ON b.v = a.u AND a.u < a.v AND b.u < a.v"
+
+
+@dataclass(frozen=True)
+class Cycles(Operator):
+    """One row of measures, as a part of a larger query."""
+
+    query: RingQuery
+    #: The ring in words.
+    shape: str
+
+    is_stored = True
+
+    @property
+    def inputs(self) -> tuple[Operator, ...]:
+        return self.query.sides
+
+    @property
+    def columns(self) -> list[str]:
+        return measures(self.query)
+
+    @property
+    def label(self) -> str:
+        return f"{self.shape}: kept by a counter"
+
+    def rows(self, tables: Sequence[str]) -> str:
+        return f"({state(self.query, Inputs(tuple(tables), ()))})"
+
+    def changes(self, delta: Delta) -> str:
+        return self.moved_to(self.rows(delta.inputs.rows), delta.stored)
+
+    def moved_to(self, row: str, stored: str) -> str:
+        return f"({weighted(row, self.columns, '1')} UNION ALL {weighted(stored, self.columns, '-1')})"
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        return [set(side.columns) for side in self.inputs]
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Cycles":
+        return replace(self, query=replace(self.query, sides=cast(tuple[Select, ...], inputs)))
 
 
 def measures(query: RingQuery) -> list[str]:

@@ -1,12 +1,41 @@
 """A ring as a table of edges: (relation, src, dst, w0..wk)."""
 
+from dataclasses import dataclass
+from typing import Literal
+
 from ivm.operators.expressions import select_sql, substitute
-from ivm.operators.protocol import Delta, walk
+from ivm.operators.protocol import Delta, Inputs, walk
 from ivm.operators.select import Select
-from ivm.planner.plan import Ring, RingQuery
 
 #: Expressions that no value makes fail, with `x` for each column.
 _HARMLESS = ("x", "1", "NULL", "(x IS NOT NULL)", "CAST(x AS BIGINT)", "encode(x)", "(x < x)", "(x > x)")
+
+
+@dataclass(frozen=True)
+class Ring:
+    """A query that counters can keep, one counter for each measure."""
+
+    length: Literal[3, 4]
+    #: Whether the keys of layers 0 and 2, and of layers 1 and 3, must differ.
+    distinct: tuple[bool, bool]
+    #: A measure is its counter's count divided by this.
+    divisor: int
+    #: For each measure, whether a tuple's weight may be negative.
+    signed: tuple[bool, ...]
+    #: Whether edges have BIGINT keys. If not, they have BLOB keys.
+    integer_keys: bool
+    #: If set, there are edges of relation 0 only, and relation i is that one, transposed where flips[i].
+    flips: tuple[bool, ...] | None
+
+
+@dataclass(frozen=True)
+class RingQuery:
+    """The state is one row of measures m0..mk, each a weighted count of the ring's cycles."""
+
+    ring: Ring
+    #: Each relation of the ring, or the first alone if it has flips, as (left, right, w0..wk).
+    sides: tuple[Select, ...]
+    may_fail: bool
 
 
 def edges(query: RingQuery, tables: tuple[str, ...]) -> str:
@@ -14,6 +43,12 @@ def edges(query: RingQuery, tables: tuple[str, ...]) -> str:
         select_sql(_items(at, side, None), [side.inputs[0].rows(tables)], side.conditions)
         for at, side in enumerate(query.sides)
     )
+
+
+def changes_sql(query: RingQuery, inputs: Inputs, ordered: bool = False) -> str:
+    changes = Delta(inputs, "ordered" if ordered else "units" if needs_netting(query) else "raw")
+    sql = changes.statement(edge_changes(query, changes))
+    return f"SELECT * FROM ({sql}) AS _ivm_e ORDER BY seq ASC" if ordered else sql
 
 
 def edge_changes(query: RingQuery, changes: Delta, weight_type: str = "BIGINT") -> str:

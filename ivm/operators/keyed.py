@@ -1,0 +1,100 @@
+"""An operator that treats each key apart from the others is rerun for the keys K that a change touches:
+
+Δ op(X) = op(X ⋉ K) − stored ⋉ K
+
+The key is GROUP BY for an aggregate, and PARTITION BY for a window. With no key, all of X is one key.
+
+A maximum or a top-k only *selects* from its input, and gives rows of the same form. Unless a delete takes
+what it selected, it need not look at X: op(X + inserts) = op(stored + inserts).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from ivm.duck.gates import any_row, gated, small
+from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
+from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
+from ivm.operators.protocol import Delta, Operator
+
+
+@dataclass(frozen=True)
+class Keyed(Operator):
+    inputs: tuple[Operator, ...]
+    #: The construct, in words.
+    kind: str
+    #: Columns that the first input and the result both have.
+    keys: tuple[str, ...]
+    #: Each column's name and expression.
+    items: tuple[tuple[str, Sql], ...]
+    #: What follows FROM, such as GROUP BY.
+    tail: str = ""
+    #: What it selects: each value on its own, or whole rows.
+    selects: Literal["values", "rows", None] = None
+    #: Whether its input is small whatever the tables hold.
+    is_bounded: bool = False
+    #: The item of FROM, where that is more than the one input.
+    source: str = gap(0)
+
+    is_stored = True
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name, _ in self.items]
+
+    @property
+    def reruns(self) -> str:
+        return "" if self.keys or self.selects or self.is_bounded else self.kind
+
+    @property
+    def label(self) -> str:
+        if self.selects:
+            return f"{self.kind}: takes in inserts, and reruns a key only if it loses what it had selected"
+        return f"{self.kind}: reruns {'the keys that change' if self.keys else 'on its whole input'}"
+
+    def rows(self, tables: Sequence[str]) -> str:
+        return self._over([child.rows(tables) for child in self.inputs])
+
+    def changes(self, delta: Delta) -> str:
+        first, *others = (child.rows(delta.inputs.rows) for child in self.inputs)
+        if self.selects:
+            changes = delta.share(small(netted(delta.of(self.inputs[0]), self.columns, delta.inexact)))
+        else:
+            each = [weighted(delta.of(child), self.keys) for child in self.inputs]
+            changes = delta.share(small(f"SELECT DISTINCT * FROM ({' UNION ALL '.join(each)})"))
+        old = delta.share(f"FROM {matching(delta.stored, changes, self.keys)}")
+        rows = self._candidates(delta, first, changes, old) if self.selects else self._of_keys(first, changes)
+        new = gated(self._over([rows, *others]), any_row([changes]))
+        return f"({weighted(new, self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        if self.source != gap(0):
+            return [set(child.columns) for child in self.inputs]
+        texts = [self.tail, *(sql for _, sql in self._kept(columns))]
+        return [{ref.column for text in texts for ref in refs(text)}]
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Keyed":
+        return replace(self, inputs=inputs, items=self._kept(columns))
+
+    def _kept(self, columns: set[str]) -> tuple[tuple[str, Sql], ...]:
+        needed = {*columns, *self.keys, *(ref.column for ref in refs(self.tail) if self.selects)}
+        return tuple(item for item in self.items if item[0] in needed) or self.items[:1]
+
+    def _over(self, inputs: list[str]) -> str:
+        items = ", ".join(f"{sql} AS {name}" for name, sql in self.items)
+        return f"(SELECT {spell(items)} FROM {filled(self.source, inputs)} AS {alias(0)} {spell(self.tail)})"
+
+    def _of_keys(self, rows: str, changes: str) -> str:
+        return matching(rows, changes, self.keys) if self.keys else gated(rows, any_row([changes]))
+
+    def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
+        """Rows from which it selects what it would from all those of the changed keys."""
+        values = [same([name], "_ivm_r", "_ivm_d") for name in self.columns if name not in self.keys]
+        is_taken = (" OR " if self.selects == "values" else " AND ").join(values) or "true"
+        condition = f"{same(self.keys, '_ivm_r', '_ivm_d')} AND {WEIGHT} < 0 AND ({is_taken})"
+        lost = delta.share(small(f"FROM {old} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"))
+        known = f"(FROM {old} UNION ALL {inserted(changes, self.columns)})"
+        return (
+            f"(FROM {matching(known, lost, self.keys, 'ANTI')} "
+            f"UNION ALL SELECT {listed(self.columns)} FROM {self._of_keys(rows, lost)})"
+        )

@@ -1,0 +1,87 @@
+"""Integers summed by group, which is all that COUNT, SUM and AVG need. A sum is linear: Δ Σ X = Σ ΔX.
+
+The result has keys g0..gj and measures m0..mk. m0 counts the rows, so a group ends when all are 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ivm.duck.gates import small
+from ivm.operators.bags import matching, weighted
+from ivm.operators.expressions import select_sql
+from ivm.operators.protocol import Delta, Operator
+from ivm.operators.select import Select
+
+
+@dataclass(frozen=True)
+class Sums(Operator):
+    #: Its outputs are the keys, and then the integers to sum.
+    join: Select
+    keys: int
+    #: Whether the query has no GROUP BY. Any keys then only split its one row, and the row of NULLs stays.
+    single: bool
+
+    is_stored = True
+    label = "sums: adds the changes to their groups"
+
+    @property
+    def inputs(self) -> tuple[Operator, ...]:
+        return (self.join,)
+
+    @property
+    def key_names(self) -> list[str]:
+        return [f"g{at}" for at in range(self.keys)]
+
+    @property
+    def measures(self) -> list[str]:
+        return [f"m{at}" for at in range(len(self.join.outputs) - self.keys)]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.key_names + self.measures
+
+    def rows(self, tables: Sequence[str]) -> str:
+        relations = [relation.rows(tables) for relation in self.join.inputs]
+        rows = select_sql(self._items(None), relations, self.join.conditions)
+        if self.single and self.keys:
+            rows += f" UNION ALL SELECT {', '.join(['NULL'] * self.keys + ['0'] * len(self.measures))}"
+        return f"({self.summed(rows, drop_empty=False)})"
+
+    def changes(self, delta: Delta) -> str:
+        added = delta.share(small(self.summed(self.terms(delta))))
+        old = delta.share(f"FROM {matching(delta.stored, added, self.key_names)}")
+        new = self.summed(f"FROM {old} UNION ALL FROM {added}")
+        return f"({weighted(f'({new})', self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
+
+    def reads(self, columns: set[str]) -> list[set[str]]:
+        return [set(self.join.columns)]
+
+    def narrowed(self, inputs: tuple[Operator, ...], columns: set[str]) -> "Sums":
+        assert isinstance(inputs[0], Select)
+        return replace(self, join=inputs[0])
+
+    def terms(self, delta: Delta) -> str:
+        """The changes of the join, with their weights multiplied into the measures."""
+        terms = self.join.terms(delta)
+        return " UNION ALL ".join(select_sql(self._items(t.weight), t.tables, t.conditions) for t in terms)
+
+    def summed(self, rows: str, drop_empty: bool = True) -> str:
+        keys, sums = self.key_names, [f"coalesce(sum(_ivm_j.{name}), 0)" for name in self.measures]
+        items = [*keys, *map("{} AS {}".format, sums, self.measures)]
+        sql = f"SELECT {', '.join(items)} FROM ({rows}) AS _ivm_j"
+        if not keys:
+            return sql
+        return f"{sql} GROUP BY {', '.join(keys)}" + f" HAVING {self.is_live(sums, '')}" * drop_empty
+
+    def is_live(self, sums: list[str], prefix: str) -> str:
+        """Whether a row with these measures is worth keeping."""
+        tests = [f"{value} <> 0" for value in sums]
+        if self.single:
+            tests.append(" AND ".join(f"{prefix}{key} IS NULL" for key in self.key_names))
+        return " OR ".join(tests)
+
+    def _items(self, weight: str | None) -> list[str]:
+        values: list[str] = list(self.join.outputs)
+        if weight:
+            values[self.keys :] = [weight if v == "1" else f"({v}) * {weight}" for v in values[self.keys :]]
+        return [f"{value} AS {name}" for value, name in zip(values, self.columns, strict=True)]

@@ -1,0 +1,159 @@
+"""Keeps a tree of operators. Each stage's changes are worked out, stored, and passed to the next."""
+
+from contextlib import suppress
+
+from duckdb import DuckDBPyConnection
+
+from ivm.capture.pending import Pending
+from ivm.counting.keyed import Reload, RingSpec
+from ivm.counting.registry import DEFAULT_ALGORITHM
+from ivm.duck.arrow import streamed
+from ivm.duck.connection import relation, row
+from ivm.errors import CountOverflow
+from ivm.operators import ring_edges
+from ivm.operators.bags import inserted, netted, same
+from ivm.operators.cycles import Cycles
+from ivm.operators.expressions import WEIGHT, spelling
+from ivm.operators.protocol import Delta, Inputs, walk
+from ivm.operators.scan import may_change
+from ivm.planner.plan import Plan, Stage, Stages
+from ivm.quoting import quote
+from ivm.storage.layout import ViewLayout
+from ivm.strategies import algebra
+from ivm.strategies.by_sql import LARGE_BATCH
+from ivm.strategies.counter.live import LiveCounter
+from ivm.strategies.counter.strategy import constants
+from ivm.strategies.options import SQL_ALGORITHMS, Options
+from ivm.strategies.protocol import NeedsRecount, Reading, Strategy, ViewChanges
+
+
+class StagedStrategy(Strategy):
+    def __init__(self, plan: Plan, layout: ViewLayout, options: Options) -> None:
+        assert isinstance(plan.query, Stages)
+        self._plan, self._layout, self._stages = plan, layout, plan.query.stages
+        self._tables = layout.stage_tables(len(self._stages))
+        logged = Inputs.of(layout, layout.log)
+        self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
+        self._stored = Reading(algebra.output_sql(plan, layout.state))
+        algorithm = DEFAULT_ALGORITHM if plan.algorithm in SQL_ALGORITHMS else plan.algorithm
+        self._counters: dict[int, LiveCounter] = {}
+        for number, (operator, _) in enumerate(self._stages):
+            if isinstance(operator, Cycles):
+                ring = operator.query.ring
+                spec = RingSpec(
+                    algorithm, options.settings, ring.length, ring.distinct, ring.signed, ring.flips
+                )
+                self._counters[number] = LiveCounter(spec, ring.integer_keys, None, None)
+
+    def first_state(self, con: DuckDBPyConnection) -> str:
+        for number, table in enumerate(self._tables[:-1]):
+            con.execute(f"DELETE FROM {table}; INSERT INTO {table} FROM {self._whole(con, number)}")
+        return f"FROM {self._whole(con, len(self._stages) - 1)}"
+
+    def refresh(
+        self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
+    ) -> tuple[Reading, ViewChanges | None]:
+        if not pending.needs_recount and pending.changes <= LARGE_BATCH * max(pending.size, 1):
+            return self._stored, self._pass_changes(con, pending, wants_changes)
+        before = self._stored.rows(con) if wants_changes else None
+        state = self._layout.state
+        con.execute(f"DELETE FROM {state}; INSERT INTO {state} {self.first_state(con)}")
+        return self._stored, None if before is None else ViewChanges.between(before, self._stored.rows(con))
+
+    def committed(self, epoch: int) -> None:
+        for counter in self._counters.values():
+            counter.rebase(epoch)
+
+    def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
+        return self._stored if pending.is_empty and not self._plan.moves else None
+
+    def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
+        counts = " + ".join(f"(SELECT count(*) FROM {table})" for table in self._tables)
+        return {"stored rows": f"{row(con, f'SELECT {counts}')[0]:,}"}
+
+    def close(self) -> None:
+        for counter in self._counters.values():
+            counter.discard()
+
+    def _pass_changes(
+        self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
+    ) -> ViewChanges | None:
+        changed = [bool(pending.changes)] * len(self._logs)
+        if pending.changes and len(changed) > 1:
+            changed = list(row(con, algebra.changed_sql(Inputs((), self._logs))))
+        changes, temporary = list(self._logs), []
+        for number, stage in enumerate(self._stages):
+            inputs = Inputs(self._rows, tuple(changes), tuple(changed))
+            own, count = quote("temp", "main", f"_ivm_changes{number}"), 0
+            if (sql := self._changes(con, number, inputs, pending.epoch)) is not None:
+                [count] = row(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
+                temporary.append(own)
+            if count:
+                _store(con, stage, self._tables[number], own)
+            changed.append(bool(count))
+            changes.append(own if count else f"(SELECT *, 0 AS {WEIGHT} FROM {self._tables[number]} LIMIT 0)")
+        result = self._view_changes(con, changes[-1], changed[-1]) if wants_changes else None
+        for table in temporary:
+            con.execute(f"DROP TABLE {table}")
+        return result
+
+    def _changes(self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int) -> str | None:
+        """A query for one stage's net changes, or None if it has none."""
+        operator, columns = self._stages[number]
+        delta = Delta(inputs, "netted", self._tables[number], [c.name for c in columns if not c.exact])
+        is_touched = may_change(operator, delta) or any(part.moves for part in walk(operator))
+        if isinstance(operator, Cycles):
+            totals = self._count(con, number, inputs, epoch) if is_touched else None
+            if not is_touched and not self._counters[number].is_at(epoch):
+                self._counters[number].discard()
+            changes = totals and operator.moved_to(totals, delta.stored)
+        else:
+            changes = delta.of(operator) if is_touched else None
+        return changes and delta.statement(netted(changes, operator.columns, delta.inexact))
+
+    def _whole(self, con: DuckDBPyConnection, number: int) -> str:
+        if number in self._counters:
+            return self._count(con, number, Inputs(self._rows, ()), None)
+        return self._stages[number].operator.rows(self._rows)
+
+    def _count(self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int | None) -> str:
+        """A ring's totals, by its counter. DuckDB counts where a weight is too wide for that."""
+        operator, live = self._stages[number].operator, self._counters[number]
+        assert isinstance(operator, Cycles)
+        for is_warm in (epoch is not None and live.holds(epoch), False, False):
+            with suppress(Reload, CountOverflow):
+                if is_warm:
+                    live.move(relation(con, ring_edges.changes_sql(operator.query, inputs)).to_arrow_table())
+                else:
+                    with streamed(con, ring_edges.edges(operator.query, inputs.rows)) as edges:
+                        live.load(edges)
+                return f"({constants(tuple(n // operator.query.ring.divisor for n in live.counter.counts))})"
+        live.discard()
+        return operator.rows(inputs.rows)
+
+    def _view_changes(self, con: DuckDBPyConnection, changes: str, has_any: bool) -> ViewChanges:
+        if not has_any:
+            return ViewChanges([], [])
+        columns = self._stages[-1].operator.columns
+        sides = (f"(SELECT * REPLACE ({sign}{WEIGHT} AS {WEIGHT}) FROM {changes})" for sign in "-+")
+        rows = [
+            Reading(algebra.output_sql(self._plan, f"({inserted(side, columns)})")).rows(con)
+            for side in sides
+        ]
+        return ViewChanges.between(*rows)
+
+
+def _store(con: DuckDBPyConnection, stage: Stage, table: str, changes: str) -> None:
+    columns = stage.operator.columns
+    lost, gained = row(con, f"SELECT sum(-{WEIGHT}) FILTER ({WEIGHT} < 0), max({WEIGHT}) > 0 FROM {changes}")
+    if lost:
+        inexact = [column.name for column in stage.columns if not column.exact]
+        tests = [f"{spelling(f'_ivm_s.{c}')} IS NOT DISTINCT FROM {spelling(f'_ivm_d.{c}')}" for c in inexact]
+        copies = f"""
+            SELECT _ivm_s.rowid FROM {table} AS _ivm_s JOIN {changes} AS _ivm_d
+                ON {" AND ".join([f"{WEIGHT} < 0", same(columns, "_ivm_s", "_ivm_d"), *tests])}
+            QUALIFY row_number() OVER (PARTITION BY _ivm_d.rowid) <= -{WEIGHT}"""
+        if row(con, f"DELETE FROM {table} WHERE rowid IN ({copies})") != (lost,):
+            raise NeedsRecount(f"{table} lacks a row that was to leave it")
+    if gained:
+        con.execute(f"INSERT INTO {table} {inserted(changes, columns)}")
