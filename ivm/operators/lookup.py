@@ -9,6 +9,7 @@ of R is linked to, or that L has lost, are looked up again together with the new
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from ivm.duck.gates import any_row, gated, small
 from ivm.operators.bags import listed, netted, same, weighted
@@ -26,8 +27,8 @@ class Lookup(Operator):
     carried: tuple[str, ...]
     #: Each new column's name and expression, with a gap where it reads a relation.
     items: tuple[tuple[str, Sql], ...]
-    #: For each relation: its link, or "" if any row may matter, and the columns that the gaps read.
-    links: tuple[str, ...]
+    #: For each relation: the parts of its link, none if any row may matter, and the columns that gaps read.
+    links: tuple[tuple[Sql, ...], ...]
     needs: tuple[frozenset[str], ...]
     #: What follows L in FROM.
     tail: str = ""
@@ -45,7 +46,7 @@ class Lookup(Operator):
     def reruns(self) -> str:
         has_rows = bool(self.inputs[0].inputs)
         return (
-            f"{self.kind} that no condition ties to its outer rows" if has_rows and "" in self.links else ""
+            f"{self.kind} that no condition ties to its outer rows" if has_rows and () in self.links else ""
         )
 
     @property
@@ -84,7 +85,7 @@ class Lookup(Operator):
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         items = [sql for _, sql in self._kept(columns)]
-        read = [ref for text in (*items, *self.links, self.tail) for ref in refs(text)]
+        read = [ref for text in (*items, *chain(*self.links), self.tail) for ref in refs(text)]
         needs = [(columns & set(self.carried)), *self.needs]
         return [{*need, *(ref.column for ref in read if ref.role == role)} for role, need in enumerate(needs)]
 
@@ -100,7 +101,7 @@ class Lookup(Operator):
         return tuple(item for item in self.items if item[0] in columns) or self.items[:1]
 
     def _link(self, role: int) -> str:
-        return spell(self.links[role - 1] or "true", self._alias)
+        return spell(" AND ".join(self.links[role - 1]) or "true", self._alias)
 
     def _linked(self, role: int, delta: Delta, left: str) -> str:
         """Left alone, DuckDB reads all of a relation for a subquery about a few rows."""

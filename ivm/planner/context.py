@@ -38,7 +38,7 @@ class Context:
     binder: Binder
     #: Whether the totals of a ring go to a counter.
     counts_rings: bool
-    #: The passes call each other through these two: a query to its block, and an expression's names to `Ref`s.
+    #: The passes call each other through these: a query to its block, and an expression's names to `Ref`s.
     query: Callable[["Context", exp.Expr], Block]
     bind: Callable[["Context", exp.Expr, Scope], exp.Expr]
     budget: Budget = field(default_factory=Budget)
@@ -55,7 +55,7 @@ class Context:
         return bool(self.depth) and has_parameter(operator.rows(self.names.quoted_tables))
 
     def placed(self, lookup: Lookup) -> Lookup:
-        """Only a correlated one depends on where it stands. Any other is the same stage wherever it occurs."""
+        """Only a correlated one depends on where it stands. Any other is one stage wherever it occurs."""
         return replace(lookup, depth=self.depth) if self.is_correlated(lookup) else lookup
 
     @contextmanager

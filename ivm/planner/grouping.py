@@ -69,6 +69,8 @@ def regroup(block: Block, groups: Block, values: dict[Sql, exp.Expr], place: str
     """Write a block's results over other inputs, which give `values` for the expressions of these texts."""
 
     def lift(node: exp.Expr) -> exp.Expr:
+        if isinstance(node, exp.Ordered):
+            return node
         if node.parent and (called(node.parent) is called(node) or _is_function_of_window(node)):
             return node
         value = values.get(block.freeze(node))

@@ -67,7 +67,7 @@ def plan_join(context: Context, join: exp.Join, sides: list[Block], conditions: 
 
 def _marked(context: Context, kind: str, left: Operator, right: Operator, condition: Sql) -> Lookup:
     exists = Sql(f"EXISTS (SELECT 1 FROM {gap(1)} AS {alias(1)} WHERE {condition})")
-    parts = tuple(left.columns), ((MATCHED, exists),), (condition,), (frozenset[str](),)
+    parts = tuple(left.columns), ((MATCHED, exists),), ((condition,),), (frozenset[str](),)
     return context.placed(Lookup((left, right), kind, *parts))
 
 
@@ -83,7 +83,7 @@ def _as_of(context: Context, join: exp.Join, both: Select, condition: Sql) -> Se
     found = Sql(f"{alias(1)}._ivm_found IS NOT NULL")
     items = (MATCHED, found), *((f"x{name}", Ref(1, name).sql) for name in right.columns)
     tail = f"ASOF LEFT JOIN (SELECT *, true AS _ivm_found FROM {gap(1)}) AS {alias(1)} ON {condition}"
-    parts = tuple(left.columns), items, (condition,), (frozenset[str](),), tail
+    parts = tuple(left.columns), items, ((condition,),), (frozenset[str](),), tail
     partners = context.placed(Lookup(both.inputs, "ASOF JOIN", *parts))
     outputs = tuple(
         substitute(sql, lambda ref: Ref(0, "x" * ref.role + ref.column).sql) for sql in both.outputs

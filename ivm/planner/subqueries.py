@@ -7,7 +7,7 @@ from functools import reduce
 from sqlglot import exp
 
 from ivm.duck.syntax import bare, call_name, render, verbatim
-from ivm.operators.expressions import Ref, Sql, as_role, gap, has_parameter, roles, with_arguments
+from ivm.operators.expressions import Ref, Sql, as_role, gap, has_parameter, roles, substitute, with_arguments
 from ivm.operators.lookup import Lookup
 from ivm.operators.protocol import Operator, walk
 from ivm.operators.scan import Scan
@@ -204,29 +204,38 @@ def _lookup(context: Context, left: Operator, calls: list[exp.Expr], given: list
     inputs, links, needs = [left], [], []
     items: list[tuple[str, Sql]] = []
 
-    def opened(operator: Operator, columns: set[str], link: str, arguments: list[str]) -> Operator:
+    def opened(operator: Operator, columns: set[str], link: list[Sql], arguments: list[str]) -> Operator:
         if _can_change(operator) and not has_parameter(operator.rows(context.names.quoted_tables)):
-            links.append(with_arguments(as_role(link, len(inputs)), arguments))
+            links.append(tuple(with_arguments(as_role(test, len(inputs)), arguments) for test in link))
             needs.append(frozenset(columns))
             inputs.append(operator)
             return Scan(len(inputs) - 1, tuple(Column(name, "") for name in operator.columns))
-        ties = [""] * len(operator.inputs)
         if isinstance(operator, Select):
             operator = _correlated_last(operator.narrowed(operator.inputs, columns), context)
-            tests = [test for test in operator.conditions if has_parameter(test)]
-            ties = [" AND ".join(t for t in tests if roles(t) == {at}) for at in range(len(operator.inputs))]
-        children = zip(operator.inputs, operator.reads(columns), ties, strict=True)
+        children = zip(operator.inputs, operator.reads(columns), _ties(operator), strict=True)
         return operator.narrowed(tuple(opened(*child, arguments) for child in children), columns)
 
     subqueries = [context.subqueries[int(call_name(each).removeprefix(_CALL))] for each in calls]
     for subquery, names in zip(subqueries, given, strict=True):
         arguments: list[str] = [Ref(0, name).sql for name in names]
-        rows = opened(subquery.relation, set(subquery.columns), "", arguments)
+        rows = opened(subquery.relation, set(subquery.columns), [], arguments)
         text = subquery.form.replace("{}", rows.rows(list(map(gap, range(len(inputs))))))
         items.append((f"x{len(items)}", with_arguments(text, arguments)))
     kind, moves = subqueries[0].kind, any(subquery.moves for subquery in subqueries)
     parts = tuple(left.columns), tuple(items), tuple(links), tuple(needs)
     return context.placed(Lookup(tuple(inputs), kind, *parts, moves=moves))
+
+
+def _ties(operator: Operator) -> list[list[Sql]]:
+    """For each input: conditions between its rows and the outer values, which a row must meet to matter."""
+    tests: Sequence[Sql] = operator.conditions if isinstance(operator, Select) else ()
+    if isinstance(operator, Lookup) and isinstance(left := operator.inputs[0], Select):
+        # A subquery within a subquery gets the outermost values through its own outer rows.
+        passed = {Ref(0, f"c{at}"): sql for at, sql in enumerate(left.outputs) if not roles(sql)}
+        tests = [substitute(t, lambda ref: passed.get(ref, ref.sql)) for link in operator.links for t in link]
+    numbers = range(len(operator.inputs))
+    is_own = isinstance(operator, Select)
+    return [[t for t in tests if has_parameter(t) and roles(t) == {at} and (at or is_own)] for at in numbers]
 
 
 def _can_change(operator: Operator) -> bool:

@@ -54,7 +54,8 @@ def plan_pivot(context: Context, pivot: exp.Expr, block: Block) -> Block:
 
 
 def _named(items: list[Item], role: int) -> str:
-    return f"(SELECT {', '.join(f'c{at} AS {quote(item.name)}' for at, item in enumerate(items))} FROM {gap(role)})"
+    columns = ", ".join(f"c{at} AS {quote(item.name)}" for at, item in enumerate(items))
+    return f"(SELECT {columns} FROM {gap(role)})"
 
 
 def _as_text(

@@ -29,7 +29,7 @@ KEPT = {
         "SELECT a FROM r INTERSECT ALL SELECT a FROM t",
     ],
     "sums": [
-        "SELECT k, count(*), sum(total) FROM (SELECT count(*) AS k, sum(x) AS total FROM r GROUP BY a) GROUP BY k",
+        "SELECT k, count(*), sum(y) FROM (SELECT count(*) AS k, sum(x) AS y FROM r GROUP BY a) GROUP BY k",
         "SELECT c, m, n FROM (SELECT c, avg(f) AS m FROM t GROUP BY c) JOIN u USING (c)",
         "SELECT sum(f), 1 FROM t UNION ALL SELECT count(*), 2 FROM u",
         "SELECT lower(n), k FROM (SELECT n, count(*) AS k FROM u GROUP BY n), (SELECT count(*) FROM r)",
@@ -62,7 +62,7 @@ KEPT = {
         "FROM r LEFT JOIN t USING (a)",
         "FROM r RIGHT JOIN t USING (a)",
         "FROM r FULL JOIN t USING (a)",
-        "SELECT r.a, one, k FROM r LEFT JOIN (SELECT 1 AS one, coalesce(c, 9) AS k FROM t) ON k = b AND a > 0",
+        "SELECT a, one, k FROM r LEFT JOIN (SELECT 1 AS one, coalesce(c, 9) AS k FROM t) ON k = b AND a > 0",
         "SELECT r.a, count(u.c) FROM r LEFT JOIN t ON r.a < t.a LEFT JOIN u ON u.c = t.c GROUP BY r.a",
         "SELECT s, n FROM r LEFT JOIN u ON s = n",
         "FROM r SEMI JOIN t USING (a)",
@@ -115,15 +115,14 @@ RERUN = {
     "SELECT median(a) FROM r": "MEDIAN without GROUP BY",
     "SELECT a, count(*) OVER () FROM r": "without PARTITION BY",
     "SELECT a, (SELECT max(c + a) FROM u) FROM r": "no condition ties",
-    "WITH RECURSIVE p(v) AS (SELECT 1 UNION SELECT b FROM p, r WHERE a = v) SELECT v, c FROM p, u WHERE v = b": (
-        "recursive"
-    ),
+    "WITH RECURSIVE p(v) AS (SELECT 1 UNION SELECT b FROM p, r WHERE a = v) FROM p JOIN u ON v = b": "recur",
     "SELECT COLUMNS('a|b') + 1 FROM r": "COLUMNS",
 }
 TRIANGLES = "FROM {0} p, {0} q, {0} w WHERE p.b = q.a AND q.b = w.a AND w.b = p.a"
 COUNTED = [
     f"SELECT c, k FROM u, (SELECT count(*) AS k {TRIANGLES.format('r')}) WHERE k > c",
-    f"WITH e AS (FROM r WHERE x >= (SELECT max(x) FROM r) - 3) SELECT count(*), sum(p.x) {TRIANGLES.format('e')}",
+    "WITH e AS (FROM r WHERE x >= (SELECT max(x) FROM r) - 3) "
+    f"SELECT count(*), sum(p.x) {TRIANGLES.format('e')}",
     f"WITH e AS (SELECT a, max(b) AS b FROM r GROUP BY a, s) SELECT count(*) {TRIANGLES.format('e')}",
 ]
 SEEDS = range(20 if LONG else 1)

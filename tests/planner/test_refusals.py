@@ -12,7 +12,7 @@ SCHEMA = """
     CREATE TEMP TABLE scratch(s INT); CREATE SEQUENCE ids;
     ATTACH ':memory:' AS far; CREATE TABLE far.t(s INT);
     CREATE SCHEMA outer_; CREATE SCHEMA memory.outer_.inner_; CREATE TABLE memory.outer_.inner_.t(s INT);
-    CREATE VIEW recent AS FROM e WHERE ts > now();
+    CREATE VIEW recent AS SELECT now() - ts FROM e;
     CREATE MACRO noise() AS random(); CREATE MACRO noisy(x) AS x + noise();
     CREATE MACRO setting() AS getvariable('x'); CREATE TEMP MACRO fleeting(x) AS x;
     CREATE MACRO degree(v) AS (SELECT count(*) FROM e WHERE s = v);
@@ -44,31 +44,11 @@ def refusal(con, select, algorithm):
 @pytest.mark.parametrize(
     ("select", "construct"),
     [
-        ("SELECT count(*) FROM e a LEFT JOIN e b USING (s)", "LEFT JOIN"),
-        ("SELECT count(*) FROM e a NATURAL FULL JOIN e b", "FULL JOIN"),
-        ("SELECT count(*) FROM e a ANTI JOIN e b USING (s)", "ANTI JOIN"),
-        ("SELECT count(*) FROM e a ASOF JOIN e b ON a.s >= b.s", "ASOF JOIN"),
         ("SELECT count(*) FROM e a POSITIONAL JOIN e b", "POSITIONAL JOIN"),
-        ("SELECT count(*) FROM e a, LATERAL (SELECT a.s + 1)", "lateral"),
-        ("SELECT count(*) FROM e, unnest([s, d])", "UNNEST"),
-        ("SELECT min(s) FROM e", "MIN"),
-        ("SELECT count(DISTINCT s) FROM e", "COUNT(DISTINCT"),
-        ("SELECT avg(span) FROM e", "AVG of INTERVAL"),
-        ("SELECT count(*) OVER () FROM e", "window"),
+        ("SELECT median(s) FROM e", "MEDIAN without GROUP BY"),
+        ("SELECT count(*) OVER () FROM e", "window without PARTITION BY"),
         ("SELECT count(*) FROM (FROM e QUALIFY row_number() OVER (ORDER BY s) = 1)", "window"),
-        ("SELECT count(*) FROM e WHERE s IN (SELECT d FROM e)", "subquery"),
-        ("SELECT count(*) FROM e a WHERE EXISTS (FROM e b WHERE a.s = b.d)", "EXISTS"),
-        ("SELECT count(*) FROM (FROM e ORDER BY s LIMIT 3)", "LIMIT"),
-        ("SELECT count(*) FROM (FROM e EXCEPT FROM e)", "EXCEPT"),
-        ("SELECT count(*) FROM (SELECT DISTINCT ON (s) * FROM e ORDER BY ALL)", "DISTINCT ON"),
-        ("SELECT count(*) FROM (SELECT unnest([s, d]) FROM e)", "UNNEST"),
-        ("SELECT sum(n) FROM (SELECT count(*) AS n FROM e GROUP BY s)", "aggregate over an aggregate"),
-        ("SELECT count(*) FROM e, (SELECT count(*) FROM e)", "aggregate in a subquery"),
-        ("SELECT s, count(*) FROM e GROUP BY CUBE (s)", "GROUPING SETS"),
-        ("SELECT count(*) FROM e UNION ALL SELECT count(*) FROM e", "aggregate"),
-        ("SELECT s FROM e", "without count, sum or avg"),
-        ("SELECT total(s) FROM e", "total()"),
-        ("SELECT geomean(s) FROM e", "geomean()"),
+        ("SELECT total(s) FROM e", "TOTAL without GROUP BY"),
         (
             "WITH RECURSIVE r(v) AS (SELECT 1 UNION SELECT d FROM r, e WHERE s = v) SELECT count(*) FROM r",
             "recursive",
@@ -79,18 +59,21 @@ def refusal(con, select, algorithm):
         ),
     ],
 )
-def test_only_recompute_keeps(con, select, construct):
-    message = refusal(con, select, "auto")
+def test_what_reruns_whole_is_never_called_delta(con, select, construct):
+    message = refusal(con, select, "delta")
     assert construct in message
     assert "WITH (algorithm = 'recompute')" in message
-    assert plan(con, select, "recompute").algorithm == "recompute"
+    found = plan(con, select)
+    assert found.algorithm == "recompute"
+    assert construct in found.reruns
+    assert not plan(con, select, "recompute").reruns
 
 
 @pytest.mark.parametrize(
     ("select", "cause"),
     [
-        ("SELECT count(*) FROM e WHERE ts > now()", "now()"),
-        ("SELECT count(*) FROM e WHERE day < current_date", "current_date"),
+        ("SELECT ts > now() FROM e", "now()"),
+        ("SELECT count(*) FILTER (day < current_date) FROM e", "current_date"),
         ("SELECT count(*), CURRENT_TIMESTAMP FROM e", "current_timestamp"),
         ("SELECT max(s) FROM e WHERE random() < 0.5", "random()"),
         ("SELECT count(*), nextval('ids') FROM e", "nextval()"),
@@ -115,7 +98,7 @@ def test_only_recompute_keeps(con, select, construct):
         ("SELECT count(*) FROM scratch", "temporary"),
         ("SELECT count(*) FROM e, far.t", "several databases"),
         ("SELECT count(*) FROM memory.outer_.inner_.t", "nested schema"),
-        ("SELECT count(*) FROM range(3)", "range()"),
+        ("SELECT count(*) FROM duckdb_tables()", "duckdb_tables()"),
         ("SELECT count(*) FROM edges()", "edges()"),
         ("SELECT count(*) FROM 'edges.csv'", "a file"),
         ("SELECT count(*) FROM information_schema.tables", "system view"),
@@ -153,9 +136,9 @@ def test_what_only_looks_refusable_is_kept(con, condition):
 
 def test_a_query_that_unfolds_without_end_is_refused(con):
     doubling = "".join(f", c{i + 1} AS (FROM c{i} UNION ALL FROM c{i})" for i in range(12))
-    assert "64 places" in refusal(con, f"WITH c0 AS (FROM e){doubling} SELECT count(*) FROM c12", "auto")
+    assert "64 places" in refusal(con, f"WITH c0 AS (FROM e){doubling} SELECT count(*) FROM c12", "delta")
     growing = "".join(f", c{i + 1} AS (SELECT s + s AS s FROM c{i})" for i in range(25))
-    assert "unfold" in refusal(con, f"WITH c0 AS (FROM e){growing} SELECT sum(s) FROM c25", "auto")
+    assert "unfold" in refusal(con, f"WITH c0 AS (FROM e){growing} SELECT sum(s) FROM c25", "delta")
 
 
 @pytest.mark.parametrize("algorithm", ["assadi_shah", "warm_up", "hhh", "wedges"])

@@ -70,7 +70,7 @@ def check(db, rng, select, rounds=3, ordered=False):
     assert [w.category for w in caught] == [ivm.RecomputeWarning] * (algorithm == "recompute")
     tables = [table.name for table in view._record().tables] or ["r"]
     for step in range(rounds + 1):
-        expected = answer(db.duckdb, select)
+        expected = answer(db.duckdb, f"FROM ({select})")  # as in any view, a repeated name gets a number
         if step == 1:
             assert_same(answer(db.duckdb, "FROM v"), expected, ordered)
         assert_same((*expected[:2], db.execute("FROM v").fetchall()), expected, ordered)
