@@ -66,7 +66,7 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
 def test_a_slow_delta_gives_way_to_the_counter(closed, monkeypatch):
     monkeypatch.setattr("ivm.strategies.counter.strategy._LOAD_COST", 1e-3)
     monkeypatch.setattr(
-        "ivm.strategies.algebra.rings.delta", lambda *_: "SELECT sum(hash(range)) m0 FROM range(1e12::LONG)"
+        "ivm.operators.cycles.delta", lambda *_: "SELECT sum(hash(range)) m0 FROM range(1e12::LONG)"
     )
     monkeypatch.setattr("ivm.engine.drafts.Draft.fits", lambda *_: True)
     with ivm.connect(closed) as db:

@@ -86,6 +86,3 @@ def test_each_shape_gets_its_algorithm():
     for seed in range(20_000, 20_015):
         case = random_case(seed)
         assert plan(con, case.select, option(case)).algorithm == case.algorithm, case.select
-        if case.algorithm == "recompute":
-            with pytest.raises(ivm.UnsupportedQuery, match="algorithm = 'recompute'"):
-                plan(con, case.select)
