@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= 2
 BIN := .venv/bin
 KERNEL := CMakeLists.txt $(wildcard ivm/counting/native/* ivm/counting/*/kernel/*)
 
@@ -13,7 +14,7 @@ demo: build
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 # The tests in a second environment, where each requirement of pyproject.toml has the lowest version allowed.
 test-lowest:
@@ -21,7 +22,7 @@ test-lowest:
 	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > build/lowest/versions.txt
 	PIP_CONSTRAINT=$(CURDIR)/build/lowest/versions.txt build/lowest/bin/pip install --quiet --no-compile \
 		--editable '.[test]' -C build-dir=build/lowest/kernel
-	build/lowest/bin/pytest -n 2 --dist worksteal
+	build/lowest/bin/pytest -n $(WORKERS) --dist worksteal
 
 # The kernels' tests on a second build of them. Python itself is not instrumented, so the runtime is preloaded.
 sanitize: .venv/.test
