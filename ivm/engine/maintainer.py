@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from duckdb import DuckDBPyConnection
@@ -17,11 +17,14 @@ from ivm.errors import Error
 from ivm.planner.plan import Plan
 from ivm.storage.catalog import Record
 from ivm.strategies import choose_strategy
+from ivm.strategies.algebra import select_sql
 from ivm.strategies.options import Options
 from ivm.strategies.protocol import NeedsRecount, Reading, Strategy, ViewChanges
 
 #: Seconds to wait for another thread's refresh. It may itself be waiting for our transaction to end.
 _PATIENCE = 30
+#: The epoch of rows that are those of no stored state.
+_NO_EPOCH = -1
 
 
 class Busy(Error):
@@ -83,6 +86,12 @@ class Maintainer:
                     if recount:
                         raise
                     recount = True
+
+    def record_select(self, con: DuckDBPyConnection, subscribers: Subscribers) -> None:
+        """Give subscribers the SELECT's rows, while a bad value that it never meets keeps the state stale."""
+        with self.strategy(), suppress(*BAD_VALUE):
+            rows = con.execute(select_sql(self.plan, self.record.layout.tables)).fetchall()
+            subscribers.record(_NO_EPOCH, ViewChanges.between(subscribers.rows, rows), self.is_scalar)
 
     def close(self) -> None:
         with self.strategy() as strategy:

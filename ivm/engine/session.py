@@ -107,11 +107,16 @@ class Session:
         if (maintainer := self.maintainer(record)) is None:
             raise NeedsRepair
         subscribers = self.engine.subscribers.get(record.name.key)
-        with self._reporting(record, "refreshed"):
-            reading = maintainer.refresh(self.background.con, self.background.health, subscribers)
-        if subscribers is not None:
-            subscribers.deliver()
-        return reading
+        try:
+            with self._reporting(record, "refreshed"):
+                return maintainer.refresh(self.background.con, self.background.health, subscribers)
+        except BAD_VALUE:
+            if subscribers is not None:
+                maintainer.record_select(self.background.con, subscribers)
+            raise
+        finally:
+            if subscribers is not None:
+                subscribers.deliver()
 
     def refresh_or_repair(self, record: Record) -> None:
         """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""

@@ -254,6 +254,21 @@ def test_a_failed_background_refresh_is_logged_and_shown(path, caplog):
         assert (heard, recount(db.duckdb, "SELECT last_error FROM ivm_views")) == ([3], None)
 
 
+@pytest.mark.parametrize("bad_from_the_start", [False, True])
+def test_subscribers_hear_on_while_a_bad_value_stops_refreshes(bad_from_the_start):
+    heard, bad = [], "INSERT INTO e VALUES (9, 8, 'bad')"
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE e(s INT, d INT, x TEXT); INSERT INTO e VALUES (1, 1, '5')")
+        view = db.create_view("v", f"SELECT sum(a.x::INT) {TRIANGLE}")
+        db.execute(bad if bad_from_the_start else "SELECT 1")
+        view.subscribe(lambda old, new: heard.append((old, new)))
+        db.execute(f"{bad}; UPDATE e SET x = '6' WHERE s = 1")
+        assert heard == [(5, 6)]
+        assert "'bad'" in recount(db.duckdb, "SELECT last_error FROM ivm_views")
+        db.execute("DELETE FROM e WHERE x = 'bad'; UPDATE e SET x = '7'")
+        assert heard == [(5, 6), (6, 7)]
+
+
 def test_a_failed_repair_is_logged_and_shown(cycles_db, path, caplog):
     cycles_db.duckdb.execute("CREATE TABLE kept AS FROM D; DROP TABLE D").close()
     with ivm.connect(path) as db:
