@@ -84,6 +84,39 @@ def test_a_delete_with_several_matches_is_logged_once(captured):
     assert logged(captured) == [(1, -1)]
 
 
+def test_an_update_and_a_concurrent_delete_of_one_row_are_both_logged(captured):
+    other = captured.execute("INSERT INTO t(k) VALUES (1); DELETE FROM log").cursor()
+    other.execute("BEGIN; DELETE FROM t")
+    captured.execute("UPDATE t SET k = 2")
+    other.commit()
+    assert (logged(captured), row(captured, "SELECT count(*) FROM t")) == ([(1, -1), (1, -1), (2, 1)], (0,))
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "MERGE INTO t USING inbox USING (k) WHEN MATCHED THEN DELETE",
+        "ALTER TABLE t RENAME TO u",
+        "ALTER TABLE t DROP name",
+        "ALTER TABLE t ALTER k TYPE BIGINT",
+    ],
+)
+def test_triggers_block_merge_and_alter_until_they_are_dropped(captured, sql):
+    error(captured, sql)
+    drops = "".join(f"DROP TRIGGER on_{event} ON t;" for event in ("INSERT", "DELETE", "UPDATE"))
+    captured.execute(f"BEGIN; {drops} {sql}; COMMIT")
+
+
+def test_a_triggers_body_is_resolved_in_the_writers_search_path(captured):
+    captured.execute("ATTACH ':memory:' AS elsewhere; USE elsewhere")
+    assert "log" in error(captured, "INSERT INTO memory.t(k) VALUES (1)")
+
+
+def test_a_file_of_version_1_has_no_triggers(con, path):
+    con.execute(f"ATTACH '{path}' AS old (STORAGE_VERSION 'v1.2.0'); USE old; CREATE TABLE u(k INT)")
+    assert "v2.0.0" in error(con, "CREATE TRIGGER f AFTER INSERT ON u FOR EACH STATEMENT DELETE FROM u")
+
+
 def test_a_trigger_with_transition_tables_cannot_be_kept_to_some_columns(con):
     assert "UPDATE OF is not valid with transition tables" in error(
         con,
@@ -126,6 +159,12 @@ def test_transaction_ids_grow_and_show_an_open_transaction(con):
 def test_an_error_aborts_the_transaction_and_commit_says_nothing(con, failing):
     error(con.execute("BEGIN; INSERT INTO inbox VALUES (1)"), failing)
     assert row(con.execute("COMMIT"), "SELECT count(*) FROM inbox") == (0,)
+
+
+def test_a_connection_has_one_result(con):
+    first = con.execute("SELECT 1")
+    con.execute("SELECT 2")
+    assert first.fetchall() == [(2,)]
 
 
 def test_a_prepared_statement_sees_the_current_catalog_and_settings(con):
