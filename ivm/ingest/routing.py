@@ -11,7 +11,7 @@ from ivm.counting.columns import as_numpy
 from ivm.duck.tables import Table, Tables
 from ivm.errors import ChangeError, InputError, listed, shown
 from ivm.quoting import fold, quote
-from ivm.sources.columns import op_position, position_of, relation_position, writable
+from ivm.sources.columns import op_position, position_of, positions_of, relation_position, writable
 from ivm.sources.feed import Changes
 
 _WEIGHTS = dict.fromkeys(["insert", "i", "+", "1", "+1"], 1) | dict.fromkeys(["delete", "d", "-", "-1"], -1)
@@ -124,7 +124,7 @@ def _refuse_clash(table: Table, words: list[str]) -> None:
 
 def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
     stored = table.stored
-    found = {column.name: position_of(offered, column.name) for column in stored}
+    found = positions_of(offered, [column.name for column in stored])
     if len(stored) == len(_EDGE_COLUMNS) and None in found.values():
         ends = [position_of(offered, name) for name in _EDGE_COLUMNS]
         if None not in ends:

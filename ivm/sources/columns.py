@@ -30,12 +30,23 @@ def relation_position(names: Sequence[str], table: str | None, relation_column: 
 
 def position_of(names: Sequence[str | None], wanted: str) -> int | None:
     """The column called `wanted`: as spelled if there is one, else in any case and with spaces around it."""
-    found = [i for i, name in enumerate(names) if name == wanted] or [
-        i for i, name in enumerate(names) if name is not None and fold(name.strip()) == fold(wanted)
-    ]
-    if len(found) > 1:
-        raise InputError(f"the changes have {len(found)} columns called {quote(wanted)}; keep one")
-    return found[0] if found else None
+    return positions_of(names, [wanted])[wanted]
+
+
+def positions_of(names: Sequence[str | None], wanted: Sequence[str]) -> dict[str, int | None]:
+    """The `position_of` each, in one pass over the names."""
+    alike: dict[str, list[int]] = {fold(name.strip()): [] for name in wanted}
+    for i, name in enumerate(names):
+        if name is not None:
+            alike.get(fold(name.strip()), []).append(i)
+    positions = {}
+    for name in wanted:
+        others = alike[fold(name.strip())]
+        found = [i for i in others if names[i] == name] or (others if name == name.strip() else [])
+        if len(found) > 1:
+            raise InputError(f"the changes have {len(found)} columns called {quote(name)}; keep one")
+        positions[name] = found[0] if found else None
+    return positions
 
 
 def writable(tables: Tables, text: str) -> Table:
