@@ -1,17 +1,23 @@
 """The counting algorithms without SQL, for programs that hold their own data. See docs/counters.md."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from copy import copy
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ivm.counting.arguments import as_columns, as_key
 from ivm.counting.heavy_light import HeavyLight
+from ivm.counting.names import Names
 from ivm.counting.protocol import Counter, Ints, Shape
 from ivm.counting.registry import check_settings, make_counter, resolve
 from ivm.counting.simple_graph import SimpleGraph
-from ivm.errors import InputError
+from ivm.errors import Error, InputError
+from ivm.sources import objects
+from ivm.sources.progress import working_on
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -19,6 +25,7 @@ if TYPE_CHECKING:
     from ivm.counting.per_vertex import PerVertex
 
 _LETTERS = {"A": 0, "B": 1, "C": 2, "D": 3}
+_LAYERED = ("relation", "left", "right")
 
 # Each pattern's ring, and how many of the ring's closed walks one copy of the pattern makes.
 _PATTERNS = {
@@ -33,6 +40,18 @@ class _Counting:
 
     _counter: "Counter | PerVertex"
     _algorithm: str
+
+    def _start(self, arguments: dict[str, Any], *, sides: bool = False) -> None:
+        """`arguments` make another counter like this one."""
+        self._arguments = {name: value for name, value in arguments.items() if value is not None}
+        self._names = Names(sides=sides)
+        self._lock = threading.RLock()
+        self._follow_names()
+
+    @property
+    def count(self) -> int:
+        """The exact number of cycles."""
+        return self._counter.count
 
     @property
     def algorithm(self) -> str:
@@ -61,7 +80,64 @@ class _Counting:
         return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
 
     def _update(self, relation: object, left: object, right: object, weight: int) -> int:
-        return self._counter.update(_relation(relation), as_key(left), as_key(right), weight)
+        with self._lock:
+            number, ids = _relation(relation), self._pair(left, right)
+            try:
+                return self._counter.update(number, *ids, weight)
+            except InputError as error:
+                raise self._names.retold(error) from None
+
+    def _pair(self, left: object, right: object) -> tuple[int, int]:
+        left, right = self._names.pair(self, left, right)
+        self._follow_names()
+        return as_key(left), as_key(right)
+
+    @contextmanager
+    def _batch(self, left: Any, right: Any) -> Iterator[tuple[Any, Any]]:
+        """The ids of these keys, for one call of the algorithm."""
+        with self._lock, working_on(left, "edges"):
+            ids = self._names.columns(self, left, right)
+            self._follow_names()
+            try:
+                yield ids
+            except InputError as error:
+                raise self._names.retold(error) from None
+
+    def _follow_names(self) -> None:
+        """`_try_update` checks its arguments natively, since Python would take longer than the change itself.
+
+        It returns None, and does nothing, where they need a closer look.
+        """
+        self._try_update: Callable[[object, object, object, int], int | None] = _declined
+        if isinstance(self._counter, HeavyLight) and not self._names:
+            self._try_update = self._counter.try_update
+
+    def _size(self) -> int:
+        return self._counter.tuples
+
+    def _ends(self) -> Sequence[Ints] | None:
+        return None if "cluster" in self._arguments else list(self._counter.held()[1:3])
+
+    def _described(self, noun: str, found: str) -> str:
+        hidden = ("cluster", "algorithm")
+        given = {name: value for name, value in self._arguments.items() if name not in hidden}
+        given |= {} if "per_vertex" in given else {"algorithm": self._algorithm}
+        held = ""
+        with suppress(Error):  # in the middle of a call, or after its tuples were lost
+            held = f": {_counted(self._size(), noun)}, {_counted(self.count, found)}"
+        return f"<{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())}){held}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The tuples, and not the algorithm's tables: those belong to one release and one machine."""
+        with self._lock:
+            return {"arguments": self._arguments, "tuples": self._counter.held(), "names": copy(self._names)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state["arguments"])  # type: ignore[misc]
+        self._names = state["names"]
+        self._follow_names()
+        with working_on(state["tuples"][0], "edges"):
+            self._counter.absorb(*state["tuples"])
 
 
 class LayeredCounter(_Counting):
@@ -91,16 +167,16 @@ class LayeredCounter(_Counting):
         cluster: Any = None,
         shards: str | None = None,
     ) -> None:
-        settings = check_settings(
-            algorithm,
-            memory_limit=memory_limit,
-            omega=omega,
-            epsilon=epsilon,
-            phase_exponent=phase_exponent,
-            thresholds=thresholds,
-            multiplication=multiplication,
-            strassen_cutoff=strassen_cutoff,
-        )
+        options = {
+            "memory_limit": memory_limit,
+            "omega": omega,
+            "epsilon": epsilon,
+            "phase_exponent": phase_exponent,
+            "thresholds": thresholds,
+            "multiplication": multiplication,
+            "strassen_cutoff": strassen_cutoff,
+        }
+        settings = check_settings(algorithm, **options)
         self._algorithm = resolve(algorithm)
         if cluster is None and shards is None:
             self._counter = make_counter(algorithm, Shape(), settings)
@@ -108,38 +184,47 @@ class LayeredCounter(_Counting):
             from ivm.counting.sharded.layered import ShardedLayers
 
             self._counter = ShardedLayers(self._algorithm, settings, cluster, shards)
-        self._try_update = _try_update(self._counter)
+        self._start({"algorithm": algorithm, **options, "cluster": cluster, "shards": shards})
 
-    @property
-    def count(self) -> int:
-        """The exact number of cycles."""
-        return self._counter.count
-
-    def insert(self, relation: str | int, left: int, right: int) -> int:
+    def insert(self, relation: str | int, left: Hashable, right: Hashable) -> int:
         """Add one copy of a tuple and return the new count."""
         count = self._try_update(relation, left, right, 1)
         return self._update(relation, left, right, 1) if count is None else count
 
-    def delete(self, relation: str | int, left: int, right: int) -> int:
+    def delete(self, relation: str | int, left: Hashable, right: Hashable) -> int:
         """Remove one copy of a tuple and return the new count."""
         count = self._try_update(relation, left, right, -1)
         return self._update(relation, left, right, -1) if count is None else count
 
-    def paths(self, relation: str | int, left: int, right: int) -> int:
+    def paths(self, relation: str | int, left: Hashable, right: Hashable) -> int:
         """How many cycles inserting this tuple would add."""
-        return self._counter.paths(_relation(relation), as_key(left), as_key(right))
+        with self._lock:
+            return self._counter.paths(_relation(relation), *self._pair(left, right))
 
-    def load(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
-        """Add one tuple for each entry to those already there, in whichever way is fastest."""
-        relations, lefts, rights = _layered_columns(relation, left=left, right=right)
-        self._counter.absorb(relations, lefts, rights, np.ones_like(lefts))
+    def load(self, relation: Any, left: Any = None, right: ArrayLike | None = None) -> None:
+        """Add one tuple for each entry to those already there, in whichever way is fastest.
+
+        In place of `left` and `right` it takes a NetworkX graph, a SciPy sparse matrix or a data frame; in
+        place of all three, a data frame whose columns have their names.
+        """
+        copies = None
+        if left is None and right is None:
+            if not {*_LAYERED} <= set(objects.column_names(relation) or ()):
+                raise InputError("give a relation and its tuples, or a table with relation, left and right")
+            relation, left, right = (relation[name] for name in _LAYERED)
+        elif right is None:
+            left, right, copies = (*objects.relation_tuples(left), None)[:3]
+        with self._batch(left, right) as (left, right):
+            relations, lefts, rights = _layered_columns(relation, left=left, right=right)
+            self._counter.absorb(relations, lefts, rights, np.ones_like(lefts) if copies is None else copies)
 
     def apply(self, relation: ArrayLike, left: ArrayLike, right: ArrayLike, weight: ArrayLike) -> Ints:
         """Add `weight` copies of each tuple in order, or remove them, and return the count after each."""
-        return self._counter.apply(*_layered_columns(relation, left=left, right=right, weight=weight))
+        with self._batch(left, right) as (left, right):
+            return self._counter.apply(*_layered_columns(relation, left=left, right=right, weight=weight))
 
     def __repr__(self) -> str:
-        return f"LayeredCounter(algorithm={self._algorithm!r})"
+        return self._described("tuple", "cycle")
 
 
 class GraphCounter(_Counting):
@@ -170,16 +255,16 @@ class GraphCounter(_Counting):
     ) -> None:
         if not isinstance(pattern, str) or pattern not in _PATTERNS:
             raise InputError(f"there is no pattern {pattern!r}; use one of {', '.join(_PATTERNS)}")
-        settings = check_settings(
-            algorithm,
-            memory_limit=memory_limit,
-            omega=omega,
-            epsilon=epsilon,
-            phase_exponent=phase_exponent,
-            thresholds=thresholds,
-            multiplication=multiplication,
-            strassen_cutoff=strassen_cutoff,
-        )
+        options = {
+            "memory_limit": memory_limit,
+            "omega": omega,
+            "epsilon": epsilon,
+            "phase_exponent": phase_exponent,
+            "thresholds": thresholds,
+            "multiplication": multiplication,
+            "strassen_cutoff": strassen_cutoff,
+        }
+        settings = check_settings(algorithm, **options)
         shape, self._walks = _PATTERNS[pattern]
         self._pattern = pattern
         self._algorithm = resolve(algorithm)
@@ -191,43 +276,50 @@ class GraphCounter(_Counting):
         else:
             weighted = make_counter(algorithm, shape, settings)
             self._counter = SimpleGraph(weighted, bipartite=shape.form == "bipartite")
-        self._try_update = _try_update(self._counter)
+        arguments = {"pattern": pattern, "algorithm": algorithm, "per_vertex": per_vertex or None, **options}
+        self._start(arguments, sides=pattern == "butterfly")
 
     @property
     def count(self) -> int:
         """The exact number of copies of the pattern."""
         return self._counter.count // self._walks
 
-    def insert(self, u: int, v: int) -> int:
+    def insert(self, u: Hashable, v: Hashable) -> int:
         """Add one copy of an edge and return the new count."""
         count = self._try_update(0, u, v, 1)
         return (self._update(0, u, v, 1) if count is None else count) // self._walks
 
-    def delete(self, u: int, v: int) -> int:
+    def delete(self, u: Hashable, v: Hashable) -> int:
         """Remove one copy of an edge and return the new count."""
         count = self._try_update(0, u, v, -1)
         return (self._update(0, u, v, -1) if count is None else count) // self._walks
 
-    def load(self, u: ArrayLike, v: ArrayLike) -> None:
-        """Add one edge for each entry to those already there, in whichever way is fastest."""
-        left, right = as_columns(u=u, v=v)
-        if self._per_vertex is not None:
-            self._per_vertex.load(left, right)
-        else:
-            cast(Counter, self._counter).absorb(np.zeros_like(left), left, right, np.ones_like(left))
+    def load(self, u: Any, v: ArrayLike | None = None) -> None:
+        """Add one edge for each entry to those already there, in whichever way is fastest.
+
+        In place of the two arrays it takes a NetworkX graph, a SciPy sparse matrix or a data frame.
+        """
+        if v is None:
+            u, v = (objects.bipartite_edges if self._pattern == "butterfly" else objects.undirected_edges)(u)
+        with self._batch(u, v) as ids:
+            left, right = as_columns(u=ids[0], v=ids[1])
+            self._counter.absorb(np.zeros_like(left), left, right, np.ones_like(left))
 
     def apply(self, u: ArrayLike, v: ArrayLike, weight: ArrayLike) -> Ints:
         """Add `weight` copies of each edge in order, or remove them, and return the count after each."""
-        columns = as_columns(u=u, v=v, weight=weight)
-        return self._counter.apply(np.zeros_like(columns[0]), *columns) // self._walks
+        with self._batch(u, v) as (u, v):
+            columns = as_columns(u=u, v=v, weight=weight)
+            return self._counter.apply(np.zeros_like(columns[0]), *columns) // self._walks
 
     def by_vertex(self) -> "pa.Table":
         """Each vertex that is in a copy of the pattern: `vertex`, `count`, and for butterflies `side`."""
-        return self._by("vertex").by_vertex()
+        with self._lock:
+            return self._by("vertex").by_vertex(self._names)
 
     def by_edge(self) -> "pa.Table":
         """Each edge that is in a copy of the pattern: `u`, `v` and `count`. It is counted anew."""
-        return self._by("edge").by_edge()
+        with self._lock, working_on(range(self._size()), "edges"):
+            return self._by("edge").by_edge(self._names)
 
     def _by(self, what: str) -> "PerVertex":
         if self._per_vertex is None:
@@ -237,8 +329,7 @@ class GraphCounter(_Counting):
         return self._per_vertex
 
     def __repr__(self) -> str:
-        how = f"algorithm={self._algorithm!r}" if self._per_vertex is None else "per_vertex=True"
-        return f"GraphCounter(pattern={self._pattern!r}, {how})"
+        return self._described("edge", self._pattern)
 
 
 def _per_vertex(pattern: str, algorithm: str) -> "PerVertex":
@@ -251,12 +342,12 @@ def _per_vertex(pattern: str, algorithm: str) -> "PerVertex":
     return PerVertex(pattern)
 
 
-def _try_update(counter: "Counter | PerVertex") -> Callable[[object, object, object, int], int | None]:
-    """An update that checks its arguments natively, since Python would take longer than the change itself.
+def _declined(*change: object) -> None:
+    return None
 
-    It returns None, and does nothing, where they need a closer look.
-    """
-    return counter.try_update if isinstance(counter, HeavyLight) else lambda *_: None
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun if number == 1 else noun.replace('fly', 'flie') + 's'}"
 
 
 def _relation(value: Any) -> int:

@@ -1,7 +1,7 @@
 """The search for rings without SQL, for programs that hold their own data. See docs/rings.md."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -16,15 +16,18 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from ivm.counting.arguments import as_column, as_key, check_lengths
+from ivm.counting.names import Names
 from ivm.counting.protocol import Ints
 from ivm.counting.registry import check_settings
-from ivm.counting.search import MAX_LENGTH, MIN_LENGTH, Edges, Rules, Search
+from ivm.counting.search import MAX_LENGTH, MIN_LENGTH, Edges, Piece, Rules, Search
 from ivm.counting.search.amounts import Amounts, as_amounts
 from ivm.counting.search.columns import by_name
 from ivm.counting.search.decimals import Decimals
 from ivm.counting.search.tables import Gathered, as_batch
 from ivm.counting.search.times import INTEGERS, Times, as_span, as_times, check_alike, check_span
 from ivm.errors import Error, InputError
+from ivm.sources.objects import directed_edges
+from ivm.sources.progress import Bar, working_on
 
 Sink = Callable[[pa.RecordBatch], object]
 Time = int | date | np.datetime64
@@ -62,17 +65,21 @@ class RingFinder:
         self._search = Search(replace(self._rules, amounts=self._rules.keeps))
         self._times = INTEGERS
         self._amounts: Amounts | Decimals = Amounts(self._keeps, floats=False)
+        self._names = Names()
         self._lock = threading.RLock()
 
     @property
     def count(self) -> int:
         """The exact number of rings among the edges held."""
         with self._lock:
-            return self._search.count
+            if (count := self._search.known_count) is not None:
+                return count
+            with Bar("counting rings"):
+                return self._search.count
 
     def apply(
         self,
-        source: ArrayLike,
+        source: Any,
         target: ArrayLike | None = None,
         time: ArrayLike | None = None,
         amount: ArrayLike | None = None,
@@ -81,15 +88,16 @@ class RingFinder:
         """Add `weight` copies of each edge in order, or remove them.
 
         Returns a row for each change and a column for each length: the rings gained, or lost if negative.
-        In place of the arrays, it takes one data frame or Arrow table whose columns have their names.
+        In place of the arrays, it takes one data frame, NetworkX graph or SciPy sparse matrix.
         """
         with self._lock:
-            edges = self._edges(by_name(source, target, time, amount, weight))
-            return self._search.apply(edges)
+            edges = self._edges(by_name(directed_edges(source), target, time, amount, weight))
+            with working_on(edges.source, "edges"):
+                return self._search.apply(edges)
 
     def find(
         self,
-        source: ArrayLike,
+        source: Any,
         target: ArrayLike | None = None,
         time: ArrayLike | None = None,
         amount: ArrayLike | None = None,
@@ -104,24 +112,29 @@ class RingFinder:
         gathered = Gathered(self._memory_limit)
         sink = gathered if into is None else into
         with self._lock:
-            edges = self._edges(by_name(source, target, time, amount, weight))
-            self._search.find(edges, lambda piece: sink(as_batch(piece, self._times, self._amounts)))
-            return gathered.table(self._times, self._amounts)
+            edges = self._edges(by_name(directed_edges(source), target, time, amount, weight))
+            with working_on(edges.source if into is None else (), "edges"):  # a sink may print
+                self._search.find(edges, lambda piece: sink(self._batch(piece)))
+            return gathered.table(self._times, self._amounts, self._names)
 
     def closes(
-        self, source: int, target: int, time: Time | None = None, amount: float | Decimal | None = None
+        self,
+        source: Hashable,
+        target: Hashable,
+        time: Time | None = None,
+        amount: float | Decimal | None = None,
     ) -> pa.Table:
         """The rings that inserting this edge would close, as `find` lists them."""
         gathered = Gathered(self._memory_limit)
-        values = as_key(source), as_key(target), time, amount
         with self._lock:
-            edges = self._edges(by_name(*(None if value is None else [value] for value in values)))
-            self._search.probe(edges, lambda piece: gathered(as_batch(piece, self._times, self._amounts)))
-            return gathered.table(self._times, self._amounts)
+            values = *map(as_key, self._names.pair(self, source, target)), time, amount
+            edges = self._checked(by_name(*(None if value is None else [value] for value in values)))
+            self._search.probe(edges, lambda piece: gathered(self._batch(piece)))
+            return gathered.table(self._times, self._amounts, self._names)
 
     def load(
         self,
-        source: ArrayLike,
+        source: Any,
         target: ArrayLike | None = None,
         time: ArrayLike | None = None,
         amount: ArrayLike | None = None,
@@ -129,8 +142,9 @@ class RingFinder:
     ) -> None:
         """As `apply`, but searches nothing. The next read of `count` counts anew, on all cores."""
         with self._lock:
-            edges = self._edges(by_name(source, target, time, amount, weight))
-            self._search.load(edges)
+            edges = self._edges(by_name(directed_edges(source), target, time, amount, weight))
+            with working_on(edges.source, "edges"):
+                self._search.load(edges)
 
     def expire(self, before: Time) -> None:
         """Drop the edges whose time is less than `before`, and so their rings."""
@@ -159,14 +173,27 @@ class RingFinder:
         """Nothing in it changes later, so even a shallow copy of the finder shares no state."""
         with self._lock:
             own = {"_search": self._search.__reduce__(), "_amounts": copy(self._amounts), "_lock": None}
-            return vars(self) | own
+            return vars(self) | own | {"_names": copy(self._names)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore, arguments = state["_search"]
         vars(self).update(state, _search=restore(*arguments), _lock=threading.RLock())
 
+    def _size(self) -> int:
+        return self._search.edges
+
+    def _ends(self) -> Sequence[Ints]:
+        return self._search.held()[:2]
+
+    def _batch(self, piece: Piece) -> pa.RecordBatch:
+        return as_batch(piece, self._times, self._amounts, self._names, self._rules.keeps)
+
     def _edges(self, given: dict[str, Any]) -> Edges:
-        """The checked changes. This may replace the search."""
+        source, target = self._names.columns(self, given["source"], given["target"])
+        return self._checked(given | {"source": source, "target": target})
+
+    def _checked(self, given: dict[str, Any]) -> Edges:
+        """Changes between ids. This may replace the search."""
         times = as_times(given["time"]) if "time" in given else None
         amounts = as_amounts(given["amount"]) if "amount" in given else None
         ticks = None if times is None else times.ticks

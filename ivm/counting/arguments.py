@@ -1,7 +1,7 @@
 """Checks the keys and arrays that a program gives to a counter or a finder."""
 
 import operator
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,16 @@ def as_columns(**arrays: ArrayLike) -> list[Ints]:
     columns = {name: as_column(name, values) for name, values in arrays.items()}
     check_lengths(columns)
     return list(columns.values())
+
+
+def as_changes(tuples: Iterable[tuple[int, int, int, int]]) -> Ints:
+    """Rows of relations, left keys, right keys and weights. A weight beyond int64 takes several changes."""
+    changes = []
+    for *place, weight in tuples:
+        while weight:
+            changes.append((*place, part := min(max(weight, LOWEST), HIGHEST)))
+            weight -= part
+    return np.ascontiguousarray(np.array(changes, dtype=np.int64).reshape(-1, 4).T)
 
 
 def check_lengths(columns: Mapping[str, Sized]) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ivm.counting.names import Names
+
 
 def as_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
     """An integer column without NULLs, copied only if it is in pieces.
@@ -29,3 +31,8 @@ def as_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
 def as_arrow(values: NDArray[np.number[Any]]) -> pa.Array:
     buffer = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
+
+
+def as_texts(ids: NDArray[np.int64], names: Names) -> pa.Array:
+    distinct, codes = np.unique(ids, return_inverse=True)
+    return pa.array(names.texts(distinct.tolist()), pa.string()).take(as_arrow(codes))

@@ -86,5 +86,8 @@ class Counter(Protocol):
     def paths(self, relation: int, left: int, right: int) -> int:
         """How much the count would grow if this tuple's weight grew by one."""
 
+    def held(self) -> Ints:
+        """Four rows, the arguments with which `absorb` gives an empty counter these tuples."""
+
     def describe(self) -> dict[str, str]:
         """Lines for EXPLAIN: `bound` first, then thresholds, class sizes and table sizes."""

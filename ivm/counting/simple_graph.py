@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ivm.counting.arguments import as_changes
 from ivm.counting.protocol import Counter, Ints
 from ivm.errors import InputError
 
@@ -44,6 +45,9 @@ class SimpleGraph:
     def paths(self, relation: int, left: int, right: int) -> int:
         [step], _ = self._steps([left], [right], [1])
         return self._inner.paths(relation, left, right) if step else 0
+
+    def held(self) -> Ints:
+        return as_changes((0, u, v, copies) for (u, v), copies in self._copies.items())
 
     def _steps(
         self, left: list[int], right: list[int], weight: list[int]

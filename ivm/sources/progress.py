@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 from contextlib import AbstractContextManager, nullcontext
+from operator import length_hint
 from typing import TYPE_CHECKING, Self
 
 if TYPE_CHECKING:
@@ -78,9 +79,10 @@ class Bar:
             self._bar = bar
 
 
-def working_on(rows: int, noun: str) -> AbstractContextManager[object]:
-    """A bar for one call that cannot tell how far it is."""
-    return Bar(f"{rows:,} {noun}") if rows >= _MANY_ROWS else nullcontext()
+def working_on(rows: object, noun: str) -> AbstractContextManager[object]:
+    """A bar for one call on these rows, which cannot tell how far it is."""
+    size = length_hint(rows)
+    return Bar(f"{size:,} {noun}") if size >= _MANY_ROWS else nullcontext()
 
 
 def _is_terminal() -> bool:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ivm.counting.arguments import as_changes
 from ivm.counting.assadi_shah.hard_paths import HardPath, describe_paths
 from ivm.counting.assadi_shah.meter import Meter
 from ivm.counting.assadi_shah.rotations import CycleCounter, Edges, add_weight
@@ -113,6 +114,10 @@ class PaperCounter:
         change = self._normal(relation, left, right, 1)
         with self._undone_on_failure():
             return self._loaded().growth(*change)
+
+    def held(self) -> Ints:
+        relations = enumerate(self._relations)
+        return as_changes((i, u, v, weight) for i, edges in relations for (u, v), weight in edges.items())
 
     def describe(self) -> dict[str, str]:
         with self._undone_on_failure():

@@ -52,6 +52,9 @@ class HeavyLight(Kernel):
         self.apply_into(relation, left, right, weight, counts)
         return counts
 
+    def held(self) -> Ints:
+        return np.array([np.frombuffer(column, np.int64) for column in self.held_columns()])
+
     def describe(self) -> dict[str, str]:
         seen = self.statistics()
         k, tau = seen["slots"], max(seen["threshold"], seen["largest_light_degree"])

@@ -70,6 +70,9 @@ class ShardedLayers:
         with self._using() as spread:
             return sum(spread.ask(_edges([relation], [left], [right], [1]), "paths", relation, left, right))
 
+    def held(self) -> Ints:
+        raise Error("a sharded counter's tuples live on its cluster, so it cannot be copied or pickled")
+
     def describe(self) -> dict[str, str]:
         with self._using() as spread:
             return spread.describe()

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from ivm import Error, GraphCounter, InputError
-from ivm.counting.per_vertex import PerVertex
 from tests.counting.signals import interrupt
 from tests.graphs import GRAPHS, raw_edges
 
@@ -88,13 +87,13 @@ def test_published_graphs(pattern, name):
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_copy_has_the_same_edges_and_copies_of_them(pattern):
     u, v = np.random.default_rng(2).integers(7, size=(2, 60))
-    counter = PerVertex(pattern)
+    counter = GraphCounter(pattern, per_vertex=True)
     counter.load(u, v)
     copies = [copy.copy(counter), pickle.loads(pickle.dumps(counter))]
-    before, counts = counter.by_vertex(), counter.apply(0 * u, u, v, -np.ones_like(u))
+    before, counts = counter.by_vertex(), counter.apply(u, v, -np.ones_like(u))
     for other in copies:
         assert other.by_vertex() == before and len(before) > 5
-        assert np.array_equal(other.apply(0 * u, u, v, -np.ones_like(u)), counts) and other.tuples == 0
+        assert np.array_equal(other.apply(u, v, -np.ones_like(u)), counts) and "0 edges" in repr(other)
 
 
 def test_no_cycle_is_listed():

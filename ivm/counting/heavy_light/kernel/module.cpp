@@ -208,6 +208,14 @@ NB_MODULE(_kernel, module) {
                 self.make_batch(batch, [&](Counter& counter) { counter.apply(batch, counts.data()); });
             },
             "relation"_a, "left"_a, "right"_a, "weight"_a, "counts"_a.noconvert())
+        .def("held_columns",
+             [](Kernel& self) {
+                 Changes tuples;
+                 self.with([&](Counter& counter) { counter.engine().dump(tuples); });
+                 const Batch all = tuples.batch();
+                 return nb::make_tuple(to_bytes(all.relation, all.size), to_bytes(all.left, all.size),
+                                       to_bytes(all.right, all.size), to_bytes(all.weight, all.size));
+             })
         .def_prop_ro("count", reading([](Counter& counter) { return to_python(counter.engine().count()); }))
         .def_prop_ro("tuples", reading([](Counter& counter) { return counter.engine().tuples(); }))
         .def_prop_ro("memory", reading([](Counter& counter) { return counter.engine().census().memory; }))
