@@ -62,17 +62,18 @@ def cut(data: bytes, offsets: Ints) -> pa.Array:
 def beginning(chunks: Iterator[bytes], options: Options, *, live: bool) -> tuple[str, Iterator[bytes]]:
     """Enough of a text to tell its format, or what has come of it, and the whole stream again."""
     encoding, chunks = _encoding(chunks, options.encoding)
-    head = b""
+    head, taken = b"", []
     try:
         while len(head) < _BEGINNING_BYTES and not (live and head.strip()) and (chunk := next(chunks, None)):
             head += chunk
+            taken.append(chunk)
     except DamagedArchive as error:
         chunks = _failing(error)  # for `blocks`, which knows the line
     try:
         text = head[:_BEGINNING_BYTES].decode(encoding or "utf-8", errors="replace")
     except UnicodeError:
         text = ""
-    return text.removeprefix("\ufeff").replace("\r", "\n"), chain([head], chunks)
+    return text.removeprefix("\ufeff").replace("\r", "\n"), chain(taken, chunks)
 
 
 def _failing(error: Exception) -> Iterator[bytes]:
