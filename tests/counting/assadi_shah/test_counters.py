@@ -6,6 +6,7 @@ from itertools import product
 
 import pytest
 
+from ivm.counting.assadi_shah.hard_paths import HardPath
 from ivm.counting.paper import ALGORITHMS
 from ivm.counting.protocol import Settings, Shape
 from ivm.counting.registry import make_counter
@@ -122,6 +123,17 @@ def test_deleting_what_is_absent_changes_nothing(algorithm, form):
     assert counter.update(0, 1, 1, -2) == 0
 
 
+@pytest.mark.parametrize(
+    ("form", "known", "where"), [("layered", "0 to 3", "relation A"), ("undirected", "0", "the graph")]
+)
+def test_a_refusal_speaks_of_the_counters_own_form(form, known, where):
+    counter = make_counter("hhh", Shape(form=form), Settings())
+    with pytest.raises(InputError, match=f"no relation 4 .* use {known}$"):
+        counter.update(4, 1, 2, 1)
+    with pytest.raises(InputError, match=f"from {where}, which holds 0"):
+        counter.update(0, 1, 2, -1)
+
+
 @the_papers
 @pytest.mark.parametrize("method", ["apply", "absorb"])
 def test_the_memory_limit_stops_a_batch_and_leaves_the_counter_as_it_was(algorithm, method):
@@ -146,6 +158,26 @@ def test_a_batch_is_loaded_afresh_only_if_it_is_larger_than_the_counter():
     assert "number 1, at update 0 of" in counter.describe()["phase"]
 
 
+def test_warm_up_on_one_graph_rebuilds_once_for_a_batch():
+    edges = [(0, u, v, 1) for u, v in product(range(6), repeat=2)]
+    batched, fresh = (make_counter("warm_up", Shape(form="bipartite"), Settings()) for _ in range(2))
+    batched.absorb(*columns(edges[:-9]))
+    before = batched.work
+    batched.absorb(*columns(edges[-9:]))
+    fresh.absorb(*columns(edges))
+    assert batched.count == fresh.count == 6**4
+    assert batched.work - before <= fresh.work
+
+
+def test_a_load_is_counted_from_the_smallest_relation_and_keeps_the_tally_of_hard_paths():
+    counter = make_counter("assadi_shah", Shape(), Settings())
+    small = [*product((1, 2), range(2), [0], [1]), (3, 0, 0, 1)]
+    counter.absorb(*columns([*product([0], [0], range(99), [1]), *small]))
+    assert (counter.count, counter.reached[HardPath.HIGH_END]) == (2, 1)
+    counter.absorb(*columns(product([1], [-1], range(1, 200), [1])))
+    assert counter.describe()["paths reached"].startswith("high end 2")
+
+
 @the_papers
 def test_memory_follows_the_live_tuples(algorithm):
     counter = make_counter(algorithm, Shape(), Settings())
@@ -160,6 +192,7 @@ def test_memory_follows_the_live_tuples(algorithm):
 def test_work_grows_and_explain_starts_with_the_bound(algorithm):
     counter = make_counter(algorithm, Shape(), Settings())
     assert next(iter(counter.describe())) == "bound"
+    assert ("paths reached" in counter.describe()) == (algorithm in ("warm_up", "assadi_shah"))
     for change in product(range(4), range(6), range(6), [1]):
         before = counter.work
         counter.update(*change)

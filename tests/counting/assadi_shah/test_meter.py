@@ -36,6 +36,7 @@ OPERATIONS = {
     "dot of long and short": (1, lambda m: dot(m, dict.fromkeys(range(9 * N), 1), ONES)),
     "across many rows": (3, lambda m: across(m, ONES, COLUMN, ONES)),
     "across a long row": (1, lambda m: across(m, dict.fromkeys(range(9 * N), 1), {0: ONES}, ONES)),
+    "across one row of many": (1, lambda m: across(m, {0: 1}, {**COLUMN, 0: ONES}, ONES)),
     "across nothing": (0, lambda m: across(m, ONES, COLUMN, {})),
     "store": (2, lambda m: [Matrix(m).store(0, j, 1) for j in ONES]),
     "get": (1, lambda m: [Table(m).get(0, j) for j in ONES]),

@@ -96,6 +96,7 @@ def test_three_decimals_stand_for_strassens_exponent():
 def test_a_value_left_out_is_the_best_that_the_others_allow():
     assert solve(epsilon=0.009811).delta == pytest.approx(0.029433)
     assert solve(2, delta=0.03).epsilon == pytest.approx(0.01)
+    assert solve(2, delta=0.03).by_paper
     assert solve(2, delta=0.3).epsilon == pytest.approx((1 / 3 - 0.3) / 5)
     assert solve(2.6, delta=0.03).epsilon == pytest.approx(0.01)
     assert solve(2.6, delta=0.2).epsilon == solve(2.6).epsilon
@@ -112,7 +113,7 @@ def test_exponents_are_the_papers_only_within_its_constraints():
     ("given", "message"),
     [
         ({"omega": 3}, "no ε > 0 exists"),
-        ({"omega": 2.807, "epsilon": 0.0111}, "ε ≤ .* largest epsilon is 0.0110575"),
+        ({"omega": 2.807, "epsilon": 0.0111}, "ε ≤ .* is 0.0110575, with phase_exponent = 0.0331726"),
         ({"omega": 1.9}, "ω ≥ 2"),
         ({"omega": float("nan")}, "ω ≥ 2"),
         ({"epsilon": 0}, "ε > 0"),

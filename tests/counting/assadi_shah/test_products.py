@@ -72,7 +72,10 @@ def test_recursion_has_strassens_exponent_on_a_tall_product():
 def test_recursion_stops_at_the_cutoff_or_where_float64_would_round():
     assert [recursion_levels((99, side, 99), 4) for side in (3, 4, 7, 8, 64)] == [0, 1, 1, 2, 5]
     assert recursion_levels((99, 99, 99), None) == 0
-    assert 2 <= exact_bits(10**6, recursion_levels((10**6,) * 3, 2)) < 8
+    for side in (2**power + more for power in range(11, 23) for more in (-3, 0)):
+        levels = recursion_levels((side,) * 3, 2)
+        padded = math.ceil(side / 2**levels) * 2**levels
+        assert 2 <= exact_bits(padded, levels) < 8
 
 
 @pytest.mark.parametrize(("cutoff", "work"), [(None, 16**3), (2, 7**4 + 5 * (7**4 - 4**4))])
@@ -90,6 +93,22 @@ def test_a_product_ends_within_its_slices_and_none_does_more_than_its_share(cuto
     assert meter.multiplications == work
     assert slices <= 2 * 20
     assert table.rows == rows_of(a @ a)
+
+
+def test_a_product_of_many_limbs_takes_no_more_slices():
+    a = rows_of(random_matrix(random.Random(1), 16, 16, (2**90, 3)))
+    meter, seen = Meter("test", 1 << 30), {0}
+    for _ in multiply(a, a, Table(meter), Pace(10, 40), None):
+        seen.add(meter.multiplications)
+    assert meter.multiplications > 16 * 16**3
+    assert len(seen) <= 2 * 40
+
+
+def test_the_recursion_holds_three_quarter_size_matrices():
+    meter = Meter("test", 1 << 30)
+    steps = Multiplier(meter, 1).multiply(np.ones((4, 6)), np.ones((6, 10)), np.empty((4, 10)), levels=1)
+    assert {meter.bytes for _ in steps} == {8 * (2 * 3 + 3 * 5 + 2 * 5)}
+    assert meter.bytes == 0
 
 
 def test_a_sparse_product_is_exact_and_cut_into_pieces():
