@@ -25,6 +25,7 @@ from ivm.frontend import statements
 from ivm.frontend.commands import CreateView
 from ivm.frontend.router import Router
 from ivm.ingest.stream import Destination, apply_batch
+from ivm.sources.columns import key_columns
 from ivm.sources.feed import Changes, FeedConflict, OneBatch
 from ivm.sources.progress import Bar
 from ivm.sources.table.feed import TableFeed
@@ -39,6 +40,7 @@ class _ApplyOptions(TypedDict, total=False):
     op_column: str | None
     relation_column: str | None
     skip_absent: bool
+    key: str | Sequence[str] | None
     columns: Sequence[str | int] | None
     header: bool | None
     delimiter: str | None
@@ -212,12 +214,13 @@ class Database:
         op_column: str | None = None,
         relation_column: str | None = None,
         skip_absent: bool = False,
+        key: str | Sequence[str] | None = None,
         **file_options: Any,
     ) -> pa.Table | int:
         """Apply ordered changes, Arrow data or a file, to base tables: all of them or none.
 
         Returns how many were applied; with `trace`, that view's row after each change instead.
-        `file_options` are those of docs/files.md.
+        With `key`, changes find their row by those columns. `file_options` are those of docs/files.md.
         """
         for name in file_options.keys() - _ApplyOptions.__optional_keys__:
             raise TypeError(f"apply() got an unexpected keyword argument {name!r}")
@@ -227,12 +230,12 @@ class Database:
             if isinstance(changes, str | os.PathLike):
                 from ivm.sources.files.changes import Request, read_changes
 
-                request = Request(table, None, op_column, relation_column)
+                request = Request(table, None, op_column, relation_column, key_columns(key))
                 batch = read_changes(changes, request, self.duckdb, file_options)
             elif stated := [name for name, value in file_options.items() if value is not None]:
                 raise InputError(f"{stated[0]} applies only to a file; leave it out, or give a path")
             else:
-                batch = Changes(to_arrow(changes), None, op_column, relation_column)
+                batch = Changes(to_arrow(changes), None, op_column, relation_column, key=key_columns(key))
             to = Destination(table, skip_absent, None if view is None else lambda _: view._record())
             count, skipped, rows = apply_batch(self._session, OneBatch(batch), to)
         if rows is None:
@@ -248,9 +251,10 @@ class Database:
         op_column: str | None = None,
         relation_column: str | None = None,
         skip_absent: bool = False,
+        key: str | Sequence[str] | None = None,
     ) -> int:
         """Apply the rows of a table of changes that were not applied before, and return how many."""
-        feed = TableFeed(changelog, order_by, table, op_column, relation_column)
+        feed = TableFeed(changelog, order_by, table, op_column, relation_column, key_columns(key))
         attempt = partial(apply_batch, self._session, feed, Destination(table, skip_absent))
         with self._lock:
             return (attempt() if self._session.in_transaction() else retrying(attempt, FeedConflict)).changes

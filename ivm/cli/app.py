@@ -88,6 +88,9 @@ InputFormat = Annotated[
         rich_help_panel=_FILE,
     ),
 ]
+Key = Annotated[
+    str | None, Option(metavar="COLS", help="The columns by which a change finds its row, such as id.")
+]
 OpColumn = Annotated[
     str | None, Option(metavar="COL", help="The column that says insert or delete, if it is not called op.")
 ]
@@ -288,6 +291,7 @@ def apply(
         bool, Option("--from-start", metavar=_FLAG, help="Forget how far the file was applied before.")
     ] = False,
     skip_absent: SkipAbsent = False,
+    key: Key = None,
     columns: TableColumns = None,
     op_column: OpColumn = None,
     relation_column: Annotated[
@@ -306,13 +310,14 @@ def apply(
     """Apply a file or a stream of inserts and deletes to tables.
 
     Column op says insert or delete (or + -, 1 -1, I D); without it, all insert.
+    With --key it may also say update or upsert.
     A file is applied whole or not at all.
     A pipe or a followed file is committed in small batches as it arrives.
     """
     from ivm.cli.apply import Job, apply
     from ivm.sources.files.changes import Request
 
-    request = Request(table, _split(columns), op_column, relation_column)
+    request = Request(table, _split(columns), op_column, relation_column, _key(key))
     options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
     apply(
         Job(db, file, request, options, trace, skip_absent, scheduler),
@@ -366,6 +371,10 @@ def status(
     from ivm.cli.status import status
 
     status(db, format.value, verify=verify, scheduler=scheduler)
+
+
+def _key(columns: str | None) -> tuple[str, ...] | None:
+    return None if columns is None else tuple(name.strip() for name in columns.split(","))
 
 
 def _split(columns: str | None) -> list[str] | None:

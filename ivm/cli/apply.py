@@ -88,6 +88,7 @@ def _naming_options() -> Iterator[None]:
         cause = str(error)
         for python, option in [
             ("ask to skip absent rows", "add --skip-absent"),
+            ("with key=", "with --key"),
             ("in op_column", "with --op-column"),
             ("in relation_column", "with --relation-column"),
         ]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import setting_sql
+from ivm.duck.connection import listing, setting_sql
 from ivm.duck.names import SCOPE_SQL, Name, Scope, parse_name, scope
 from ivm.quoting import fold, literal, quote
 
@@ -27,6 +27,16 @@ class Constraint(NamedTuple):
     expression: str = ""
     parent: str = ""
     parent_columns: tuple[str, ...] = ()
+
+
+class Keys(NamedTuple):
+    """A table's primary key, and its part in foreign keys."""
+
+    primary: tuple[str, ...] = ()
+    #: The tables of its schema that it refers to, folded.
+    parents: frozenset[str] = frozenset()
+    is_referred_to: bool = False
+    refers_to_itself: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,20 @@ class Tables:
                 self._scope = Scope(here, search_path)
         if self._tables and not self._scope.database:
             self._scope = scope(con)
+
+
+def keys_of(con: DuckDBPyConnection, table: Table) -> Keys:
+    if not table.constrained:
+        return Keys()
+    database, schema, name = table.name
+    columns = "table_name, constraint_column_names, referenced_table"
+    wanted = "constraint_type IN ('PRIMARY KEY', 'FOREIGN KEY')"
+    rows = listing(con, "constraints", columns, wanted, database=database, schema=schema)
+    spelling = {fold(column.name): column.name for column in table.columns}
+    primary = [spelling[fold(each)] for own, names, to in rows if own == name and not to for each in names]
+    parents = frozenset(fold(to) for own, _, to in rows if own == name and to)
+    is_referred_to = any(fold(to or "") == fold(name) for *_, to in rows)
+    return Keys(tuple(primary), parents, is_referred_to, fold(name) in parents)
 
 
 def constraints(con: DuckDBPyConnection, table: Table) -> Iterator[Constraint]:

@@ -12,9 +12,10 @@ from ivm.duck.call import Call
 from ivm.duck.names import Name, find, place
 from ivm.duck.references import spell_out_main
 from ivm.duck.tokens import Path, split_script
+from ivm.engine import upserts
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, first_line
-from ivm.frontend import commands, statements, upserts
+from ivm.frontend import commands, statements
 from ivm.frontend.commands import Alter, Command, Drop, Other, ViewCommand, parse_command
 from ivm.frontend.memo import Memo
 from ivm.frontend.queries import Queries

@@ -54,14 +54,19 @@ def _value_tests(target: Target) -> Iterator[tuple[str, list[str], str]]:
     for column in target.table.stored:
         name = column.name
         if name not in target.columns:
-            if not column.nullable and not column.has_default:
+            if not column.nullable and not column.has_default and not target.key:
                 cause = f"table {table} needs the column {quote(name)}, which the changes lack"
                 yield "weight > 0", [], cause
             continue
         lossy = target.casts[name].lossy
         if lossy and not fits(target.staged_rows.rows[target.sources[name]], column.type):
+            if target.key and name not in target.key:  # a delete by key may hold anything there
+                lossy = f"weight > 0 AND {lossy}"
             yield lossy, [name], f" is not exactly of type {column.type}, which table {table} has there"
-        if not column.nullable and target.may_be_null(name):
+        if name in target.key and target.may_be_null(name):
+            cause = f"the change has no value for {quote(name)}, which is in the key of table {table}"
+            yield f"{target.sources[name]} IS NULL", [], cause
+        elif not column.nullable and target.may_be_null(name) and not target.key:
             cause = f"column {quote(name)} of table {table} is NOT NULL, and this insert has no value for it"
             yield f"weight > 0 AND {target.sources[name]} IS NULL", [], cause
 
@@ -115,8 +120,12 @@ def _first_ambiguous(con: DuckDBPyConnection, target: Target, lacking: list[str]
 def check_constraints(
     con: DuckDBPyConnection, targets: Sequence[Target], weight: NDArray[np.int8], deleting: set[Target]
 ) -> WritePlan:
-    """Keys and CHECKs hold after every change, also for rows that the net effect never writes."""
+    """Keys and CHECKs hold after every change, also for rows that the net effect never writes.
+
+    Tables that are changed by key are left to DuckDB, and written before the others.
+    """
     by_name = {target.table.name.key: target for target in targets}
+    targets = [target for target in targets if not target.key]
     parents: dict[Target, list[Target]] = {target: [] for target in targets}
     errors, recursive, netted = [], [], True
     for target in targets:
@@ -124,6 +133,8 @@ def check_constraints(
         for constraint in list(constraints(con, target.table)):
             parent = by_name.get(Name(target.database, target.schema, constraint.parent).key)
             given = constraint.kind != "opaque" and set(constraint.columns) <= set(target.columns)
+            if parent is not None and parent.key:
+                continue
             if parent is not None:
                 offered = set(map(fold, constraint.parent_columns)) <= set(map(fold, parent.columns))
                 if parent is target or parent in deleting or not (given and offered):

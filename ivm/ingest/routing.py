@@ -1,4 +1,4 @@
-"""Reads what each change is: an insert or a delete, of which table, with which columns."""
+"""Reads what each change is: its op, of which table, with which columns."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,25 @@ from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
 from ivm.counting.columns import as_numpy
-from ivm.duck.tables import Table, Tables
+from ivm.duck.tables import Keys, Table, Tables, keys_of
 from ivm.errors import ChangeError, InputError, listed, shown
 from ivm.quoting import fold, quote
-from ivm.sources.columns import op_position, position_of, positions_of, relation_position, writable
-from ivm.sources.feed import Changes
+from ivm.sources.columns import (
+    WHOLE_EVENTS,
+    op_position,
+    position_of,
+    positions_of,
+    relation_position,
+    writable,
+)
+from ivm.sources.feed import Changes, Op
 
-_WEIGHTS = dict.fromkeys(["insert", "i", "+", "1", "+1"], 1) | dict.fromkeys(["delete", "d", "-", "-1"], -1)
+_OPS = {
+    **dict.fromkeys(["i", "+", "1", "+1"], Op.INSERT),
+    **dict.fromkeys(["d", "-", "-1"], Op.DELETE),
+    "u": Op.UPDATE,
+    **{op.word: op for op in Op},
+}
 _EDGE_COLUMNS = ("src", "dst")
 
 
@@ -24,12 +36,16 @@ class Route(NamedTuple):
     sources: dict[str, int]
     #: The columns of the changes that no table has, and in which this table's changes have a value.
     ignored: tuple[str, ...] = ()
+    #: The columns by which a change finds its row, if it does, and then the table's own keys.
+    key: tuple[str, ...] = ()
+    keys: Keys = Keys()
 
 
 class Routing(NamedTuple):
     routes: list[Route]
     #: For each change, its position in `routes`.
     route: NDArray[np.int32]
+    #: Its `Op`: without a key, 1 or -1.
     weight: NDArray[np.int8]
 
 
@@ -37,7 +53,7 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
     changes, names = batch.table, batch.table.column_names
     op = op_position(names, batch.op_column)
     relation = relation_position(names, table, batch.relation_column)
-    weight = np.ones(len(changes), dtype=np.int8) if op is None else _weights(changes.column(op))
+    weight = np.ones(len(changes), dtype=np.int8) if op is None else ops(changes.column(op))
     if table is not None:
         tables, numbers = [writable(Tables(con, [table]), table)], np.zeros(len(changes), dtype=np.int32)
     else:
@@ -52,7 +68,7 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
     for number, target in enumerate(tables):
         try:
             _refuse_clash(target, [word for word, by_default in unnamed.items() if by_default])
-            routes.append(Route(target, _sources(target, offered)))
+            routes.append(_route(con, batch, target, offered))
         except InputError as error:
             raise error if table is not None else ChangeError(_first(numbers, number), str(error)) from None
     used = {position for each in routes for position in each.sources.values()}
@@ -60,15 +76,54 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
     for i in unused:
         for number in np.unique(numbers[changes.column(i).is_valid().to_numpy()]):
             routes[number] = routes[number]._replace(ignored=(*routes[number].ignored, names[i]))
+    if len(weight) and weight.max() > Op.INSERT:
+        _without_key(routes, numbers, weight, batch.are_events)
     return Routing(routes, numbers, weight)
 
 
-def _weights(column: pa.ChunkedArray) -> NDArray[np.int8]:
+def _route(con: DuckDBPyConnection, batch: Changes, table: Table, offered: list[str | None]) -> Route:
+    keys = keys_of(con, table) if batch.key or batch.are_events else Keys()
+    sources = _sources(table, offered, is_keyed=bool(batch.key or keys.primary))
+    # A primary key that the events know nothing of, such as a serial number of our own, is not theirs.
+    key = keys.primary if set(keys.primary) <= set(sources) else ()
+    if batch.key:
+        names = [column.name for column in table.stored]
+        found = {name: position_of(names, name) for name in batch.key}
+        if unknown := [name for name, position in found.items() if position is None]:
+            raise InputError(
+                f"the key has {listed(unknown)}, but table {table.name.shown} has {listed(names)}"
+            )
+        key = tuple(dict.fromkeys(names[position] for position in found.values() if position is not None))
+        if lacking := [name for name in key if name not in sources]:
+            raise InputError(f"the key has {listed(lacking)}, which the changes lack")
+    return Route(table, sources, (), key, keys)
+
+
+def _without_key(
+    routes: list[Route], numbers: NDArray[np.int32], weight: NDArray[np.int8], are_events: bool
+) -> None:
+    """Leave only inserts and deletes to the tables that have no key."""
+    is_plain = np.array([not each.key for each in routes])[numbers]
+    weight[is_plain & (weight == Op.MOVE)] = Op.INSERT
+    if (needs_key := is_plain & (weight > Op.INSERT)).any():
+        row = int(np.argmax(needs_key))
+        if are_events:
+            raise ChangeError(row, f"this event may replace a row, {no_key(routes[numbers[row]].table)}")
+        advice = "name its columns with key=, or delete the old row and insert the new one"
+        raise ChangeError(row, f"an {Op(weight[row]).word} finds its row by a key; {advice}")
+
+
+def no_key(table: Table) -> str:
+    """The end of the error about an event that only a key would let us apply."""
+    return f"and no key of table {table.name.shown} is known; give it a primary key or {WHOLE_EVENTS}"
+
+
+def ops(column: pa.ChunkedArray) -> NDArray[np.int8]:
     words, codes = _words(column, "op")
-    weights = [_WEIGHTS.get((word or "").strip().lower(), 0) for word in words]
+    weights = [_OPS.get((word or "").strip().lower(), 0) for word in words]
     if 0 in weights:
         unknown = weights.index(0)
-        advice = "use insert or delete, + or -, 1 or -1, I or D"
+        advice = "use insert or delete, + or -, 1 or -1, I or D; with a key, also update or upsert"
         raise ChangeError(_first(codes, unknown), f"the op {shown(words[unknown])} is unknown; {advice}")
     return np.array(weights, dtype=np.int8)[codes]
 
@@ -122,7 +177,7 @@ def _refuse_clash(table: Table, words: list[str]) -> None:
             )
 
 
-def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
+def _sources(table: Table, offered: list[str | None], is_keyed: bool) -> dict[str, int]:
     stored = table.stored
     found = positions_of(offered, [column.name for column in stored])
     if len(stored) == len(_EDGE_COLUMNS) and None in found.values():
@@ -132,7 +187,7 @@ def _sources(table: Table, offered: list[str | None]) -> dict[str, int]:
     sources = {name: position for name, position in found.items() if position is not None}
     # Filling half of an edge with NULL is never what was meant.
     lacking = [column for column in stored if column.name not in sources and not column.has_default]
-    if not sources or (len(sources) < 2 and lacking):
+    if not sources or (len(sources) < 2 and lacking and not is_keyed):
         alternative = " (or src and dst)" if len(stored) == len(_EDGE_COLUMNS) else ""
         needed = listed([column.name for column in lacking or stored])
         raise InputError(

@@ -1,7 +1,8 @@
 """Checks a batch of ordered changes and writes it, in the caller's transaction. See docs/changes.md."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from graphlib import TopologicalSorter
 from itertools import pairwise
 
 import numpy as np
@@ -11,16 +12,23 @@ from numpy.typing import NDArray
 
 from ivm.counting.columns import as_arrow
 from ivm.duck.arrow import Registered, readable, registered
+from ivm.duck.names import Name
 from ivm.errors import ChangeError, InputError
 from ivm.ingest import checks, history, writes
-from ivm.ingest.routing import Routing, route
+from ivm.ingest.keyed import Keyed, Surroundings
+from ivm.ingest.routing import Routing, no_key, route
 from ivm.ingest.target import Target
-from ivm.sources.feed import Changes
+from ivm.quoting import fold, quote
+from ivm.sources.feed import Changes, Mask, Op, RefusedChange
 
 
 @contextmanager
 def stage(
-    con: DuckDBPyConnection, batch: Changes, table: str | None = None, skip_absent: bool = False
+    con: DuckDBPyConnection,
+    batch: Changes,
+    table: str | None = None,
+    skip_absent: bool = False,
+    unblocked: Callable[[Name], AbstractContextManager[object]] = nullcontext,
 ) -> Iterator["Staged"]:
     """Check changes against their tables, on a connection with an open transaction.
 
@@ -32,22 +40,28 @@ def stage(
         own = {"weight": as_arrow(routing.weight), "route": as_arrow(routing.route), "seq": as_arrow(seq)}
         used = sorted({position for each in routing.routes for position in each.sources.values()})
         given = {f"c{i}": readable(batch.table.column(i)) for i in used}
-        with registered(con, pa.table(own | given)) as rows:
-            yield Staged(con, rows, routing, skip_absent)
+        with registered(con, pa.table(own | given)) as rows, ExitStack() as cleanup:
+            yield Staged(Surroundings(con, cleanup, unblocked), rows, routing, batch, skip_absent)
     except InputError as error:
         if batch.locate is None or not len(batch.table):
             raise
-        number, cause = (error.row, error.cause) if isinstance(error, ChangeError) else (0, error)
-        raise InputError(f"{batch.locate(number)}: {cause}") from None
+        if isinstance(error, ChangeError):
+            raise RefusedChange(batch.locate(error.row), error.row, error.cause) from None
+        raise InputError(f"{batch.locate(0)}: {error}") from None
 
 
 class Staged:
     """Checked changes. Call `write` once, or `write_one` for each row in order, and write nothing else."""
 
     def __init__(
-        self, con: DuckDBPyConnection, rows: Registered, routing: Routing, skip_absent: bool
+        self,
+        surroundings: Surroundings,
+        rows: Registered,
+        routing: Routing,
+        batch: Changes,
+        skip_absent: bool,
     ) -> None:
-        self._con = con
+        self._con = con = surroundings.con
         self._staged_rows = rows
         self._route = routing.route
         self._weight = routing.weight
@@ -56,20 +70,33 @@ class Staged:
         checks.check_values(con, self.targets)
 
         deletes = np.bincount(self._route[self._weight < 0], minlength=len(self.targets))
-        deleting = [target for target in self.targets if deletes[target.number]]
-        for target in self.targets:
+        deleting = [target for target in self.targets if deletes[target.number] and not target.key]
+        self._keyed: dict[Target, Keyed] = {}
+        for target, own in zip(self.targets, routing.routes, strict=True):
             checks.check_columns(con, target, target in deleting)
+            names = {name: batch.table.column_names[position] for name, position in own.sources.items()}
+            unchanged = {name: batch.unchanged[n] for name, n in names.items() if n in batch.unchanged}
+            if target.key and len(seqs := np.flatnonzero(self._route == target.number)):
+                self._keyed[target] = Keyed(
+                    surroundings, target, own.keys, seqs, self._weight, unchanged, batch.are_events
+                )
+            elif batch.are_events:
+                self._refuse_partial_events(target, unchanged)
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
-        #: The deletes that find no row.
-        self.skipped = self._skip_absent(skip_absent)
+        #: The deletes and updates that find no row.
+        self.skipped = self._skip_absent(skip_absent, batch.are_events)
         #: The changes that will be applied.
         self.count = len(self._weight) - self.skipped
         self._plan = checks.check_constraints(con, self.targets, self._weight, set(deleting))
 
     def write(self) -> None:
         """Leave the tables as the changes would, made one by one."""
+        for keyed in self._parents_first():
+            keyed.write()
+        if len(self._keyed) == len(self.targets):
+            return
         if self._plan.order is None:
-            kind = 3 * self._route + self._weight
+            kind = 8 * self._route + self._weight
             starts = (np.diff(kind, prepend=-2) != 0) | np.isin(self._route, self._plan.recursive)
             for start, stop in pairwise([*np.flatnonzero(starts).tolist(), len(kind)]):
                 self._write_run(start, stop)
@@ -86,31 +113,56 @@ class Staged:
 
     def write_one(self, seq: int) -> None:
         """Make the change in row `seq`."""
-        self._write_run(seq, seq + 1)
+        if keyed := self._keyed.get(self.targets[self._route[seq]]):
+            keyed.write_one(seq)
+        else:
+            self._write_run(seq, seq + 1)
+
+    def signed(self, target: Target) -> str:
+        """For FROM: a table's changes as inserts and deletes of rows, with the columns of `Target.sql`."""
+        return self._keyed[target].signed() if target in self._keyed else target.sql
+
+    def _parents_first(self) -> list[Keyed]:
+        def is_parent(parent: Target, child: Keyed) -> bool:
+            is_near = parent.table.name[:2] == child.target.table.name[:2] and parent is not child.target
+            return is_near and fold(parent.name) in child.keys.parents
+
+        parents = {own: [t for t in self._keyed if is_parent(t, each)] for own, each in self._keyed.items()}
+        return [self._keyed[target] for target in TopologicalSorter(parents).static_order()]
 
     def _write_run(self, start: int, stop: int) -> None:
         """Make consecutive changes that have one table and one weight."""
-        if not self._weight[start]:
-            return
         target = self.targets[self._route[start]]
+        if not self._weight[start] or target.key:
+            return
         with self._staged_rows.narrowed(self._staged_rows.rows[start:stop]):
             if self._weight[start] > 0:
                 writes.insert(self._con, target)
             else:
                 writes.delete(self._con, target, history.effect(self._con, target, self._weight).removed)
 
-    def _skip_absent(self, allowed: bool) -> int:
-        absent = [effect.absent for effect in self._effects.values() if len(effect.absent)]
-        if not absent:
+    def _refuse_partial_events(self, target: Target, unchanged: dict[str, Mask]) -> None:
+        for name, mask in unchanged.items():
+            if (mask := mask & (self._route == target.number)).any():
+                cause = f"the event does not give the value of {quote(name)}, {no_key(target.table)}"
+                raise ChangeError(int(np.argmax(mask)), cause)
+
+    def _skip_absent(self, allowed: bool, are_events: bool) -> int:
+        found = [effect.absent for effect in self._effects.values()]
+        by_key = [keyed.absent for keyed in self._keyed.values()]
+        if not any(map(len, found + by_key)):
             return 0
-        rows = np.concatenate(absent)
-        if not allowed:
-            seq = int(rows.min())
+        rows = np.concatenate(found + by_key)
+        # An event may delete a row for the second time.
+        if not allowed and (
+            refused := [each.min() for each in found + by_key * (not are_events) if len(each)]
+        ):
+            seq = int(min(refused))
             target = self.targets[self._route[seq]]
-            values = target.shown(self._con, seq, target.columns)
+            values = target.shown(self._con, seq, target.key or target.columns)
             raise ChangeError(
                 seq,
-                f"table {target.table.name.shown} has no row with {values} to delete; "
+                f"table {target.table.name.shown} has no row with {values} to {Op(self._weight[seq]).word}; "
                 "insert it first, or ask to skip absent rows",
             )
         self._weight = self._weight.copy()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import duckdb
@@ -11,6 +12,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import all_or_nothing, snapshot
 from ivm.engine.session import Session
+from ivm.engine.upserts import unblocked
 from ivm.ingest import trace
 from ivm.ingest.ledger import Ledger
 from ivm.ingest.staging import stage
@@ -54,7 +56,7 @@ def apply_batch(session: Session, feed: Feed, to: Destination) -> Applied:
         place = feed.ledger_row(con)
         with all_or_nothing(con) if place else nullcontext():
             changes = take(con, feed, place)
-            with stage(con, changes, to.table, to.skip_absent) as staged:
+            with stage(con, changes, to.table, to.skip_absent, partial(unblocked, session)) as staged:
                 length = len(changes.table)
                 rows = None if traced is None else trace.by_strategy(session, traced, staged, length)
                 # The path is put back after the transaction: a failed one runs no statement.

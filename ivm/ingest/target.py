@@ -24,12 +24,13 @@ class Target:
         self.database, self.schema, self.name = route.table.name
         self.columns = tuple(route.sources)
         self.ignored = route.ignored
+        self.key = route.key
         self.number = number
         self.staged_rows = staged_rows
-        self._types = {column.name: column.type for column in route.table.columns}
+        self.types = {column.name: column.type for column in route.table.columns}
         #: Each given column's name among the registered rows.
         self.sources = {name: f"c{position}" for name, position in route.sources.items()}
-        self.casts = {name: cast(own, types[own], self._types[name]) for name, own in self.sources.items()}
+        self.casts = {name: cast(own, types[own], self.types[name]) for name, own in self.sources.items()}
         #: For FROM: the registered rows of this table, not yet cast.
         self.raw = f"{staged_rows.sql} WHERE route = {number}"
         values = ", ".join(f"{self.casts[name].value} AS {quote(name)}" for name in self.columns)
@@ -37,11 +38,11 @@ class Target:
 
     def held(self, column: str) -> str:
         """A column of `table.positional`."""
-        return self.exact(f"held.t{list(self._types).index(column)}", column)
+        return self.exact(f"held.t{list(self.types).index(column)}", column)
 
     def exact(self, expression: str, column: str) -> str:
         """A collation says which values join, not which rows are the same."""
-        collated = self.table.collated and self._types[column] == "VARCHAR"
+        collated = self.table.collated and self.types[column] == "VARCHAR"
         return f'({expression} COLLATE "binary")' if collated else expression
 
     def equals(self, column: str) -> str:
@@ -51,7 +52,7 @@ class Target:
     def may_be_null(self, column: str) -> bool:
         registered = self.staged_rows.rows[self.sources[column]]
         encoded = (pa.DictionaryType, pa.RunEndEncodedType, pa.UnionType)  # their NULLs are not all counted
-        is_variant = self._types[column] == "VARIANT"
+        is_variant = self.types[column] == "VARIANT"
         return bool(registered.null_count) or isinstance(registered.type, encoded) or is_variant
 
     def shown(self, con: DuckDBPyConnection, seq: int, columns: Sequence[str]) -> str:

@@ -63,7 +63,7 @@ def _changes(record: Record, index: int, staged: Staged) -> str | None:
             needed = {fold(column.name) for column in record.sources[index].columns}
             if not needed <= set(map(fold, target.columns)):
                 return None
-            parts.append(f"SELECT {columns}_ivm_weight, _ivm_seq FROM {target.sql}")
+            parts.append(f"SELECT {columns}_ivm_weight, _ivm_seq FROM {staged.signed(target)}")
     return f"({' UNION ALL '.join(parts)})"
 
 

@@ -3,9 +3,15 @@
 from collections.abc import Sequence
 
 from ivm.duck.tables import Table, Tables
-from ivm.errors import InputError, listed
+from ivm.errors import InputError, listed, shown
 from ivm.quoting import fold, quote
 from ivm.storage.format import SCHEMA
+
+#: The cures for an event of Debezium's that does not say which row it means.
+WHOLE_EVENTS = (
+    "name one with key=, or have Debezium send whole events: "
+    "REPLICA IDENTITY FULL, no ExtractNewRecordState, provide.transaction.metadata=true"
+)
 
 
 def op_position(names: Sequence[str], op_column: str | None) -> int | None:
@@ -26,6 +32,15 @@ def relation_position(names: Sequence[str], table: str | None, relation_column: 
             'the changes do not say which table they change; name the table, or add a column "relation"'
         )
     return position
+
+
+def key_columns(key: object) -> tuple[str, ...] | None:
+    """What a user gave as `key`."""
+    if key is None or isinstance(key, str):
+        return None if key is None else (key,)
+    if not isinstance(key, list | tuple) or not key or not all(isinstance(name, str) for name in key):
+        raise InputError(f"key is {shown(key)}; give the names of columns, as in key=['id']")
+    return tuple(key)
 
 
 def position_of(names: Sequence[str | None], wanted: str) -> int | None:

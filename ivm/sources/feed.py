@@ -3,19 +3,52 @@
 `ivm.ingest` commits a batch together with its position, so a crash neither loses nor repeats a change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from enum import IntEnum
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
+from numpy.typing import NDArray
 
-from ivm.errors import Error
+from ivm.errors import Error, InputError
 
 Position = tuple[Any, ...]
+Mask = NDArray[np.bool_]
+
+
+class Op(IntEnum):
+    """What a change does. Those above 0 leave a row."""
+
+    DELETE = -1
+    INSERT = 1
+    UPDATE = 2
+    UPSERT = 3
+    #: An insert that takes what it leaves unchanged from the row that the change before it deletes.
+    MOVE = 4
+    TRUNCATE = -2
+
+    @property
+    def word(self) -> str:
+        """For a column of ops. Users are not offered the last two."""
+        return "ivm " * (self in (Op.MOVE, Op.TRUNCATE)) + self.name.lower()
 
 
 class FeedConflict(Error):
     """Another transaction took changes of the same feed. Undo this one and try again."""
+
+
+class RefusedChange(InputError):
+    """The change in row `row` of a batch, which came from `place`, cannot be applied."""
+
+    def __init__(self, place: str, row: int, cause: str) -> None:
+        super().__init__(place, row, cause)
+        self.place, self.row, self.cause = place, row, cause
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.cause}"
 
 
 class LedgerRow(NamedTuple):
@@ -42,6 +75,13 @@ class Changes(NamedTuple):
     #: A column that only orders the changes.
     order_by: str | None = None
     position: Position | None = None
+    #: The columns by which a change finds its row. None compares whole rows.
+    key: tuple[str, ...] | None = None
+    #: By column, the rows that hold NULL there only because they say nothing of it.
+    unchanged: Mapping[str, Mask] = MappingProxyType({})
+    #: Whether these are Debezium's events. They find their row by the primary key unless there is a `key`,
+    #: and may repeat what was done before.
+    are_events: bool = False
 
 
 class Feed(Protocol):

@@ -305,3 +305,15 @@ def test_status_tells_of_a_view_that_differs_or_is_broken(ivm, monkeypatch):
     outcome = ivm("status", "db", status=1)
     assert "rings" in outcome.out
     assert "rings" in outcome.err
+
+
+def test_apply_by_key(ivm):
+    ivm("sql", "db", "-c", "CREATE TABLE t(id INT, x INT, y INT); INSERT INTO t VALUES (1, 2, 3), (2, 2, 3)")
+    file = ivm.file("op,id,y\nupdate,1,7\ndelete,2,\nupsert,3,9\n")
+    assert "name its columns with --key" in ivm.error("apply", "db", file, "--table", "t")
+    ivm("apply", "db", file, "--table", "t", "--key", "id")
+    assert ivm("sql", "db", "-c", "FROM t ORDER BY id", "--format", "csv").out.split() == [
+        "id,x,y",
+        "1,2,7",
+        "3,,9",
+    ]

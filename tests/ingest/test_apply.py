@@ -267,7 +267,7 @@ def test_text_is_matched_exactly(con):
 @pytest.mark.parametrize(
     ("changes", "options", "row", "words"),
     [
-        ({"op": ["+", "upsert"], "x": [1, 1], "y": [1, 1]}, {"table": "a"}, 1, "op 'upsert' is unknown"),
+        ({"op": ["+", "merge"], "x": [1, 1], "y": [1, 1]}, {"table": "a"}, 1, "op 'merge' is unknown"),
         ({"op": [1, None], "x": [1, 1], "y": [1, 1]}, {"table": "a"}, 1, "op NULL is unknown"),
         ({"op": [[1]], "x": [1], "y": [1]}, {"table": "a"}, None, "give it as text"),
         ({"relation": ["a", "b"], "x": [1, 1], "y": [1, 1]}, {}, 1, "no table 'b'"),

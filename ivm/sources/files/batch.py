@@ -1,6 +1,6 @@
 """What every reader is told, and what it yields."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,6 +78,8 @@ class Batch:
     delimiter: str | None = None
     #: The columns that hold JSON's arrays or objects, as text.
     nested: frozenset[str] = frozenset()
+    #: For JSON objects: by column, the rows that lack that key rather than give it as null.
+    lacking: Mapping[str, NDArray[np.bool_]] | None = None
 
     def __len__(self) -> int:
         return len(self.places)
@@ -90,7 +92,13 @@ class Batch:
         return InputError(f"{self.locate(row)}: {cause}")
 
     def take(self, rows: NDArray[np.integer]) -> "Batch":
-        return replace(self, table=self.table.take(rows), places=self.places[rows])
+        lacking = self.lacking and {name: mask[rows] for name, mask in self.lacking.items()}
+        return replace(self, table=self.table.take(rows), places=self.places[rows], lacking=lacking)
+
+    def lacks(self, name: str) -> NDArray[np.bool_]:
+        if self.lacking and name in self.lacking:
+            return self.lacking[name]
+        return np.full(len(self), name not in self.table.column_names)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
@@ -98,7 +106,11 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     table = pa.concat_tables([batch.table for batch in batches], promote_options="default")
-    return replace(batches[-1], table=table, places=np.concatenate([batch.places for batch in batches]))
+    places, lacking = np.concatenate([batch.places for batch in batches]), None
+    if batches[-1].lacking is not None:
+        gapped = [name for name in table.column_names if table[name].null_count]
+        lacking = {name: np.concatenate([batch.lacks(name) for batch in batches]) for name in gapped}
+    return replace(batches[-1], table=table, places=places, lacking=lacking)
 
 
 def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -47,6 +47,7 @@ class Request:
     columns: Sequence[str] | None = None
     op_column: str | None = None
     relation_column: str | None = None
+    key: tuple[str, ...] | None = None
 
 
 def read_changes(
@@ -141,7 +142,10 @@ class Fitting:
             usual = not stated and not batch.extras
             columns[batch.table.column_names[index] if usual else alias] = batch.table.column(index)
             own.append(None if usual else alias)
-        return Changes(pa.table(columns), batch.locate, own[0], own[1])
+        gaps = (request.key and batch.lacking) or {}
+        spelled = {name: batch.table.column_names[index] for name, index in chosen.items()}
+        unchanged = {name: gaps[there] for name, there in spelled.items() if there in gaps}
+        return Changes(pa.table(columns), batch.locate, own[0], own[1], key=request.key, unchanged=unchanged)
 
     def _columns(self, con: DuckDBPyConnection | None, table: str | None) -> Columns:
         if table is None:

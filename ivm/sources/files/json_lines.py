@@ -83,7 +83,9 @@ class JsonLines:
         if self._events:
             batch = debezium.batch(table, places, self._source)
         else:
-            batch = Batch(table, places, self._source, named=self._named)
+            gapped = [name for name, column in columns.items() if column.null_count]
+            lacking = {name: np.array([name not in row for row in rows]) for name in gapped}
+            batch = Batch(table, places, self._source, named=self._named, lacking=lacking)
         if size > FIELD_LIMIT:
             check_fields(batch)
         return replace(batch, nested=frozenset(self._nested))

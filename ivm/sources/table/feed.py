@@ -26,6 +26,7 @@ class TableFeed:
     table: str | None = None
     op_column: str | None = None
     relation_column: str | None = None
+    key: tuple[str, ...] | None = None
 
     def wait(self) -> bool:
         """Only a batch shows whether there are new rows, so the caller sets the pace."""
@@ -63,7 +64,7 @@ class TableFeed:
                 key = key.cast(pa.string())
             return f"the row of {self.changelog} where {self.order_by} = {shown(key.as_py())}"
 
-        return Changes(rows, locate, self.op_column, self.relation_column, log.key, position)
+        return Changes(rows, locate, self.op_column, self.relation_column, log.key, position, self.key)
 
 
 def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[Changelog, list[str]]:

@@ -5,7 +5,7 @@ the triggers are put back. That costs a scan of the table.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from duckdb import DuckDBPyConnection
 
@@ -25,6 +25,11 @@ def blocked(session: Session, writes: Writes) -> list[Name]:
     updated = [path for path in writes.updated if is_dependency(path[-1]) and _has_referrer(con, path[-1])]
     tables = {find(con, path) for path in [*writes.blocked, *updated] if is_dependency(path[-1])}
     return sorted(table for table in tables if table is not None and _captured(session, table))
+
+
+def unblocked(session: Session, table: Name) -> AbstractContextManager[None]:
+    """Around one such write of ours."""
+    return logged_by_comparison(session, [table]) if _captured(session, table) else nullcontext()
 
 
 @contextmanager
