@@ -165,7 +165,8 @@ class Database:
         session = self._session
         try:
             if not self._is_cursor:
-                session.engine.subscribers.clear()
+                for key in list(session.engine.subscribers):
+                    session.engine.end_subscriptions(key)
                 session.write_back()
                 while session.engine.maintainers:
                     with suppress(Error):

@@ -1,5 +1,6 @@
 """A materialized view, from Python. See docs/python.md."""
 
+from collections.abc import Callable
 from functools import partial
 from html import escape
 from typing import Any
@@ -11,6 +12,7 @@ from ivm.capture.pending import backlog
 from ivm.duck.names import Name
 from ivm.engine import reading
 from ivm.engine.session import Session
+from ivm.engine.streams import ChangeStream, Streams
 from ivm.engine.subscriptions import Callback, Subscribers, Subscription
 from ivm.engine.verify import verify
 from ivm.errors import Error, InputError, first_line
@@ -77,7 +79,8 @@ class View:
         record = self._record()
         session.write_back()
         record = session.healthy(record) or record
-        return backlog(session.con, capture_of(record))[0]
+        stack = [*session.directory.below(record), record]
+        return sum(backlog(session.con, capture_of(each))[0] for each in stack)
 
     def refresh(self) -> None:
         """Take in the committed changes now, rather than at the next read."""
@@ -89,9 +92,9 @@ class View:
         width = max(len(label) for label, _ in lines)
         return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
 
-    def drop(self) -> None:
-        """Remove the view. Its tables stay as they are."""
-        statements.drop(self._session, DropView(self._name))
+    def drop(self, cascade: bool = False) -> None:
+        """Remove the view, and with `cascade` the views built on it. Its tables stay as they are."""
+        statements.drop(self._session, DropView(self._name, cascade=cascade))
 
     def verify(self) -> bool:
         """Recount from the tables, and say whether the view agrees."""
@@ -107,15 +110,30 @@ class View:
         if not callable(callback):
             raise InputError(f"subscribe takes a function of two arguments, not {type(callback).__name__}")
         engine = self._session.engine
-        subscribers = engine.subscribers.setdefault(self._name.key, Subscribers(self._name.shown))
-        subscription = Subscription(callback, partial(engine.unsubscribe, subscribers))
-        try:
-            self.refresh()
-        except BaseException:
-            subscription.cancel()
-            raise
-        subscribers.subscriptions = [*subscribers.subscriptions, subscription]
+        subscription = engine.subscribe(
+            self._name,
+            Subscribers,
+            partial(Subscribers, self._name.shown),
+            lambda audience: Subscription(callback, partial(engine.unsubscribe, audience)),
+        )
+        self._start(subscription.cancel)
         return subscription
+
+    def changes(self) -> ChangeStream:
+        """An iterator that waits for the view's changes: one Arrow batch for each committed refresh.
+
+        A batch has the view's columns and then `diff`, the copies of the row that came or went. The first
+        holds the current rows. Batches queue up until they are read, so close a stream that is not.
+        """
+        engine = self._session.engine
+        stream = engine.subscribe(
+            self._name,
+            Streams,
+            partial(Streams, self._session, self._name.shown),
+            lambda audience: ChangeStream(audience.poll, partial(engine.unsubscribe, audience)),
+        )
+        self._start(stream.close)
+        return stream
 
     def __eq__(self, other: object) -> bool:
         same_database = isinstance(other, View) and other._session.engine is self._session.engine
@@ -131,6 +149,14 @@ class View:
         cells = {"view": self._name.shown, **self._summary()}.items()
         rows = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in cells)
         return f"<table>{rows}</table>"
+
+    def _start(self, cancel: Callable[[], None]) -> None:
+        """A listener hears from its first refresh on."""
+        try:
+            self.refresh()
+        except BaseException:
+            cancel()
+            raise
 
     def _summary(self) -> dict[str, str]:
         """Printing must not replace a result that the user is fetching, so it has a connection of its own."""

@@ -15,6 +15,7 @@ is made only when a cheaper test asks for it:
 from collections.abc import Sequence
 from typing import Any
 
+from ivm.capture import views
 from ivm.storage.layout import ViewLayout
 
 #: Past this share of a table's rows, the delta query over its entries costs about as much as the SELECT.
@@ -24,18 +25,24 @@ _LOWEST_MARK = "min(CASE WHEN weight <= 0 OR mark = 0 THEN mark END)"
 
 
 def summary_sql(layout: ViewLayout, log: str) -> str:
-    """One row: the progress, the log's `entries` and `changes`, `needs_checksum`, and `is_long`."""
-    numbers = range(len(layout.sources))
+    """One row: the progress, the log's `entries` and `changes`, `needs_checksum`, and `is_long`.
+
+    `lower_size` is about the number of rows in the views below.
+    """
+    numbers = layout.captured
     counts = "".join(f", (SELECT count(*) AS rows{at} FROM {layout.table(at)})" for at in numbers)
     entries = "".join(f", count(*) FILTER (source = {at}) AS entries{at}" for at in numbers)
     rows = " + ".join(f"rows{at}" for at in numbers) or "0"
     is_long = " OR ".join(f"entries{at} > {LONG_SHARE} * rows{at}" for at in numbers) or "false"
+    lower_size = " + ".join(f"(SELECT count(*) FROM {view.state})" for view in layout.lower.values()) or "0"
     return f"""
-        SELECT epoch, size, checksum, is_stale, entries, changes, {is_long} AS is_long,
+        SELECT epoch, size, checksum, is_stale OR {views.is_behind_sql(layout)} AS is_stale,
+            {lower_size} AS lower_size, entries, changes, {is_long} AS is_long,
             size + growth <> {rows} OR repeats OR coalesce(lowest_mark < fence, false) AS needs_checksum
         FROM {layout.progress}{counts}, (
             SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes{entries},
-                coalesce(sum(weight), 0) AS growth, {_LOWEST_MARK} AS lowest_mark,
+                coalesce(sum(weight * ({layout.is_captured})::INT), 0) AS growth,
+                {_LOWEST_MARK} AS lowest_mark,
                 {_repeats(layout, "weight < 0")} AS repeats
             FROM {log})"""
 
@@ -63,8 +70,8 @@ def mismatch_sql(layout: ViewLayout, gate: str = "true") -> str:
 def table_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
     """One row: a hash of the sources that is the sum over their rows, and their number of rows."""
     hashes = [
-        f"SELECT {_hash(at, layout.columns(at))} AS h FROM {table} WHERE {gate}"
-        for at, table in enumerate(layout.tables)
+        f"SELECT {_hash(at, layout.columns(at))} AS h FROM {layout.table(at)} WHERE {gate}"
+        for at in layout.captured
     ]
     every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
     return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({every})"
@@ -76,7 +83,7 @@ def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
     hashed = f"CASE source{cases} END" if cases else "0"
     return (
         f"SELECT coalesce(sum(weight::HUGEINT * {hashed}), 0)::HUGEINT AS checksum, "
-        f"coalesce(sum(weight), 0)::BIGINT AS size FROM {layout.log} WHERE {gate}"
+        f"coalesce(sum(weight), 0)::BIGINT AS size FROM {layout.log} WHERE {gate} AND {layout.is_captured}"
     )
 
 

@@ -21,8 +21,13 @@ class DiffCapture:
 
     @cached_property
     def pending_sql(self) -> str:
+        handed_on = f" UNION ALL BY NAME FROM {self.layout.log}" * bool(self.layout.lower)
+        return f"({self._differences}{handed_on})"
+
+    @cached_property
+    def _differences(self) -> str:
         undone = f"SELECT * REPLACE (-weight AS weight) FROM {self.layout.seen}"
-        return f"({self.layout.netted([undone, *self.layout.all_entries()])})"
+        return self.layout.netted([undone, *self.layout.all_entries()])
 
     def mismatch_sql(self, gate: str = "true") -> str:
         return "SELECT 1 WHERE false"
@@ -35,11 +40,11 @@ class DiffCapture:
         self._copy_tables(con)
 
     def fill_log(self, con: DuckDBPyConnection) -> None:
-        con.execute(f"INSERT INTO {self.layout.log} BY NAME FROM {self.pending_sql}")
+        con.execute(f"INSERT INTO {self.layout.log} BY NAME {self._differences}")
 
     def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
         seen, log = self.layout.seen, self.layout.log
-        con.execute(f"INSERT INTO {seen} SELECT * FROM {log}; DELETE FROM {log}")
+        con.execute(f"INSERT INTO {seen} FROM {log} WHERE {self.layout.is_captured}; DELETE FROM {log}")
         if row(con, f"SELECT count(*) FROM {seen}")[0] > 2 * size + _SLACK:
             con.execute(f"DELETE FROM {seen}")
             self._copy_tables(con)

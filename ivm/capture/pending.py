@@ -6,7 +6,7 @@ from functools import cached_property
 
 from duckdb import DuckDBPyConnection
 
-from ivm.capture import checks
+from ivm.capture import checks, views
 from ivm.capture.protocol import Capture
 from ivm.duck.connection import row
 from ivm.quoting import literal
@@ -18,12 +18,14 @@ class Pending:
 
     def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str) -> None:
         self._con, self._capture, self.log = con, capture, log
-        #: An epoch names one stored state, and `size` is the tables' rows then. A change has a weight.
-        self.epoch, self.size, self.entries, self.changes, self._needs_checksum, self._is_stale = row(
+        summary = row(
             con,
-            "SELECT epoch, size, entries, changes, needs_checksum, is_stale "
+            "SELECT epoch, entries, changes, needs_checksum, is_stale, size, lower_size "
             f"FROM ({checks.summary_sql(capture.layout, log)})",
         )
+        #: An epoch names one stored state, and `size` is the sources' rows then. A change has a weight.
+        self.epoch, self.entries, self.changes, self._needs_checksum, self._is_stale = summary[:5]
+        self._table_size, self.size = summary[5], summary[5] + summary[6]
 
     @property
     def is_empty(self) -> bool:
@@ -44,9 +46,10 @@ class Pending:
         epoch = max(int(self.epoch) + 1, time.time_ns())
         if self.needs_recount:
             checksum, size = row(con, checks.table_checksum_sql(layout))
+            views.catch_up(con, layout)
         else:
             added, grown = row(con, checks.log_checksum_sql(layout))
-            checksum, size = f"checksum + {added}", self.size + grown
+            checksum, size = f"checksum + {added}", self._table_size + grown
         fence = "system.main.current_transaction_id()" if self._needs_checksum else "fence"
         con.execute(
             f"UPDATE {layout.progress} SET epoch = {epoch}, fence = {fence}, last_refresh = {_now()}, "
@@ -64,6 +67,8 @@ def start_progress(con: DuckDBPyConnection, layout: ViewLayout, is_stale: bool) 
         f"{_now()} AS last_refresh, {is_stale} AS is_stale, checksum, size "
         f"FROM ({checks.table_checksum_sql(layout)})"
     )
+    if layout.lower:
+        con.execute(f"CREATE TABLE {layout.below} AS {views.epochs_sql(layout)}")
     return epoch
 
 

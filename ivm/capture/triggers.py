@@ -20,7 +20,7 @@ class TriggerCapture:
 
     def __init__(self, layout: ViewLayout) -> None:
         self.layout = layout
-        self.trigger_count = len(EVENTS) * len(layout.sources)
+        self.trigger_count = len(EVENTS) * len(layout.captured)
         self.pending_sql = layout.log
         self.backlog_sql = f"(SELECT count(*) FROM {layout.log} WHERE weight <> 0)"
 
@@ -29,11 +29,11 @@ class TriggerCapture:
 
     def check_possible(self, con: DuckDBPyConnection) -> None:
         check_supported(con, self.layout.database)
-        check_compatible(con, self.layout.names)
+        check_compatible(con, tuple(self.layout.names[index] for index in self.layout.captured))
 
     def install(self, con: DuckDBPyConnection) -> None:
-        for index, table in enumerate(self.layout.names):
-            shut_out_older_transactions(con, table)
+        for index in self.layout.captured:
+            shut_out_older_transactions(con, self.layout.names[index])
             create(con, self.layout, index)
         # Others may have committed since this snapshot, unlogged. An entry with mark 0 asks for a checksum.
         con.execute(f"INSERT INTO {self.layout.log} (source, weight, mark) VALUES (-1, 0, 0)")

@@ -33,7 +33,7 @@ def to_arrow(changes: Any) -> pa.Table:
     if isinstance(changes, pa.Table):
         return changes
     if isinstance(changes, DuckDBPyRelation):
-        return _from_relation(changes)
+        return exactly(changes, hugeint="VARCHAR")
     pandas = sys.modules.get("pandas")
     try:
         if pandas and isinstance(changes, pandas.DataFrame):
@@ -51,11 +51,13 @@ def to_arrow(changes: Any) -> pa.Table:
     )
 
 
-def _from_relation(relation: DuckDBPyRelation) -> pa.Table:
+def exactly(relation: DuckDBPyRelation, hugeint: str = "DECIMAL(38, 0)") -> pa.Table:
+    """A relation's rows, in Arrow types that hold them."""
     names = relation.columns
-    as_text = [type.id in _SENT_AS_TEXT for type in relation.types]
-    if any(as_text):
-        items = [f"#{i}::VARCHAR" if text else f"#{i}" for i, text in enumerate(as_text, 1)]
+    sent_as = dict.fromkeys(_SENT_AS_TEXT, "VARCHAR") | {"hugeint": hugeint}
+    casts = [sent_as.get(type.id) for type in relation.types]
+    if any(casts):
+        items = [f"#{i}::{cast}" if cast else f"#{i}" for i, cast in enumerate(casts, 1)]
         relation = relation.project(", ".join(items))
     return relation.to_arrow_table().rename_columns(names)
 

@@ -130,6 +130,43 @@ def all_or_nothing(con: DuckDBPyConnection) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def restoring(con: DuckDBPyConnection, restore: Callable[[], object]) -> Iterator[None]:
+    """Put a setting back afterwards, whatever happens."""
+    try:
+        yield
+    finally:
+        try:
+            restore()
+        except duckdb.TransactionException:
+            # An aborted transaction runs no SET, and ROLLBACK undoes none. So it is swapped for another.
+            con.rollback()
+            restore()
+            con.begin()
+            abort_transaction(con)
+
+
+@contextmanager
+def time_zone(con: DuckDBPyConnection, zone: str | None) -> Iterator[None]:
+    """Read TIMESTAMPTZ in this zone for a while, if one is given."""
+    if zone is None or (own := current_zone(con)) == zone:
+        yield
+        return
+
+    def restore() -> None:
+        con.execute("RESET SESSION TimeZone")  # so that it follows the global setting again
+        if current_zone(con) != own:
+            con.execute(f"SET SESSION TimeZone = {literal(own)}")
+
+    con.execute(f"SET SESSION TimeZone = {literal(zone)}")
+    with restoring(con, restore):
+        yield
+
+
+def current_zone(con: DuckDBPyConnection) -> str:
+    return settings(con, ["TimeZone"])["TimeZone"]
+
+
 def abort_transaction(con: DuckDBPyConnection) -> None:
     with suppress(duckdb.Error):
         con.execute("SELECT system.main.error('a statement failed midway')").fetchall()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import abort_transaction, row
+from ivm.duck.connection import restoring, row
 from ivm.duck.tokens import Cursor, Path, tokenize
 from ivm.quoting import fold, literal, quote
 
@@ -111,17 +111,8 @@ def searching(con: DuckDBPyConnection, schemas: Iterable[tuple[str, str]]) -> It
         yield
         return
     _set_search_path(con, wanted)
-    try:
+    with restoring(con, lambda: _set_search_path(con, here.schemas())):
         yield
-    finally:
-        try:
-            _set_search_path(con, here.schemas())
-        except duckdb.TransactionException:
-            # An aborted transaction runs no SET, and ROLLBACK undoes none. So it is swapped for another.
-            con.rollback()
-            _set_search_path(con, here.schemas())
-            con.begin()
-            abort_transaction(con)
 
 
 def _set_search_path(con: DuckDBPyConnection, schemas: list[tuple[str, str]]) -> None:

@@ -28,15 +28,14 @@ _CLOCK_UNITS = re.compile(r"( ?-?[\d.]+ ?(hour|minute|min|second|millisecond|mic
 _CLOCK_INTERVALS = ("to_hours", "to_minutes", "to_seconds", "to_milliseconds", "to_microseconds")
 
 
-def in_zone(call: Bound, binder: Binder) -> str | None:
-    """The call in words, if its result depends on the time zone."""
+def in_zone(call: Bound, binder: Binder) -> bool:
+    """Whether the call's result depends on the time zone."""
     name, types = call.function, [argument.type for argument in call.arguments]
     zoned = not ZONED.isdisjoint(types)
     if name == "cast":
-        return f"the cast from {types[0]} to {call.type}" if _cast_needs_zone(call) else None
+        return _cast_needs_zone(call)
     if name in ("+", "-", "add", "subtract"):
-        by_days = zoned and not any(map(_is_clock_interval, call.arguments))
-        return f"`{name}` on a TIMESTAMPTZ, other than by hours, minutes or seconds," if by_days else None
+        return zoned and not any(map(_is_clock_interval, call.arguments))
     if _WRITE_TEXT.fullmatch(name):
         depends = any(map(_has_zoned, call.arguments))
     elif _READ_TEXT.fullmatch(name):
@@ -51,7 +50,7 @@ def in_zone(call: Bound, binder: Binder) -> str | None:
     else:
         depends = zoned and not (name == "time_bucket" and types[-1] == "VARCHAR")
         depends = depends and any(function.partly_unstable for function in binder.built_in(call))
-    return f"{name}() of a TIMESTAMPTZ" if depends else None
+    return depends
 
 
 def _has_zoned(bound: Bound) -> bool:

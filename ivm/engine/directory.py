@@ -4,7 +4,8 @@ It may be out of date. That costs speed and never exactness: a view that it miss
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 
 from duckdb import DuckDBPyConnection
 
@@ -34,6 +35,10 @@ class Directory:
         self.has_attached = len(databases) > 1
         self.with_triggers = [record for record in self.records if capture_of(record).is_live]
         self._readers = _readers(con, self.records)
+        self._above: dict[tuple[str, str, str], list[Record]] = {}
+        for record in self.records:
+            for view in record.views:
+                self._above.setdefault(view.key, []).append(record)
 
         self._dependencies = {
             fold(used.name) for view in self.records for used in view.dependencies if used.schema
@@ -53,6 +58,39 @@ class Directory:
 
     def get(self, name: Name) -> Record | None:
         return next((record for record in self.records if record.name.key == name.key), None)
+
+    def above(self, record: Record) -> list[Record]:
+        """The views that read this one."""
+        return self._above.get(record.name.key, [])
+
+    def below(self, record: Record) -> list[Record]:
+        """The views that this one reads, at any depth, from the bottom up."""
+        return self._reached([record], lambda each: filter(None, map(self.get, each.views)))
+
+    def built_on(self, records: Iterable[Record]) -> list[Record]:
+        """The views that read any of these, at any depth, from the bottom up."""
+        return self._reached(records, self.above)
+
+    def _reached(self, start: Iterable[Record], step: Callable[[Record], Iterable[Record]]) -> list[Record]:
+        found, pending = set(), list(start)
+        while pending:
+            new = [record for record in step(pending.pop()) if record.key not in found]
+            found |= {record.key for record in new}
+            pending += new
+        return [record for record in self.bottom_up if record.key in found] if found else []
+
+    @cached_property
+    def bottom_up(self) -> list[Record]:
+        """All the views, each after those that it reads. Views of one height go by their names."""
+        ordered: list[Record] = []
+        waiting = self.records
+        while waiting:
+            names = {record.name.key for record in waiting}
+            ready = [r for r in waiting if not any(view.key in names for view in r.views)] or waiting
+            ordered += ready
+            done = {record.key for record in ready}
+            waiting = [record for record in waiting if record.key not in done]
+        return ordered
 
     def read_through(self, name: str) -> list[Record]:
         """The views that a query may read by this name, directly or through plain views."""

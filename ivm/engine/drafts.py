@@ -8,7 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.duck.binder import Binder
-from ivm.duck.connection import row
+from ivm.duck.connection import current_zone, row, time_zone
 from ivm.duck.names import Name, find, scope, searching
 from ivm.duck.references import find_reads, replace_tables
 from ivm.engine.health import current_dependencies
@@ -39,18 +39,20 @@ class Draft(NamedTuple):
     @property
     def select(self) -> str:
         """The view's own SELECT, with names that mean the same under any search path."""
-        names = ", ".join(quote(column.name) for column in self.plan.columns)
-        select = algebra.select_sql(self.plan, self.record.layout.tables)
-        return f"SELECT * FROM ({select}) AS _ivm_q({names})"
+        return algebra.named_select_sql(self.plan, self.record.layout.written)
 
     def run_select(self, con: DuckDBPyConnection) -> None:
         """Raise whatever error that SELECT raises."""
-        row(con, f"SELECT max(system.main.hash(*COLUMNS(*))) FROM ({self.select})")
+        with time_zone(con, self.plan.timezone):
+            row(con, f"SELECT max(system.main.hash(*COLUMNS(*))) FROM ({self.select})")
 
 
 def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options) -> Draft:
     """Plan a user's definition, whose names mean what they do on this connection."""
-    plan = plan_view(name.name, select, Binder(con), options.algorithm)
+    zone = _zone(con, options.timezone)
+    plan = plan_view(name.name, select, Binder(con), options.algorithm, zone)
+    if plan.timezone or options.timezone:
+        options = check_options({**options.given, "timezone": zone})
     if plan.database is not None and plan.database != name.database:
         raise UnsupportedQuery(
             f"cannot maintain {name.shown}: its tables are in database {quote(plan.database)} and it "
@@ -75,8 +77,21 @@ def draft_again(con: DuckDBPyConnection, record: Record) -> Draft:
     """Plan a stored definition against the tables as they are now."""
     options = check_options(record.options)
     with searching(con, search_path(record)):
-        plan = plan_view(record.name.name, record.definition, Binder(con), options.algorithm, is_stored=True)
+        plan = plan_view(
+            record.name.name, record.definition, Binder(con), options.algorithm, options.timezone
+        )
     return _draft(con, record, plan, options)
+
+
+def _zone(con: DuckDBPyConnection, given: str | None) -> str:
+    """A zone as DuckDB spells it. By default it is the connection's."""
+    if given is None:
+        return current_zone(con)
+    try:
+        with con.cursor() as scratch, time_zone(scratch, given):
+            return current_zone(scratch)
+    except duckdb.Error:
+        raise InputError(f"there is no timezone {given!r}; pg_timezone_names() lists them") from None
 
 
 def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options) -> Draft:

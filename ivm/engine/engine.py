@@ -1,17 +1,22 @@
 """The state that the connections to one database have in common."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing, share_instance
+from ivm.duck.names import Name
 from ivm.engine.maintainer import Maintainer
-from ivm.engine.subscriptions import Subscribers, Subscription
+from ivm.engine.subscriptions import Audience
+
+A = TypeVar("A", bound=Audience)
+T = TypeVar("T")
 
 
 class CatalogClock:
@@ -35,15 +40,39 @@ class Engine:
     maintainers: dict[tuple[str, str], Maintainer] = field(default_factory=dict)
     errors: dict[tuple[str, str], str | None] = field(default_factory=dict)
     #: By the key of the view's name, so that they outlive a repair.
-    subscribers: dict[tuple[str, str, str], Subscribers] = field(default_factory=dict)
+    subscribers: dict[tuple[str, str, str], dict[type, Audience]] = field(default_factory=dict)
+    last_notified: float = 0.0
     catalog_lock: threading.RLock = field(default_factory=threading.RLock)
     built_in_functions: set[str] = field(default_factory=set)
+    _subscribing: threading.RLock = field(default_factory=threading.RLock)
 
-    def unsubscribe(self, subscribers: Subscribers, subscription: Subscription) -> None:
-        subscribers.subscriptions = [each for each in subscribers.subscriptions if each is not subscription]
-        for key, others in list(self.subscribers.items()):  # a renamed view may have several keys
-            if others is subscribers and not subscribers.subscriptions:
-                del self.subscribers[key]
+    def audiences(self, view: Name) -> list[Audience]:
+        return list(self.subscribers.get(view.key, {}).values())
+
+    def subscribe(self, view: Name, kind: type[A], new: Callable[[], A], member: Callable[[A], T]) -> T:
+        """Add a member to a view's audience of this kind, which is made if there is none."""
+        with self._subscribing:
+            audiences = self.subscribers.setdefault(view.key, {})
+            audience = audiences[kind] = audiences.get(kind) or new()
+            assert isinstance(audience, kind)
+            audience.members = [*audience.members, joined := member(audience)]
+            return joined
+
+    def unsubscribe(self, audience: Audience, member: object) -> None:
+        with self._subscribing:
+            was_last = audience.members == [member]
+            audience.members = [each for each in audience.members if each is not member]
+            for key, audiences in list(self.subscribers.items()):  # a renamed view may have several keys
+                if was_last and audiences.get(type(audience)) is audience:
+                    del audiences[type(audience)]
+                if not audiences:
+                    del self.subscribers[key]
+        if was_last:
+            audience.end()
+
+    def end_subscriptions(self, key: tuple[str, str, str], reason: str | None = None) -> None:
+        for audience in list(self.subscribers.pop(key, {}).values()):
+            audience.end(reason)
 
 
 #: Only for finding them again: a process that opens one file twice gets the same running database.

@@ -13,12 +13,14 @@ from ivm.duck.names import Name, find
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, literal
 from ivm.storage.catalog import Dependency, Record
+from ivm.storage.layout import STORED_VIEW
 
 _MACRO_TEXT = "concat(parameters::VARCHAR, macro_definition)"
+_VIEW_TEXT = f"coalesce(nullif(regexp_extract(sql, {literal(STORED_VIEW)}, 1), ''), sql)"
 #: For each kind of dependency: the catalog function, the column of its name, and the text that defines it.
 CATALOGS = {
     "table": ("system.main.duckdb_tables()", "table_name", "sql"),
-    "view": ("system.main.duckdb_views()", "view_name", "sql"),
+    "view": ("system.main.duckdb_views()", "view_name", _VIEW_TEXT),
     "macro": ("system.main.duckdb_functions()", "function_name", _MACRO_TEXT),
 }
 
@@ -89,7 +91,7 @@ class HealthCheck:
 
 def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
     """What a plan relies on, as it is defined now."""
-    tables = [Dependency("table", source.schema, source.name) for source in plan.sources]
+    tables = [Dependency("view" if each.view else "table", each.schema, each.name) for each in plan.sources]
     values = {Dependency("setting", "", *item) for item in settings(con, plan.settings).items()}
     values |= {Dependency("stages", "", "", str(len(plan.stages)))} if plan.stages else set()
     return frozenset(_defined(con, database, [*tables, *plan.dependencies]) | values)
@@ -114,30 +116,25 @@ def _names_by_kind(dependencies: Collection[Dependency]) -> dict[str, list[str]]
 
 def find_stored_view(con: DuckDBPyConnection, record: Record) -> Name | None:
     """The stored view, under whichever name it has now."""
-    database = record.name.database
-    rows = listing(con, "views", "schema_name, view_name", _is_stored_view(record), database=database)
+    database, is_stored_view = record.name.database, f"{_VIEW_TEXT} = {literal(record.id)}"
+    rows = listing(con, "views", "schema_name, view_name", is_stored_view, database=database)
     return Name(database, *rows[0]) if rows else None
 
 
-def _is_stored_view(record: Record) -> str:
-    return f"contains(sql, {literal(record.layout.own_name('state'))})"
-
-
-def _entries(kind: str, names: Iterable[str], text: str | None = None) -> str:
-    function, name, own_text = CATALOGS[kind]
+def _entries(kind: str, names: Iterable[str]) -> str:
+    function, name, text = CATALOGS[kind]
     listed = ", ".join(f"lower({literal(name)})" for name in sorted(set(names)))
     return (
-        f"SELECT {literal(kind)}, database_name, schema_name, {name}, {text or own_text} FROM {function} "
+        f"SELECT {literal(kind)}, database_name, schema_name, {name}, {text} FROM {function} "
         f"WHERE lower({name}) IN ({listed})"
     )
 
 
 def _definitions_sql(record: Record) -> str:
     names, database = _names_by_kind(record.dependencies), literal(record.name.database)
-    id_or_text = f"CASE WHEN {_is_stored_view(record)} THEN {literal(record.id)} ELSE sql END"
     parts = [
         _entries("table", [record.name.name, *names["table"]]),
-        _entries("view", [record.name.name, *names["view"]], id_or_text),
+        _entries("view", [record.name.name, *names["view"]]),
         f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
         f"WHERE starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
         *(f"SELECT 'setting', {database}, '', {literal(s)}, {setting_sql(s)}" for s in record.settings),

@@ -10,7 +10,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of, triggers
 from ivm.capture.pending import start_progress
-from ivm.duck.connection import all_or_nothing
+from ivm.duck.connection import all_or_nothing, time_zone
 from ivm.duck.names import Name, scope, searching
 from ivm.duck.triggers import keeping_users_triggers
 from ivm.engine.drafts import UNFIT, Draft, draft_again
@@ -50,7 +50,7 @@ def create(
     is_stale = draft.plan.may_fail and not may_fail
     stages = layout.stage_tables(record.stages)
     empty = Inputs(tuple(f"(FROM {table} LIMIT 0)" for table in (*layout.tables, *stages)), ())
-    with maintainer.strategy() as strategy, ExitStack() as on_failure:
+    with maintainer.strategy() as strategy, time_zone(con, draft.plan.timezone), ExitStack() as on_failure:
         on_failure.callback(strategy.close)
         if replacing is not None:
             _uninstall(con, replacing)
@@ -62,6 +62,9 @@ def create(
         con.execute(f"CREATE TABLE {layout.log} AS {layout.empty_log()}")
         epoch = start_progress(con, layout, is_stale)
         maintainer.capture.install(con)
+        con.execute(
+            f"CREATE VIEW {layout.rows} AS {algebra.output_sql(draft.plan, layout.as_stored().state)}"
+        )
         con.execute(f"CREATE VIEW {quote(*record.name)} AS {sql}")
         publish(con, record.name.database)
         strategy.committed(epoch)
@@ -112,9 +115,16 @@ def _uninstall(con: DuckDBPyConnection, record: Record) -> None:
     layout = record.layout
     if name := find_stored_view(con, record):
         con.execute(f"DROP VIEW {quote(*name)}")
+    con.execute(f"DROP VIEW IF EXISTS {layout.rows}")
     triggers.drop(con, layout)
     with keeping_users_triggers(con, record.name.database):
         con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")
-    for table in (layout.state, layout.progress, layout.seen, *layout.stage_tables(record.stages)):
+    for table in (
+        layout.state,
+        layout.progress,
+        layout.seen,
+        layout.below,
+        *layout.stage_tables(record.stages),
+    ):
         con.execute(f"DROP TABLE IF EXISTS {table}")
     catalog.remove(con, record)

@@ -7,7 +7,7 @@ import duckdb
 
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
-from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot
+from ivm.duck.connection import BAD_VALUE, current_zone, is_aborted, snapshot, time_zone
 from ivm.duck.names import Scope
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
@@ -16,7 +16,9 @@ from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
 from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.planner.plan import Plan
+from ivm.quoting import quote
 from ivm.storage.catalog import REVISION, Record
+from ivm.strategies import algebra
 from ivm.strategies.protocol import Reading
 
 
@@ -44,7 +46,7 @@ def read(session: Session, record: Record) -> Reading | None:
     if (maintainer := session.maintainer(current)) is None:
         refresh_if_free(session, current)
         return None
-    in_transaction = session.in_transaction()
+    in_transaction, below = session.in_transaction(), session.directory.below(current)
     with suppress(Busy, NeedsRepair, *BAD_VALUE):
         if session.can_write(current) and not in_transaction:
             if found := _from_short_log(session, maintainer):
@@ -52,10 +54,17 @@ def read(session: Session, record: Record) -> Reading | None:
             with suppress(duckdb.TransactionException):
                 return session.refresh(current)
         with snapshot(session.con), maintainer.strategy() as strategy:
-            if session.health.is_healthy(current):
+            if session.health.is_healthy(current) and all(_is_stored(session, each) for each in below):
                 pending = maintainer.pending(session.con)
-                return strategy.read(session.con, pending, may_fail=not in_transaction)
-    return None
+                if reading := strategy.read(session.con, pending, may_fail=not in_transaction):
+                    return reading
+    return _in_own_zone(session, maintainer)
+
+
+def moves(session: Session, record: Record) -> bool:
+    """Whether a view, or one below it, reads the clock."""
+    maintainers = map(session.maintainer, [*session.directory.below(record), record])
+    return any(maintainer.plan.moves for maintainer in maintainers if maintainer)
 
 
 def read_unrepaired(session: Session, record: Record) -> Reading | None:
@@ -63,7 +72,9 @@ def read_unrepaired(session: Session, record: Record) -> Reading | None:
     is_fit = record.is_outdated and session.health.of(replace(record, signature=REVISION)) is Health.HEALTHY
     if not is_fit or is_mismatched(session.con, capture_of(record)):
         with suppress(Error):
-            return Reading(draft_again(session.con, record).select)
+            draft = draft_again(session.con, record)
+            if draft.plan.timezone in (None, current_zone(session.con)):
+                return Reading(draft.select)
     return None
 
 
@@ -72,6 +83,32 @@ def refresh_if_free(session: Session, record: Record) -> None:
     if session.can_write(record) and not session.in_transaction():
         with suppress(Busy, duckdb.TransactionException, *BAD_VALUE):
             session.refresh_or_repair(record)
+
+
+def _is_stored(session: Session, record: Record) -> bool:
+    """Whether a view's stored rows are known to follow from its sources, in the open snapshot."""
+    maintainer = session.maintainer(record)
+    if maintainer is None or maintainer.plan.moves or not session.health.is_healthy(record):
+        return False
+    return maintainer.pending(session.con).is_empty
+
+
+def _in_own_zone(session: Session, top: Maintainer) -> Reading | None:
+    """Run the SELECTs of a view and those below it, if their stored views would refuse the reader's zone."""
+    con, stack = session.con, [*map(session.maintainer, session.directory.below(top.record)), top]
+    zones = {maintainer.plan.timezone for maintainer in stack if maintainer} - {None}
+    if not zones or zones == {current_zone(con)}:
+        return None
+    copies: dict[str, str] = {}
+    with snapshot(con):
+        for maintainer in filter(None, stack):
+            record, names = maintainer.record, maintainer.record.layout.written
+            tables = [copies.get(each.view, name) for each, name in zip(record.sources, names, strict=True)]
+            copy = copies[record.id] = quote("temp", "main", f"_ivm_zoned_{record.id}")
+            with time_zone(con, maintainer.plan.timezone):
+                select = algebra.named_select_sql(maintainer.plan, tuple(tables))
+                con.execute(f"CREATE OR REPLACE TEMP TABLE {copy} AS {select}")
+    return Reading(f"FROM {copy}")
 
 
 def _from_short_log(session: Session, maintainer: Maintainer) -> tuple[Reading, Scope] | None:

@@ -24,6 +24,7 @@ from ivm.engine.engine import Engine
 from ivm.engine.health import Health, HealthCheck
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
 from ivm.engine.overview import store_error
+from ivm.engine.refresh import Inspector, Step, refresh
 from ivm.errors import Error, first_line
 from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
@@ -102,30 +103,33 @@ class Session:
         maintainer.record = record
         return maintainer
 
-    def refresh(self, record: Record) -> Reading:
+    def refresh(self, record: Record, inspect: Inspector | None = None) -> Reading:
         """Take in what others have committed. Raises `NeedsRepair`, or DuckDB's error on a conflict."""
-        if (maintainer := self.maintainer(record)) is None:
-            raise NeedsRepair
-        subscribers = self.engine.subscribers.get(record.name.key)
-        try:
-            with self._reporting(record, "refreshed"):
-                return maintainer.refresh(self.background.con, self.background.health, subscribers)
-        except BAD_VALUE:
-            if subscribers is not None:
-                maintainer.record_select(self.background.con, subscribers)
-            raise
-        finally:
-            if subscribers is not None:
-                subscribers.deliver()
+        directory, steps = self.directory, []
+        for each in [*directory.below(record), record]:
+            if (maintainer := self.maintainer(each)) is None:
+                raise NeedsRepair
+            steps.append(Step(maintainer, self.engine.audiences(each.name), directory.above(each)))
+        with self._reporting(record, "refreshed"):
+            reading = refresh(self.background.con, self.background.health, steps, inspect)
+        for audience in (audience for step in steps for audience in step.audiences):
+            audience.deliver()
+        return reading
 
     def refresh_or_repair(self, record: Record) -> None:
         """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""
         try:
             self.refresh(record)
         except NeedsRepair:
-            if not self.in_transaction() and (repaired := self.repair(record)):
+            if not self.in_transaction() and (repaired := self._repair_stack(record)):
                 with suppress(NeedsRepair):
                     self.refresh(repaired)
+
+    def _repair_stack(self, record: Record) -> Record | None:
+        for lower in self.reload().below(record) if record.views else ():
+            if not self.health.is_healthy(lower) or self.maintainer(lower) is None:
+                self.repair(lower)
+        return self.repair(record)
 
     def repair(self, record: Record) -> Record | None:
         """The view after a repair, or None if it has been dropped. The user has no transaction open."""
@@ -142,6 +146,10 @@ class Session:
 
     def healthy(self, record: Record) -> Record | None:
         """The view as it is after any repair that is possible now, or None if it cannot be trusted."""
+        below = [self._healthy(lower) for lower in self.directory.below(record)]
+        return self._healthy(record) if all(below) else None
+
+    def _healthy(self, record: Record) -> Record | None:
         if self.health.is_healthy(record):
             return record
         current = self.reload().get(record.name)
@@ -156,7 +164,7 @@ class Session:
 
     def repair_all(self) -> None:
         """Mend what other clients have broken. A view that cannot be mended says so when it is read."""
-        for record in self.directory.records:
+        for record in self.directory.bottom_up:
             is_broken = self.can_write(record) and not self.health.is_healthy(record)
             if is_broken and not self.in_transaction():
                 with suppress(Error, duckdb.Error):
@@ -243,6 +251,7 @@ class Session:
 
     def notify(self) -> None:
         """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""
+        self.engine.last_notified = time.monotonic()
         for record in self.directory.records:
             if record.name.key in self.engine.subscribers and self.can_write(record):
                 with suppress(Error, duckdb.Error):

@@ -3,6 +3,8 @@
 A guard comes first. It raises an error if the SQL no longer fits the database. Then the view runs its own
 SELECT instead, if the log is wrong or long, if the reader's settings give the query another meaning, or if
 the delta could fail on a pair of rows that were never in the tables together.
+
+A view on the clock, or over other materialized views, always runs its SELECT.
 """
 
 import hashlib
@@ -28,27 +30,28 @@ _WAY_OUT = "open the database with ivm, which repairs the view"
 def stored_sql(record: Record, plan: Plan) -> str:
     capture = capture_of(record, is_stored=True)
     layout, log = capture.layout, capture.pending_sql
-    ctes = {"_ivm_guard": _guard(record, capture)}
-    if log != layout.log:  # a query, which is to run only once
-        ctes["_ivm_log"], log = f"FROM {log}", "_ivm_log"
     takes_changes = plan.algorithm != "recompute" and not plan.may_fail
-    reasons = ["is_stale", "is_long" if takes_changes else "changes > 0"]
-    reasons += ["true"] * plan.moves
-    reasons += _changed_settings(record).values()
-    # `rerun` is made to depend on the guard, or DuckDB could leave the guard out.
-    ctes["_ivm_status"] = (
-        f"SELECT CASE WHEN lost IS NOT NULL THEN {' OR '.join(reasons)} END AS rerun, "
-        "lost OR needs_checksum AS needs_checksum "
-        f"FROM _ivm_guard, ({checks.summary_sql(layout, log)})"
-    )
-    mismatch = capture.mismatch_sql("EXISTS (SELECT 1 FROM _ivm_status WHERE needs_checksum AND NOT rerun)")
-    ctes["_ivm_rerun"] = f"SELECT 1 FROM _ivm_status WHERE rerun UNION ALL {mismatch}"
+    always = plan.moves or bool(layout.lower)
+    ctes = {"_ivm_guard": _guard(record, capture, always)}
+    if always:
+        ctes["_ivm_rerun"] = "SELECT 1 FROM _ivm_guard WHERE lost"
+    else:
+        if log != layout.log:  # a query, which is to run only once
+            ctes["_ivm_log"], log = f"FROM {log}", "_ivm_log"
+        ctes |= _status(record, capture, log, takes_changes)
     rerun = "EXISTS (SELECT 1 FROM _ivm_rerun)"
+    if plan.timezone:  # SQL cannot set a time zone for one query
+        zone = literal(plan.timezone)
+        message = f"materialized view {record.name.shown} has to be computed in its own time zone; "
+        rerun = (
+            f"(SELECT CASE WHEN count(*) = 0 THEN false WHEN {setting_sql('TimeZone')} = {zone} THEN true "
+            f"ELSE {_error(f'{message}SET TimeZone = {zone} to read it')} END FROM _ivm_rerun)"
+        )
 
     state = layout.state
     if takes_changes:
         state = f"({algebra.current_sql(plan, Inputs.of(layout, gated(log, f'NOT {rerun}')), state)})"
-    tables = {f"_ivm_table{at}": gated(table, rerun) for at, table in enumerate(layout.tables)}
+    tables = {f"_ivm_table{at}": gated(table, rerun) for at, table in enumerate(layout.written)}
     definitions = [f"{name} AS MATERIALIZED ({sql})" for name, sql in ctes.items()]
     definitions += [f"{name} AS NOT MATERIALIZED {sql}" for name, sql in tables.items()]
     return (
@@ -62,7 +65,23 @@ def signature(sql: str) -> str:
     return REVISION + hashlib.sha256(sql.encode()).hexdigest()
 
 
-def _guard(record: Record, capture: Capture) -> str:
+def _status(record: Record, capture: Capture, log: str, takes_changes: bool) -> dict[str, str]:
+    """The CTEs up to `_ivm_rerun`, which has a row if the state cannot be used."""
+    reasons = ["is_stale", "is_long" if takes_changes else "changes > 0", *_changed_settings(record).values()]
+    # `rerun` is made to depend on the guard, or DuckDB could leave the guard out.
+    status = (
+        f"SELECT CASE WHEN lost IS NOT NULL THEN {' OR '.join(reasons)} END AS rerun, "
+        "lost OR needs_checksum AS needs_checksum "
+        f"FROM _ivm_guard, ({checks.summary_sql(capture.layout, log)})"
+    )
+    mismatch = capture.mismatch_sql("EXISTS (SELECT 1 FROM _ivm_status WHERE needs_checksum AND NOT rerun)")
+    return {
+        "_ivm_status": status,
+        "_ivm_rerun": f"SELECT 1 FROM _ivm_status WHERE rerun UNION ALL {mismatch}",
+    }
+
+
+def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
     """One row that says whether triggers were `lost`, or an error.
 
     A stored view cannot learn the name of its own database. So with copies of the database attached, it
@@ -70,7 +89,7 @@ def _guard(record: Record, capture: Capture) -> str:
     """
     view, layout = f"materialized view {record.name.shown}", capture.layout
     lost = "true"  # without triggers, nothing shows that a table was replaced
-    if capture.is_live:
+    if capture.is_live and not always_reruns:
         lost = f"""(SELECT count(*) FROM system.main.duckdb_triggers()
             WHERE starts_with(trigger_name, {literal(layout.trigger_prefix)}))
             <> {capture.trigger_count} * copies"""
@@ -80,6 +99,8 @@ def _guard(record: Record, capture: Capture) -> str:
 
     pinned_kinds = ("view", "macro", "table") if record.sees_every_column else ("view", "macro")
     pinned = [used for used in sorted(record.dependencies) if used.kind in pinned_kinds]
+    by_name = {view.key[1:] for view in record.views}
+    pinned = [u for u in pinned if u.kind != "view" or (fold(u.schema), fold(u.name)) not in by_name]
     redefined = [_fewer(used, f"md5(text) = {literal(_md5(used.text))}") for used in pinned]
     retyped = [_types_differ(layout)] + [
         _fewer(
@@ -131,12 +152,13 @@ def _fewer(used: Dependency, condition: str) -> str:
 
 
 def _types_differ(layout: ViewLayout) -> str:
-    columns = [f"t{i}.{column}" for i in range(len(layout.sources)) for column in layout.columns(i)]
+    columns = [f"t{i}.{column}" for i in layout.captured for column in layout.columns(i)]
     if not columns:
         return "false"
-    slots = [slot for slots in layout.slots for slot in slots]
+    slots = [slot for i in layout.captured for slot in layout.slots[i]]
+    tables = ", ".join(f"{layout.table(i)} AS t{i}" for i in layout.captured)
     return (
-        f"typeof((SELECT row({', '.join(columns)}) FROM {layout.all_tables()} LIMIT 0)) <> "
+        f"typeof((SELECT row({', '.join(columns)}) FROM {tables} LIMIT 0)) <> "
         f"typeof((SELECT row({', '.join(slots)}) FROM {layout.log} LIMIT 0))"
     )
 

@@ -1,9 +1,14 @@
 """Checks a view against a recount from its tables."""
 
-from ivm.duck.connection import row, snapshot
+from contextlib import suppress
+
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.connection import BAD_VALUE, row, snapshot, time_zone
 from ivm.duck.names import searching
 from ivm.engine import reading
 from ivm.engine.drafts import search_path
+from ivm.engine.maintainer import NeedsRepair
 from ivm.engine.session import Session
 from ivm.quoting import quote
 from ivm.storage.catalog import Record
@@ -18,15 +23,29 @@ def verify(session: Session, record: Record) -> bool:
     reading.read(session, record := session.healthy(record) or record)
     session.write_back()
     maintainer = session.maintainer(record)
+    if maintainer and (record.views or maintainer.plan.moves or maintainer.plan.timezone):
+        # Its stored view is no witness: that would run the SELECT too.
+        results = []
+        if session.can_write(record) and not session.in_transaction():
+            with suppress(NeedsRepair, *BAD_VALUE):
+                session.refresh(record, lambda con, rows: results.append(_agrees(con, record, rows.query)))
+                return results[-1]
+        with snapshot(con):
+            found = reading.read(session, record)
+            with time_zone(con, maintainer.plan.timezone):
+                return _agrees(con, record, found.query if found else f"FROM {quote(*record.name)}")
     with snapshot(con):
         if maintainer and session.health.is_healthy(record):
             with maintainer.strategy() as strategy:
                 if (agrees := strategy.verify(con, maintainer.pending(con))) is not None:
                     return agrees
-        view = quote(*record.name)
-        types = [str(type_) for type_ in con.sql(f"FROM {view}").types]
-        with searching(con, search_path(record)):
-            return not row(con, _differences(view, f"({record.definition}\n)", types))[0]
+        return _agrees(con, record, f"FROM {quote(*record.name)}")
+
+
+def _agrees(con: DuckDBPyConnection, record: Record, rows: str) -> bool:
+    types = [str(type_) for type_ in con.sql(rows).types]
+    with searching(con, search_path(record)):
+        return not row(con, _differences(f"({rows})", f"({record.definition}\n)", types))[0]
 
 
 def _differences(left: str, right: str, types: list[str]) -> str:

@@ -30,6 +30,7 @@ class ExplainView:
 class DropView:
     path: Path
     missing_ok: bool = False
+    cascade: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ def parse_command(sql: str) -> Command:
         return ExplainView(_last_name(cursor))
     if cursor.accept("drop", "materialized", "view"):
         missing_ok = cursor.accept("if", "exists")
-        return DropView(_last_name(cursor, "cascade", "restrict"), missing_ok)
+        path, cascade = _name(cursor), cursor.accept("cascade")
+        _end(cursor, *["restrict"] * (not cascade))
+        return DropView(path, missing_ok, cascade)
     if cursor.accept("alter", "materialized", "view"):
         missing_ok, path = cursor.accept("if", "exists"), _name(cursor)
         if not cursor.accept("rename", "to"):
@@ -159,10 +162,16 @@ def _name(cursor: Cursor) -> Path:
     return path if 0 < len(path) <= 3 and all(path) else _expected("the view's name", cursor)
 
 
-def _last_name(cursor: Cursor, *optional_words: str) -> Path:
+def _last_name(cursor: Cursor) -> Path:
     path = _name(cursor)
+    _end(cursor)
+    return path
+
+
+def _end(cursor: Cursor, *optional_words: str) -> None:
     any(cursor.accept(word) for word in optional_words)
-    return path if cursor.peek() is None else _expected("the end of the statement", cursor)
+    if cursor.peek() is not None:
+        _expected("the end of the statement", cursor)
 
 
 def _expected(what: str, cursor: Cursor) -> NoReturn:

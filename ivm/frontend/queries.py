@@ -1,5 +1,6 @@
 """Rewrites a user's query so that it reads views cheaply, or refreshes them before it runs."""
 
+import re
 import secrets
 from collections.abc import Iterable
 from contextlib import suppress
@@ -19,6 +20,7 @@ from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.frontend.memo import Memo
 from ivm.planner.plan import Plan
+from ivm.planner.stability import CLOCKS
 from ivm.quoting import fold
 from ivm.storage.catalog import Record
 from ivm.storage.layout import Column
@@ -26,6 +28,8 @@ from ivm.strategies import algebra
 from ivm.strategies.protocol import Reading
 
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
+#: A statement that reads the clock itself has to see the same moment as its views.
+_CLOCK = re.compile(rf"\b({'|'.join(CLOCKS)})\b", re.IGNORECASE).search
 _MOST_SEEN, _MOST_PREPARED = 256, 32
 
 
@@ -67,7 +71,7 @@ class Queries:
                 others.append(table.path[-1])
                 continue
             if record.key not in readings:
-                if may_replace:
+                if may_replace and not (_CLOCK(sql) and reading.moves(session, record)):
                     readings[record.key] = reading.read(session, record)
                 elif not session.healthy(record):
                     readings[record.key] = reading.read_unrepaired(session, record)

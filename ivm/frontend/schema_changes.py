@@ -98,7 +98,8 @@ class SchemaChanges:
             yield
             return
         with self._session.changing_catalog(), all_or_nothing(self._con):
-            for record in cascaded.values():
+            above = self._session.directory.built_on(cascaded.values())
+            for record in {each.key: each for each in [*reversed(above), *cascaded.values()]}.values():
                 with install.changing(self._con, record.name.database):
                     install.drop(self._con, record)
             yield

@@ -8,12 +8,13 @@ from ivm.duck.names import Name, find, parse_name, place
 from ivm.duck.settings import MEANING_SETTINGS
 from ivm.duck.tokens import Path, split_script
 from ivm.engine import install
-from ivm.engine.drafts import Draft, draft_again, draft_new
+from ivm.engine.drafts import UNFIT, Draft, draft_again, draft_new
 from ivm.engine.maintainer import Maintainer
 from ivm.engine.overview import OVERVIEW
 from ivm.engine.session import Session
-from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, warn
+from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, first_line, warn
 from ivm.frontend.commands import CreateView, DropView, RenameView
+from ivm.frontend.renames import Renames
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
@@ -74,27 +75,60 @@ def create(session: Session, command: CreateView) -> Name:
                 "shards needs a Dask cluster; open the database with ivm.connect(..., cluster=client)"
             )
         _check_settings(session, name)
+        if session.directory.mentions_view(command.select):
+            session.repair_all()
+            old = session.directory.get(name)
         draft = draft_new(con, name, command.select, options)
+        if any(each.key == name.key for each in _all_below(session, draft.record)):
+            raise UnsupportedQuery(f"cannot maintain {name.shown}: it would read itself; choose another name")
         if draft.plan.reruns:
             warn(
                 f"materialized view {name.shown} is kept by `recompute`: {draft.plan.reruns} is run again on "
                 "its whole input whenever that changes",
                 RecomputeWarning,
             )
-        maintainer = _install(session, draft, old)
-    session.register(maintainer)
+        maintainers = _install(session, draft, old)
+    for maintainer in maintainers:
+        session.register(maintainer)
     return name
 
 
-def _install(session: Session, draft: Draft, old: Record | None) -> Maintainer:
+def _all_below(session: Session, record: Record) -> list[Name]:
+    return [view for each in [record, *session.directory.below(record)] for view in each.views]
+
+
+def _install(session: Session, draft: Draft, old: Record | None) -> list[Maintainer]:
     """A view is refused for a bad value only if its SELECT fails on it too."""
     con, cluster, database = session.con, session.engine.cluster, draft.record.name.database
+    above = _above(session, old) if old else []
+
+    def with_those_above(may_fail: bool) -> list[Maintainer]:
+        own = install.create(con, draft, cluster, replacing=old, may_fail=may_fail)
+        return [own, *(_refit(session, record, f"replace {draft.record.name.shown}") for record in above)]
+
     if not draft.plan.may_fail or not session.in_transaction():
         with suppress(*BAD_VALUE if draft.plan.may_fail else ()), install.changing(con, database):
-            return install.create(con, draft, cluster, replacing=old, may_fail=True)
+            return with_those_above(may_fail=True)
     with install.changing(con, database):
         draft.run_select(con)
-        return install.create(con, draft, cluster, replacing=old)
+        return with_those_above(may_fail=False)
+
+
+def _above(session: Session, record: Record) -> list[Record]:
+    """The views built on one, from the bottom up, but for those that another client has dropped."""
+    return [upper for upper in session.directory.built_on([record]) if session.exists(upper)]
+
+
+def _refit(session: Session, record: Record, action: str) -> Maintainer:
+    """Install a view again, over lower views that have just changed."""
+    try:
+        draft = draft_again(session.con, record)
+    except UNFIT as error:
+        raise Error(
+            f"cannot {action} in this way: materialized view {record.name.shown} needs it; "
+            f"drop that view first. {first_line(error)}"
+        ) from None
+    return install.create(session.con, draft, session.engine.cluster, replacing=record)
 
 
 def rename(session: Session, command: RenameView) -> None:
@@ -108,12 +142,16 @@ def rename(session: Session, command: RenameView) -> None:
         raise InputError(f"cannot rename {record.name.shown}: {name.shown} exists; choose another name")
     current = session.healthy(record)
     kept = current and session.maintainer(current)
+    above = _above(session, record)
     with session.changing_catalog(), install.changing(session.con, name.database):
         if current and kept:
             install.rename(session.con, current, kept.plan, name)
         else:
             draft = draft_again(session.con, replace(record, name=name))
             install.create(session.con, draft, session.engine.cluster, replacing=record)
+        for upper in above:
+            renamed = Renames(upper).with_table(record.name, name).applied(session.con, upper)
+            _refit(session, renamed, f"rename {record.name.shown}")
     if subscribers := session.engine.subscribers.get(record.name.key):
         session.engine.subscribers[name.key] = subscribers
         if not session.in_transaction() and name.key != record.name.key:
@@ -122,13 +160,21 @@ def rename(session: Session, command: RenameView) -> None:
 
 def drop(session: Session, command: DropView) -> None:
     record = lookup(session, command.path) if command.missing_ok else require(session, command.path)
-    if record is not None:
-        _check_writable(session, record.name, "drop")
-        with session.changing_catalog(), install.changing(session.con, record.name.database):
-            install.drop(session.con, record)
-        if not session.in_transaction():
-            session.engine.subscribers.pop(record.name.key, None)
-        session.reload()
+    if record is None:
+        return
+    _check_writable(session, record.name, "drop")
+    session.reload()
+    if (above := _above(session, record)) and not command.cascade:
+        raise Error(
+            f"cannot drop {record.name.shown}: materialized view {above[0].name.shown} needs it; "
+            "drop that view first, or add CASCADE to drop both"
+        )
+    with session.changing_catalog(), install.changing(session.con, record.name.database):
+        for each in [*reversed(above), record]:
+            install.drop(session.con, each)
+    for each in [] if session.in_transaction() else [record, *above]:
+        session.engine.end_subscriptions(each.name.key, f"materialized view {each.name.shown} was dropped")
+    session.reload()
 
 
 def refresh(session: Session, record: Record) -> None:
@@ -152,12 +198,14 @@ def explain(session: Session, record: Record) -> list[tuple[str, str]]:
             pending = maintainer.pending(con)
             lines = dict(maintainer.plan.notes) | lines
             lines["capture"] = record.capture
-            lines["base tables"] = ", ".join(table.shown for table in record.tables)
+            lines["base tables"] = ", ".join(t.shown for t in record.tables if t not in record.views)
+            lines["views below"] = ", ".join(view.shown for view in record.views)
+            lines["timezone"] = maintainer.plan.timezone or ""
             lines["pending changes"] = f"{pending.changes:,}"
             with maintainer.strategy() as strategy:
                 lines |= strategy.explain(con, pending, may_fail)
     split = [(label, text.split("\n") if label == "operators" else [text]) for label, text in lines.items()]
-    return [("view", record.name.shown), *((label, line) for label, texts in split for line in texts)]
+    return [("view", record.name.shown), *((label, line) for label, texts in split for line in texts if line)]
 
 
 def _at(session: Session, name: Name) -> Record | None:

@@ -30,6 +30,8 @@ def by_strategy(session: Session, record: Record, staged: Staged, length: int) -
     con, maintainer = session.con, session.maintainer(record)
     if maintainer is None or not session.health.is_healthy(record) or _has_other_triggers(con, staged):
         return None
+    if record.views:  # their changes are not known yet
+        return None
     changes = [_changes(record, index, staged) for index in range(len(record.sources))]
     if None in changes:
         return None

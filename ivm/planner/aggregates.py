@@ -66,7 +66,9 @@ def build_output(block: Block, totals: Callable[[Aggregate], Totals]) -> Output:
             raise NotIncremental(f'the column "{loose[0].column}" outside an aggregate and outside GROUP BY')
         return text
 
-    order = f"ORDER BY {', '.join(map(over_state, block.order))}" if block.order and keys else ""
+    # Ties are broken, so that the same groups pass a LIMIT each time that the state is read.
+    terms = [*map(over_state, block.order), *(f"_ivm_s.g{at}" for at in range(len(keys)) if block.limit)]
+    order = f"ORDER BY {', '.join(terms)}" if terms and keys else ""
     return Output(
         items=tuple(over_state(item.value) for item in block.outputs),
         conditions=tuple(map(over_state, block.having)),

@@ -28,13 +28,21 @@ def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
     output = build_output(block, state.totals)
     output = replace(output, group_keys=tuple(map(state.group_key, range(len(groups)))))
     if len(state.keys) > len(groups):
-        output = replace(output, merge_measures=tuple(state.merges))
+        shown = [
+            key if types[groups[at]].exact else key.replace(f"g{at}", _first_spelling(f"_ivm_p.g{at}"), 1)
+            for at, key in enumerate(output.group_keys)
+        ]
+        output = replace(output, shown_keys=tuple(shown), merge_measures=tuple(state.merges))
     join = Select(block.relations, tuple(map(block.freeze, block.conditions)), (*state.keys, *state.values))
     arguments = [part for a in aggregates for part in (a.argument, *a.filters) if part]
     may_fail = any((magnitude(types[value].type) or 0) > 1 << 64 for value in summed) or types.may_fail(
         [*join.conditions, *groups, *map(block.freeze, arguments)]
     )
     return JoinQuery(Sums(join, len(state.keys), not groups), may_fail), output
+
+
+def _first_spelling(value: str) -> str:
+    return f"arg_min({value}, {spelling(value)})"
 
 
 class _State:

@@ -13,7 +13,7 @@ from ivm.errors import Refusal
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
 from ivm.storage.format import SCHEMA
-from ivm.storage.layout import Column
+from ivm.storage.layout import STORED_VIEW, Column, ViewLayout
 
 MAX_TABLES = 256
 MAX_CHAIN = 32
@@ -25,6 +25,13 @@ _FILE = re.compile(r"/|\.\w+$")
 class Table:
     entry: Entry
     columns: tuple[Column, ...]
+    #: Its id, if it is a materialized view.
+    view: str = ""
+
+    @property
+    def quoted(self) -> str:
+        """A materialized view is planned over its stored rows."""
+        return ViewLayout(self.view, (), self.entry.database).rows if self.view else quote(*self.entry.path)
 
 
 @dataclass
@@ -45,7 +52,7 @@ class Names:
 
     @property
     def quoted_tables(self) -> list[str]:
-        return [quote(*table.entry.path) for table in self.tables]
+        return [table.quoted for table in self.tables]
 
     @property
     def dependencies(self) -> list[Dependency]:
@@ -124,8 +131,9 @@ class _Resolver:
                 "copy it into a table with CREATE TABLE ... AS"
             )
         _check(entry, context.view)
-        if entry.definition is None:
-            self.names.set_target(node, self._source(entry))
+        stored = re.search(STORED_VIEW, entry.definition or "")
+        if entry.definition is None or stored:
+            self.names.set_target(node, self._source(entry, stored[1] if stored else ""))
         else:
             self._inline(node, entry, chain)
 
@@ -142,12 +150,14 @@ class _Resolver:
             body = body.expression
         self.visit(body, context, chain + 1)
 
-    def _source(self, entry: Entry) -> int:
+    def _source(self, entry: Entry, view: str) -> int:
         tables = self.names.tables
         for index, table in enumerate(tables):
             if table.entry == entry:
                 return index
-        select = f"SELECT * FROM {quote(*entry.path)}"
+        if view and not self._binder.find((entry.database, SCHEMA, f"rows_{view}"), None):
+            raise Refusal(f"{quote(entry.name)} awaits a repair; first read it outside a transaction")
+        select = f"SELECT * FROM {Table(entry, (), view).quoted}"
         columns = [Column(*column) for column in self._binder.columns(select)]
         if any(column.type not in SMALL_INTEGERS for column in columns):
             binding = self._binder.bind(select)
@@ -155,13 +165,13 @@ class _Resolver:
             columns = [
                 replace(c, exact=bound.exact) for c, bound in zip(columns, binding.outputs, strict=True)
             ]
-        tables.append(Table(entry, tuple(columns)))
+        tables.append(Table(entry, tuple(columns), view))
         return len(tables) - 1
 
     def _inline(self, node: exp.Table, view: Entry, chain: int) -> None:
         assert view.definition is not None
         if f"{SCHEMA}." in view.definition and _names_own_schema(view.definition):
-            raise _over_materialized(view)
+            raise _over_own(view)
         query = parse_view(view.definition, self._binder)
         self.visit(query, _Context({}, view), chain + 1)
         if view not in self.names.views:
@@ -196,13 +206,12 @@ def _check(entry: Entry, inside: Entry | None) -> None:
             f"{kind} {quote(*entry.schemas, entry.name)} is in a nested schema; move it to a top-level one"
         )
     if fold(entry.schemas[0]) == SCHEMA:
-        raise _over_materialized(inside or entry)
+        raise _over_own(inside or entry)
 
 
-def _over_materialized(view: Entry) -> Refusal:
+def _over_own(view: Entry) -> Refusal:
     return Refusal(
-        f"it reads {quote(view.name)}, and a materialized view cannot be built on a materialized view or its "
-        "catalog; use a plain CREATE VIEW for this one, or write it over the base tables"
+        f"it reads {quote(view.name)}, which is part of ivm's own catalog; use a plain CREATE VIEW for that"
     )
 
 

@@ -44,16 +44,16 @@ class _Method(NamedTuple):
 
 
 def plan_view(
-    name: str, select: str, binder: Binder, algorithm: str = "auto", is_stored: bool = False
+    name: str, select: str, binder: Binder, algorithm: str = "auto", zone: str | None = None
 ) -> Plan:
     """Raises UnsupportedQuery, or DuckDB's own error if the query is not valid.
 
-    A view that `is_stored` already is kept even if it depends on the time zone.
+    Without a `zone` of its own, a view that depends on one means what it does in its reader's.
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
     try:
-        return _plan(select, binder, algorithm, is_stored)
+        return _plan(select, binder, algorithm, zone)
     except Refusal as refusal:
         cause = str(refusal)
     except NotIncremental as construct:
@@ -68,15 +68,20 @@ def plan_view(
     raise UnsupportedQuery(f"cannot maintain {quote(name)}: {cause}")
 
 
-def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
+def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan:
     tree = parse_query(select, binder)
     names = resolve_names(tree, binder, select)
     columns = tuple(Column(*column) for column in binder.columns(select))
-    binding = binder.bind(select)
+    if any(table.view for table in names.tables):  # the SQL of their stored views is no part of this query
+        binding = binder.bind(plan_recompute(tree, names, len(columns))[0].text(names.quoted_tables))
+    else:
+        binding = binder.bind(select)
     if isinstance(binding, str):
         raise Refusal(f"DuckDB cannot describe its plan ({binding}); write it another way")
     calls = check_stability(tree, binding, names, binder)
-    settings = find_settings(tree, binding, binder, allow_zone=is_stored)
+    settings = find_settings(tree, binding, binder)
+    zone = zone if "TimeZone" in settings else None
+    settings = tuple(name for name in settings if not (zone and name == "TimeZone"))
     settings += parser_settings(select, names.views, binder)
     whole = plan_recompute(tree, names, len(columns))
     notes = (("shape", "any query, rerun when its tables have changed"),)
@@ -84,9 +89,8 @@ def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
     try:
         if algorithm != "recompute":
             block, context = flatten(tree, names, calls, binder, counts_rings=algorithm != "delta")
-            method = _one_total(block, context, algorithm) or _staged(
-                block, context, algorithm, columns, method
-            )
+            total = None if zone else _one_total(block, context, algorithm)
+            method = total or _staged(block, context, algorithm, columns, method, stores_output=bool(zone))
     except NotIncremental as construct:
         if algorithm != "auto":
             raise
@@ -107,6 +111,7 @@ def _plan(select: str, binder: Binder, algorithm: str, is_stored: bool) -> Plan:
         output=output,
         select=whole[0],
         settings=settings,
+        timezone=zone,
         moves=calls.moves,
         reruns=method.reruns,
     )
@@ -143,9 +148,14 @@ def _one_total(block: Block, context: Context, algorithm: str) -> _Method | None
 
 
 def _staged(
-    block: Block, context: Context, algorithm: str, columns: tuple[Column, ...], whole: _Method
+    block: Block,
+    context: Context,
+    algorithm: str,
+    columns: tuple[Column, ...],
+    whole: _Method,
+    stores_output: bool,
 ) -> _Method:
-    query, output, needed = plan_stages(context, block, columns)
+    query, output, needed = plan_stages(context, block, columns, stores_output)
     operators = [stage.operator for stage in query.stages]
     reruns = next(filter(None, (operator.reruns for operator in operators)), "")
     rings = [operator.query for operator in operators if isinstance(operator, Cycles)]
@@ -182,5 +192,5 @@ def _sources(tables: list[Table], needed: dict[int, set[str]]) -> tuple[Source, 
             raise Refusal(
                 f"the column {quote(clash[0])} has a name of the kind that ivm uses itself; rename it"
             )
-        sources.append(Source(table.entry.schemas[0], table.entry.name, tuple(columns)))
+        sources.append(Source(table.entry.schemas[0], table.entry.name, tuple(columns), table.view))
     return tuple(sources)

@@ -1,5 +1,6 @@
 """What the planner hands on: an immutable description of a view, from which all its SQL is generated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +30,9 @@ class Rerun:
     #: It evaluates nothing that the SELECT does not.
     may_fail = False
 
+    def text(self, tables: Sequence[str]) -> str:
+        return "".join(tables[part] if isinstance(part, int) else part for part in self.parts)
+
 
 class Stage(NamedTuple):
     """An operator whose rows are stored. Later stages scan it as one more source, after the tables."""
@@ -57,6 +61,8 @@ class Output:
     limit: str = ""
     #: The state's keys that are those of GROUP BY, each with its collation.
     group_keys: tuple[str, ...] = ()
+    #: How those are shown, where they are merged: of equal values, the one whose spelling comes first.
+    shown_keys: tuple[str, ...] = ()
     #: If the state splits the query's groups further: the aggregates that put them together again.
     merge_measures: tuple[str, ...] = ()
 
@@ -82,6 +88,8 @@ class Plan:
     select: Rerun
     #: The settings on which the query's meaning may depend.
     settings: tuple[str, ...]
+    #: The zone in which it has to be computed, if that matters. Its output is then the same in any zone.
+    timezone: str | None
     #: Whether it reads the clock, and so changes without a write.
     moves: bool
     #: The construct that makes the algorithm `recompute`, if the user did not ask for that.
@@ -94,4 +102,4 @@ class Plan:
     @property
     def may_fail(self) -> bool:
         """Whether keeping the state can raise an error where the view's SELECT raises none."""
-        return self.query.may_fail
+        return self.query.may_fail or any(source.view for source in self.sources)

@@ -61,7 +61,7 @@ def _labels(tree: exp.Expr, names: Names) -> dict[tuple[str, ...], str]:
         database, schema, name = map(fold, entry.path)
         spellings = ([schema, name], [database, name], [database, schema, name])
         own = [column for column in columns if [fold(part.name) for part in column.parts[:-1]] in spellings]
-        if own and entry.definition is None and sum(fold(other.name) == name for other in entries) > 1:
+        if own and entry not in names.views and sum(fold(other.name) == name for other in entries) > 1:
             labels[entry.path] = f"{schema}.{name}"
         for column in own:
             column.set("table", exp.to_identifier(labels[entry.path], quoted=True))

@@ -1,4 +1,4 @@
-"""Finds the settings on which a query's meaning depends, and refuses one that depends on the time zone.
+"""Finds the settings on which a query's meaning depends.
 
 A view records their values. A reader that has others gets the result of the SELECT under its own.
 """
@@ -16,19 +16,14 @@ from ivm.quoting import quote
 _PLAIN = COMPARISONS | SUMMABLE | {"cast"}
 
 
-def find_settings(tree: exp.Expr, binding: Binding, binder: Binder, allow_zone: bool) -> tuple[str, ...]:
+def find_settings(tree: exp.Expr, binding: Binding, binder: Binder) -> tuple[str, ...]:
     """A few too many cost only speed, and only for a reader that has changed one."""
     settings = ["default_collation"] if "VARCHAR" in binding.types else []
     if tree.find(exp.Ordered) or any(call.function not in _PLAIN for call in binding.calls):
         settings += EXPRESSION_SETTINGS
     if any(call.function in BY_CALENDAR for call in binding.calls) and binding.types & ZONED:
         settings.append("Calendar")
-    if construct := next(filter(None, (in_zone(call, binder) for call in binding.calls)), None):
-        if not allow_zone:
-            raise Refusal(
-                f"{construct} depends on the TimeZone setting of the reader; convert with AT TIME ZONE 'UTC' "
-                "first, and write constants with an offset, as in '2025-01-01 00:00:00+00'"
-            )
+    if any(in_zone(call, binder) for call in binding.calls):
         settings += ["TimeZone", "Calendar"]
     return tuple(dict.fromkeys(settings))
 

@@ -11,9 +11,10 @@ from ivm.errors import Refusal
 from ivm.planner.names import Names
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
+from ivm.storage.format import SCHEMA
 
 _BARE_CLOCKS = frozenset({"current_timestamp", "current_date", "localtimestamp"})
-_CLOCKS = {
+CLOCKS = {
     "now",
     "get_current_timestamp",
     "transaction_timestamp",
@@ -53,9 +54,11 @@ def check_stability(tree: exp.Expr, binding: Binding, names: Names, binder: Bind
         if not is_clock(call):
             _check_call(call, calls, names, binder)
     for bound in binding.calls:
-        if not (calls.moves and bound.function in _CLOCKS):
+        if not (calls.moves and bound.function in CLOCKS):
             _check_bound(bound, binder)
-    if unseen := binding.tables - {table.entry.path for table in names.tables}:
+    known = {table.entry.path for table in names.tables}
+    lower = {(table.entry.database, SCHEMA, f"state_{table.view}") for table in names.tables}
+    if unseen := binding.tables - known - lower:
         raise Refusal(
             f"it reads {quote(*max(unseen)) or 'a table function'} in a way that cannot be followed; "
             "name its tables in FROM"
@@ -66,7 +69,7 @@ def check_stability(tree: exp.Expr, binding: Binding, names: Names, binder: Bind
 def is_clock(node: exp.Expr) -> bool:
     if isinstance(node, exp.Column):
         return not node.table and fold(node.name) in _BARE_CLOCKS
-    return call_name(node) in _CLOCKS and not node.find(exp.Column, exp.Query) and "\0" not in render(node)
+    return call_name(node) in CLOCKS and not node.find(exp.Column, exp.Query) and "\0" not in render(node)
 
 
 def _has_window_on_clock(tree: exp.Expr, names: Names) -> bool:
@@ -162,5 +165,5 @@ def _check_bound(call: Bound, binder: Binder) -> None:
 
 def _volatile(name: str) -> Refusal:
     shown = "now() or current_timestamp" if name == "get_current_timestamp" else f"{name}()"
-    way_out = "compare a column with it in WHERE, or use" if name in _CLOCKS else "use"
+    way_out = "compare a column with it in WHERE, or use" if name in CLOCKS else "use"
     return Refusal(f"{shown} changes without a write; {way_out} a stored column or a constant instead")

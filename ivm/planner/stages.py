@@ -17,12 +17,12 @@ from ivm.storage.layout import Column
 
 
 def plan_stages(
-    context: Context, block: Block, columns: tuple[Column, ...]
+    context: Context, block: Block, columns: tuple[Column, ...], stores_output: bool
 ) -> tuple[Stages, Output, dict[int, set[str]]]:
-    """Also returns the columns needed of each source."""
+    """Also returns the columns needed of each source. With `stores_output`, a read evaluates nothing."""
     as_rows(context, block)
     results = [*block.values, *(ordered.this for ordered in block.order)]
-    if block.conditions or len(block.inputs) != 1 or not _is_stored(block.relations[0]):
+    if stores_output or block.conditions or len(block.inputs) != 1 or not _is_stored(block.relations[0]):
         stored = Block.over(block.select(results), [""] * len(results))
         block, results = _reordered(stored, block), stored.values
     [top], needed = prune([block.select(results)])

@@ -29,7 +29,8 @@ _COLUMNS = (
 class Dependency(NamedTuple):
     """A table, plain view, macro or setting that a view was planned against, and its definition then.
 
-    One of kind `stages` holds the number of tables that the view's operators are stored in.
+    That of a materialized view is its id. One of kind `stages` holds the number of tables that the view's
+    operators are stored in.
     """
 
     kind: str
@@ -65,6 +66,11 @@ class Record:
     @property
     def tables(self) -> tuple[Name, ...]:
         return self.layout.names
+
+    @property
+    def views(self) -> list[Name]:
+        """The materialized views that it reads."""
+        return [self.tables[index] for index in self.layout.lower]
 
     def named(self, *kinds: str) -> list[Name]:
         """Its dependencies of these kinds."""
@@ -128,7 +134,7 @@ def add(con: DuckDBPyConnection, record: Record) -> None:
     ensure_schema(con, database)
     columns = ", ".join(f"{column} VARCHAR" for column in _COLUMNS)
     con.execute(f"CREATE TABLE IF NOT EXISTS {own(database, 'views')} ({columns})")
-    sources = [[s.schema, s.name, [[c.name, c.type] for c in s.columns]] for s in record.sources]
+    sources = [[s.schema, s.name, [[c.name, c.type] for c in s.columns], s.view] for s in record.sources]
     structured = (dict(record.options), record.search_path, sources, sorted(record.dependencies))
     texts = record.definition, record.algorithm, record.capture, record.signature
     values = record.id, record.name.schema, record.name.name, *texts, *map(json.dumps, structured)
@@ -150,7 +156,7 @@ def load(con: DuckDBPyConnection, database: str, has_errors: bool = False) -> li
     records = []
     for id_, schema, name, definition, algorithm, capture, signature, *as_json in rows:
         options, search_path, stored, needs = map(json.loads, as_json)
-        sources = tuple(Source(s, n, tuple(starmap(Column, columns))) for s, n, columns in stored)
+        sources = tuple(Source(s, n, tuple(starmap(Column, columns)), *v) for s, n, columns, *v in stored)
         plain = id_, Name(database, schema, name), definition, algorithm, capture, signature
         structured = options, tuple(search_path), sources, frozenset(starmap(Dependency, needs))
         records.append(Record(*plain, *structured, errors.get(id_)))

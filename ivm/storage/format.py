@@ -7,7 +7,7 @@ from ivm.errors import Error
 from ivm.quoting import quote
 
 SCHEMA = "_ivm"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def own(database: str, name: str) -> str:
@@ -33,9 +33,11 @@ def check_format(con: DuckDBPyConnection, database: str) -> None:
 
 
 def ensure_schema(con: DuckDBPyConnection, database: str) -> None:
-    """Create the schema, in the open transaction, unless it is there in a format that we can write."""
+    """Create the schema, in the open transaction, or mark it as ours. Format 1 is a part of format 2."""
     if "format" in own_tables(con, database):
         check_format(con, database)
+        marked = f"SET version = {FORMAT_VERSION} WHERE version < {FORMAT_VERSION}"
+        con.execute(f"UPDATE {own(database, 'format')} {marked}")
     elif database != "temp":
         con.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
         con.execute(f"CREATE TABLE {own(database, 'format')} AS SELECT {FORMAT_VERSION} AS version")

@@ -8,6 +8,8 @@ from ivm.duck.names import Name
 from ivm.quoting import fold, quote
 from ivm.storage.format import SCHEMA
 
+#: Matches the SQL of a stored view, as DuckDB prints it, and gives the id of its materialized view.
+STORED_VIEW = rf'(?s)\bWITH "?_ivm_guard"? AS MATERIALIZED.*?{SCHEMA}"?\."?log_([0-9a-f]{{12}})'
 #: Types without a collation, whose equal values cannot be told apart.
 _PLAIN_TYPE = re.compile(
     r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BOOLEAN|DATE|TIMESTAMP|UUID|DECIMAL\([\d, ]+\)"
@@ -25,11 +27,13 @@ class Column:
 
 @dataclass(frozen=True)
 class Source:
-    """A base table, with only those columns that the view needs: possibly none."""
+    """A table or a materialized view, with only those columns that the view needs: possibly none."""
 
     schema: str
     name: str
     columns: tuple[Column, ...]
+    #: The id of the materialized view that it is.
+    view: str = ""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,26 @@ class ViewLayout:
     def seen(self) -> str:
         return self.own("seen")
 
+    @property
+    def below(self) -> str:
+        return self.own("below")
+
+    @property
+    def rows(self) -> str:
+        """A plain view of the view's rows as they are stored, whatever is pending."""
+        return self.own("rows")
+
+    @cached_property
+    def captured(self) -> tuple[int, ...]:
+        """The sources that are base tables."""
+        return tuple(index for index, source in enumerate(self.sources) if not source.view)
+
+    @cached_property
+    def lower(self) -> dict[int, "ViewLayout"]:
+        """The sources that are materialized views, with enough of a layout to name their tables."""
+        views = {index: source.view for index, source in enumerate(self.sources) if source.view}
+        return {index: replace(self, id=view, sources=()) for index, view in views.items()}
+
     def stage_tables(self, count: int) -> tuple[str, ...]:
         """The tables of a view that has this many stages. The last is its state."""
         return (*(self.own(f"stage{number}") for number in range(1, count)), self.state)[:count]
@@ -74,7 +98,13 @@ class ViewLayout:
         return self._qualified(SCHEMA, self.own_name(kind))
 
     def table(self, index: int) -> str:
-        return self._qualified(self.sources[index].schema, self.sources[index].name)
+        """What the state and the log speak of: a table, or a lower view's stored rows."""
+        return self.lower[index].rows if index in self.lower else self.written[index]
+
+    @cached_property
+    def written(self) -> tuple[str, ...]:
+        """The sources under their own names, for the view's SELECT."""
+        return tuple(self._qualified(source.schema, source.name) for source in self.sources)
 
     @cached_property
     def names(self) -> tuple[Name, ...]:
@@ -128,8 +158,13 @@ class ViewLayout:
         return f"SELECT {', '.join(columns)} FROM {relation} AS _ivm_row"
 
     def all_entries(self) -> list[str]:
-        """Log entries that insert every row of every source."""
-        return [self.entries(index, self.table(index), 1) for index in range(len(self.sources))]
+        """Log entries that insert every row of every base table."""
+        return [self.entries(index, self.table(index), 1) for index in self.captured]
+
+    @property
+    def is_captured(self) -> str:
+        """A condition: a log entry is of a base table."""
+        return f"source NOT IN ({', '.join(map(str, self.lower))})" if self.lower else "true"
 
     def netted(self, parts: list[str]) -> str:
         """The sum of some queries of log entries, without those that cancel."""

@@ -34,11 +34,12 @@ class SqlStrategy(Strategy):
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
         plan, state, inputs, affected = self._plan, self._state, self._inputs, self._stored
+        temporary = []
         most = 0 if isinstance(plan.query, Rerun) else LARGE_BATCH * pending.size
         if pending.needs_recount or pending.changes > most or plan.moves:
             statements = [f"DELETE FROM {state}", f"INSERT INTO {state} FROM ({self.first_state(con)})"]
         elif not pending.changes:
-            return self._stored, ViewChanges([], [])
+            return self._stored, None
         else:
             if len(plan.sources) > 1:  # planning the terms of unchanged tables would take most of the time
                 inputs = inputs._replace(changed=row(con, algebra.changed_sql(inputs)))
@@ -51,14 +52,15 @@ class SqlStrategy(Strategy):
                 and not plan.output.limit
             ):
                 con.execute(f"CREATE OR REPLACE TEMP TABLE {_DELTA} AS {joins.delta(plan.query, inputs)}")
+                temporary.append(_DELTA)
                 statements = [joins.add(plan.query, state, f"FROM {_DELTA}")]
                 affected = Reading(
                     algebra.output_sql(plan, joins.touched(plan.output.group_keys, state, _DELTA))
                 )
-        before = affected.rows(con) if wants_changes else None
+        changes = ViewChanges.starting(con, affected, *temporary) if wants_changes else None
         for statement in statements:
             con.execute(statement)
-        return self._stored, None if before is None else ViewChanges.between(before, affected.rows(con))
+        return self._stored, changes
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
         return self._stored if pending.is_empty and not self._plan.moves else None

@@ -22,6 +22,7 @@ _NAMES = (
     "multiplication",
     "strassen_cutoff",
     "shards",
+    "timezone",
 )
 
 
@@ -33,6 +34,7 @@ class Options:
     capture: str
     settings: Settings
     grid: tuple[int, int] | None
+    timezone: str | None
 
 
 def check_options(options: Mapping[str, object]) -> Options:
@@ -42,6 +44,7 @@ def check_options(options: Mapping[str, object]) -> Options:
             raise InputError(f"there is no view option {name!r}; the options are {', '.join(_NAMES)}")
     rest = dict(given)
     algorithm, capture = (_choice(name, rest.pop(name, choices[0])) for name, choices in _CHOICES.items())
+    timezone = str(rest.pop("timezone")) if "timezone" in rest else None
     grid = None
     if "shards" in rest:
         from ivm.counting.sharded import parse_grid
@@ -49,7 +52,7 @@ def check_options(options: Mapping[str, object]) -> Options:
         grid = parse_grid(str(rest.pop("shards")))
     # The SQL algorithms keep no tables in memory, so they are within any memory_limit.
     settings = registry.check_settings("auto" if algorithm in SQL_ALGORITHMS else algorithm, **rest)
-    return Options(given, algorithm, capture, settings, grid)
+    return Options(given, algorithm, capture, settings, grid, timezone)
 
 
 def _choice(name: str, value: object) -> str:

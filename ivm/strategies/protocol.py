@@ -1,6 +1,5 @@
 """What a way to keep a view has to offer. Its caller holds a lock, and has a transaction open."""
 
-from collections import Counter
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
@@ -9,8 +8,11 @@ from duckdb import DuckDBPyConnection
 from ivm.capture.pending import Pending
 from ivm.duck.names import Scope
 from ivm.operators.protocol import Inputs
+from ivm.quoting import quote
 
 Rows = list[tuple[Any, ...]]
+
+_BEFORE = quote("temp", "main", "_ivm_before")
 
 
 class NeedsRecount(Exception):
@@ -30,12 +32,18 @@ class Reading(NamedTuple):
 
 
 class ViewChanges(NamedTuple):
-    removed: Rows
-    added: Rows
+    """Some rows of a view were `before`, and are `after`. Both may hold rows that did not change."""
+
+    before: Reading
+    after: Reading
+    #: The tables that they read, for the caller to drop before it commits.
+    temporary: tuple[str, ...] = ()
 
     @classmethod
-    def between(cls, before: Rows, after: Rows) -> "ViewChanges":
-        return cls(_without(before, after), _without(after, before))
+    def starting(cls, con: DuckDBPyConnection, rows: Reading, *temporary: str) -> "ViewChanges":
+        """Keep a copy of these rows, which are about to change."""
+        con.execute(f"CREATE OR REPLACE TEMP TABLE {_BEFORE} AS FROM ({rows.query})")
+        return cls(Reading(f"FROM {_BEFORE}"), Reading(f"FROM ({rows.query})"), (_BEFORE, *temporary))
 
 
 class Strategy(Protocol):
@@ -47,7 +55,10 @@ class Strategy(Protocol):
     def refresh(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
-        """Bring the stored state up to date. After `TooSlow` it is called again, in a new transaction."""
+        """Bring the stored state up to date. Its changes are None if there are none, or none are wanted.
+
+        After `TooSlow` it is called again, in a new transaction.
+        """
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
         """The view without a write, or None if the stored view is as good.
@@ -82,15 +93,3 @@ class Strategy(Protocol):
     def close(self) -> None:
         """Free what is held in memory."""
         return
-
-
-def _without(rows: Rows, others: Rows) -> Rows:
-    """The difference of two bags. Rows go by their text, since they may hold lists or NaN."""
-    left = Counter(map(repr, others))
-    kept = []
-    for row in rows:
-        text = repr(row)
-        left[text] -= 1
-        if left[text] < 0:
-            kept.append(row)
-    return kept

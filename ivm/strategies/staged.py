@@ -55,10 +55,10 @@ class StagedStrategy(Strategy):
     ) -> tuple[Reading, ViewChanges | None]:
         if not pending.needs_recount and pending.changes <= LARGE_BATCH * max(pending.size, 1):
             return self._stored, self._pass_changes(con, pending, wants_changes)
-        before = self._stored.rows(con) if wants_changes else None
+        changes = ViewChanges.starting(con, self._stored) if wants_changes else None
         state = self._layout.state
         con.execute(f"DELETE FROM {state}; INSERT INTO {state} {self.first_state(con)}")
-        return self._stored, None if before is None else ViewChanges.between(before, self._stored.rows(con))
+        return self._stored, changes
 
     def committed(self, epoch: int) -> None:
         for counter in self._counters.values():
@@ -92,10 +92,11 @@ class StagedStrategy(Strategy):
                 _store(con, stage, self._tables[number], own)
             changed.append(bool(count))
             changes.append(own if count else f"(SELECT *, 0 AS {WEIGHT} FROM {self._tables[number]} LIMIT 0)")
-        result = self._view_changes(con, changes[-1], changed[-1]) if wants_changes else None
+        if wants_changes and changed[-1]:
+            return ViewChanges(self._side(own, "-"), self._side(own, "+"), tuple(temporary))
         for table in temporary:
             con.execute(f"DROP TABLE {table}")
-        return result
+        return None
 
     def _changes(self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int) -> str | None:
         """A query for one stage's net changes, or None if it has none."""
@@ -131,16 +132,11 @@ class StagedStrategy(Strategy):
         live.discard()
         return operator.rows(inputs.rows)
 
-    def _view_changes(self, con: DuckDBPyConnection, changes: str, has_any: bool) -> ViewChanges:
-        if not has_any:
-            return ViewChanges([], [])
-        columns = self._stages[-1].operator.columns
-        sides = (f"(SELECT * REPLACE ({sign}{WEIGHT} AS {WEIGHT}) FROM {changes})" for sign in "-+")
-        rows = [
-            Reading(algebra.output_sql(self._plan, f"({inserted(side, columns)})")).rows(con)
-            for side in sides
-        ]
-        return ViewChanges.between(*rows)
+    def _side(self, changes: str, sign: str) -> Reading:
+        """The view's rows for those changes of the last stage that have this sign."""
+        signed = f"(SELECT * REPLACE ({sign}{WEIGHT} AS {WEIGHT}) FROM {changes})"
+        rows = inserted(signed, self._stages[-1].operator.columns)
+        return Reading(algebra.output_sql(self._plan, f"({rows})"))
 
 
 def _store(con: DuckDBPyConnection, stage: Stage, table: str, changes: str) -> None:

@@ -82,12 +82,6 @@ def test_what_reruns_whole_is_never_called_delta(con, select, construct):
         ("SELECT sum(noisy(s)) FROM e", "random()"),
         ("SELECT count(setting()) FROM e", "getvariable()"),
         ("SELECT count(*), current_setting('threads') FROM e", "current_setting()"),
-        ("SELECT count(*) FROM e WHERE ts > '2024-01-01'", "TimeZone"),
-        ("SELECT count(*) FROM e WHERE ts > TIMESTAMPTZ '2024-01-01 10:00'", "TimeZone"),
-        ("SELECT count(*) FROM e WHERE ts > day", "TimeZone"),
-        ("SELECT count(ts + INTERVAL 1 DAY) FROM e", "TimeZone"),
-        ("SELECT year(ts), count(*) FROM e GROUP BY 1", "TimeZone"),
-        ("SELECT count(strftime(ts, '%H')) FROM e", "TimeZone"),
         ("SELECT count(*) FROM e USING SAMPLE 5", "SAMPLE"),
         ("SELECT count(*) FROM e TABLESAMPLE 10%", "SAMPLE"),
         ("SELECT sum(_ivm_weight) FROM odd", "rename it"),
@@ -120,6 +114,21 @@ def test_not_even_recompute_keeps(con, select, cause):
 
 
 @pytest.mark.parametrize(
+    "select",
+    [
+        "SELECT count(*) FROM e WHERE ts > '2024-01-01'",
+        "SELECT count(*) FROM e WHERE ts > TIMESTAMPTZ '2024-01-01 10:00'",
+        "SELECT count(*) FROM e WHERE ts > day",
+        "SELECT count(ts + INTERVAL 1 DAY) FROM e",
+        "SELECT year(ts), count(*) FROM e GROUP BY 1",
+        "SELECT count(strftime(ts, '%H')) FROM e",
+    ],
+)
+def test_what_depends_on_the_zone_says_so(con, select):
+    assert "TimeZone" in plan(con, select).settings
+
+
+@pytest.mark.parametrize(
     "condition",
     [
         "ts > '2024-01-01 00:00:00+00' AND ts BETWEEN ts AND ts",
@@ -131,7 +140,9 @@ def test_not_even_recompute_keeps(con, select, cause):
     ids=lambda text: text[:60],
 )
 def test_what_only_looks_refusable_is_kept(con, condition):
-    assert plan(con, f"SELECT count(*) FROM e WHERE {condition}").algorithm == "delta"
+    found = plan(con, f"SELECT count(*) FROM e WHERE {condition}")
+    assert found.algorithm == "delta"
+    assert "TimeZone" not in found.settings
 
 
 def test_a_query_that_unfolds_without_end_is_refused(con):
@@ -152,15 +163,11 @@ def test_a_counter_that_is_asked_for_says_why_not(con):
     assert plan(con, f"SELECT count(*) {SQUARE}", "delta").ring is None
 
 
-def test_a_view_over_a_materialized_view_is_refused():
+def test_a_view_over_the_list_of_views_is_refused():
     with ivm.connect() as db:
         db.execute("CREATE TABLE e(s INT); CREATE MATERIALIZED VIEW n AS SELECT count(*) AS n FROM e")
-        db.execute("CREATE VIEW plain AS FROM n")
-        for name in ("n", "plain"):
-            with pytest.raises(
-                ivm.UnsupportedQuery, match='reads "n", and a materialized view cannot be built on'
-            ):
-                db.execute(f"CREATE MATERIALIZED VIEW m AS SELECT sum(n) FROM {name}")
+        with pytest.raises(ivm.UnsupportedQuery, match="part of ivm's own catalog"):
+            db.execute("CREATE MATERIALIZED VIEW m AS SELECT count(*) FROM ivm_views")
 
 
 @pytest.mark.parametrize(

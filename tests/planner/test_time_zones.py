@@ -1,4 +1,4 @@
-"""Every built-in function is given TIMESTAMPTZ values in two zones. What shows the zone is refused."""
+"""Every built-in function is given TIMESTAMPTZ values in two zones. What shows the zone gets its own."""
 
 import re
 from contextlib import suppress
@@ -80,7 +80,7 @@ def result(con, select):
         return None
 
 
-def test_whatever_shows_the_zone_is_refused():
+def test_whatever_shows_the_zone_is_kept_in_one():
     here, there = connect("TimeZone = 'UTC'"), connect("TimeZone = 'Australia/Adelaide'")
     binder, ran, showing, accepted = Binder(here), 0, set(), []
     for call in calls(here):
@@ -91,8 +91,7 @@ def test_whatever_shows_the_zone_is_refused():
         if first != result(there, select):
             showing.add(call.partition("(")[0])
             with suppress(ivm.UnsupportedQuery):
-                plan_view("v", select, binder, "recompute")
-                accepted.append(call)
+                accepted += [call] * (not plan_view("v", select, binder, "recompute", "UTC").timezone)
     assert ran > 800
     assert {'"to_json"', '"year"', '"strftime"'} <= showing
     assert not accepted, "\n".join(accepted)

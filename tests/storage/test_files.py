@@ -172,13 +172,13 @@ def test_a_file_of_duckdb_1_takes_diff_capture(path):
 
 def test_a_newer_format_is_refused_and_left_untouched(closed):
     with duckdb.connect(closed) as con:
-        con.execute("UPDATE _ivm.format SET version = 2")
+        con.execute("UPDATE _ivm.format SET version = 3")
     before = closed.read_bytes()
-    with pytest.raises(ivm.Error, match=r"format 2.*upgrade"):
+    with pytest.raises(ivm.Error, match=r"format 3.*upgrade"):
         ivm.connect(closed)
     with ivm.connect() as db:
         db.execute(f"ATTACH '{closed}' AS later")
-        with pytest.raises(ivm.Error, match=r"format 2.*upgrade"):
+        with pytest.raises(ivm.Error, match=r"format 3.*upgrade"):
             db.execute("DROP MATERIALIZED VIEW later.cycles")
         db.execute("DETACH later")
     assert closed.read_bytes() == before

@@ -40,7 +40,13 @@ def changed_sql(inputs: Inputs) -> str:
 
 def select_sql(plan: Plan, tables: tuple[str, ...]) -> str:
     """The view's own SELECT, over these tables."""
-    return reruns.text(plan.select, tables)
+    return plan.select.text(tables)
+
+
+def named_select_sql(plan: Plan, tables: tuple[str, ...]) -> str:
+    """The same, with the view's names for its columns."""
+    names = ", ".join(quote(column.name) for column in plan.columns)
+    return f"SELECT * FROM ({select_sql(plan, tables)}) AS _ivm_q({names})"
 
 
 def output_sql(plan: Plan, state: str, carry: str | None = None, gate: str | None = None) -> str:
@@ -51,8 +57,9 @@ def output_sql(plan: Plan, state: str, carry: str | None = None, gate: str | Non
     output = plan.output
     carried = [quote(carry)] if carry else []
     if output.merge_measures:
-        keys = [*(f"{key} AS g{at}" for at, key in enumerate(output.group_keys)), *carried]
-        groups = f" GROUP BY {', '.join(str(at + 1) for at in range(len(keys)))}" if keys else ""
+        keys = [*(f"{key} AS g{at}" for at, key in enumerate(output.shown_keys)), *carried]
+        by = [*(f"_ivm_p.{key}" for key in output.group_keys), *carried]
+        groups = f" GROUP BY {', '.join(by)}" if keys else ""
         live = " HAVING sum(_ivm_p.m0) > 0" if output.group_keys else ""
         state = f"(SELECT {', '.join([*keys, *output.merge_measures])} FROM {state} AS _ivm_p{groups}{live})"
     state = only_if(state, gate) if gate else state

@@ -5,11 +5,7 @@ from ivm.operators.protocol import Inputs
 from ivm.planner.plan import Rerun
 
 
-def text(query: Rerun, tables: tuple[str, ...]) -> str:
-    return "".join(tables[part] if isinstance(part, int) else part for part in query.parts)
-
-
 def state(query: Rerun, inputs: Inputs) -> str:
     place = ", row_number() OVER () AS place" if query.ordered else ""
     names = ", ".join(column_names(query.width))
-    return f"SELECT *{place} FROM ({text(query, inputs.rows)}) AS _ivm_q({names})"
+    return f"SELECT *{place} FROM ({query.text(inputs.rows)}) AS _ivm_q({names})"

@@ -75,11 +75,11 @@ class CounterStrategy(Strategy):
     ) -> tuple[Reading, ViewChanges | None]:
         reading = self._reading(measures := self._measure(con, pending, is_refresh=True))
         if not pending.changes and not pending.needs_recount:
-            return reading, ViewChanges([], [])
-        before = self._reading(self._stored(con)).rows(con) if wants_changes else None
+            return reading, None
+        changes = ViewChanges(self._reading(self._stored(con)), reading) if wants_changes else None
         values = ", ".join(f"m{i} = '{value}'::HUGEINT" for i, value in enumerate(measures))
         con.execute(f"UPDATE {self._layout.state} SET {values}")
-        return reading, None if before is None else ViewChanges.between(before, reading.rows(con))
+        return reading, changes
 
     def committed(self, epoch: int) -> None:
         if self._is_counted:

@@ -1,0 +1,80 @@
+"""Windows on the clock, and views in a time zone of their own."""
+
+import time
+from datetime import date
+
+import duckdb
+import pytest
+
+import ivm
+from tests.strategies import general
+
+DAYS = "SELECT paid::DATE AS day, count(*) AS n FROM p GROUP BY day ORDER BY day"
+
+
+@pytest.fixture
+def db():
+    with ivm.connect() as db:
+        db.execute("SET TimeZone = 'UTC'; CREATE TABLE p(a INT, b INT, paid TIMESTAMPTZ)")
+        yield db
+
+
+def test_rows_leave_a_window_without_a_write(db, monkeypatch):
+    general.only_by_changes(monkeypatch)
+    db.execute("CREATE VIEW week AS FROM p WHERE paid > now() - INTERVAL 7 DAY")
+    rings = db.create_view(
+        "rings", "SELECT count(*) FROM week x, week y, week z WHERE x.b = y.a AND y.b = z.a AND z.b = x.a"
+    )
+    above = db.create_view("above", "SELECT 2 * #1 FROM rings")
+    assert rings.algorithm == "heavy_light"
+    db.execute("INSERT INTO p VALUES (1, 2, now()), (2, 3, now()), (3, 1, now())")
+    db.execute("INSERT INTO p VALUES (3, 1, now() - INTERVAL 7 DAY + INTERVAL 1 SECOND)")
+    deadline = time.monotonic() + 1.1
+    with db.cursor() as early:
+        early.begin()
+        before = early.execute(f"SELECT 2 * ({rings.definition})").fetchall()
+        rings.refresh()
+        time.sleep(max(0, deadline - time.monotonic()))
+        assert (above.value, rings.value) == (6, 3)
+        assert db.duckdb.execute("FROM above").fetchall() == [(6,)]
+        assert early.execute("FROM above").fetchall() == before
+    assert rings.verify()
+
+
+def test_a_statement_that_reads_the_clock_sees_the_same_moment_as_the_view(db):
+    db.execute("INSERT INTO p(paid) SELECT now() + to_microseconds(200 * range) FROM range(100000)")
+    db.create_view("future", "SELECT min(paid) AS next FROM p WHERE paid > now()")
+    assert db.execute("SELECT next > now() FROM future").fetchall() == [(True,)]
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "recompute"])
+def test_a_view_keeps_its_zone_for_every_reader(db, algorithm):
+    db.execute("INSERT INTO p(paid) VALUES ('2024-01-01 20:00:00+00')")
+    view = db.create_view("days", DAYS, timezone="asia/tokyo", algorithm=algorithm)
+    assert "Asia/Tokyo" in view.explain()
+    db.create_view("last", "SELECT max(day) FROM days")
+    assert db.duckdb.execute("FROM days").fetchall() == [(date(2024, 1, 2), 1)]
+
+    db.begin().execute("INSERT INTO p(paid) VALUES ('2024-01-02 16:00:00+00')")
+    assert db.execute("FROM last").fetchall() == [(date(2024, 1, 3),)]
+    db.commit()
+    with pytest.raises(duckdb.Error, match="SET TimeZone = 'Asia/Tokyo'"):
+        db.duckdb.execute("FROM days").fetchall()
+    expected = [(date(2024, 1, 2), 1), (date(2024, 1, 3), 1)]
+    with db.duckdb.cursor() as tokyo:
+        assert tokyo.execute("SET TimeZone = 'Asia/Tokyo'; FROM days").fetchall() == expected
+    assert db.execute("FROM days").fetchall() == db.duckdb.execute("FROM days").fetchall() == expected
+    assert view.verify()
+    assert db.execute("SELECT current_setting('TimeZone')").fetchall() == [("UTC",)]
+
+
+def test_the_zone_is_that_of_the_connection_at_create(db):
+    db.execute("SET TimeZone = 'America/Lima'")
+    db.create_view("days", DAYS)
+    db.execute("SET TimeZone = 'UTC'; INSERT INTO p(paid) VALUES ('2024-01-01 02:00:00+00')")
+    assert db.execute("FROM days").fetchall() == [(date(2023, 12, 31), 1)]
+
+
+def test_an_unknown_zone_is_refused(db):
+    with pytest.raises(ivm.InputError, match="no timezone 'Mars/Base'"):
+        db.create_view("days", DAYS, timezone="Mars/Base")
