@@ -89,7 +89,7 @@ def test_changes_that_were_not_handed_on_are_noticed(pair, monkeypatch):
 
 
 def test_verify_sees_a_wrong_state(pair):
-    pair.execute(f"UPDATE {pair.view('high')._record().layout.state} SET m1 = m1 + 1")
+    pair.execute(f"UPDATE {pair.view('high')._record().layout.state} SET m2 = m2 + 1")
     assert not pair.view("high").verify()
 
 

@@ -41,7 +41,7 @@ def test_the_batches_sum_to_the_view(select, monkeypatch):
             )
             opened += [view.changes()] if step == 2 else []
         db.execute("INSERT INTO t(a, c) VALUES (1, 1)")
-        expected = Counter(map(repr, db.execute("FROM v").to_arrow_table().to_pylist()))
+        expected = Counter(map(repr, db.sql("FROM v").to_arrow_table().to_pylist()))
     for stream in opened:
         total = Counter()
         for row in (row for batch in stream for row in batch.to_pylist()):
