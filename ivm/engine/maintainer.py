@@ -19,8 +19,6 @@ from ivm.strategies.protocol import Reading, Strategy
 
 #: Seconds to wait for another thread's refresh. It may itself be waiting for our transaction to end.
 _PATIENCE = 30
-#: The epoch of rows that are those of no stored state.
-_NO_EPOCH = -1
 
 
 class Busy(Error):

@@ -1,7 +1,7 @@
 """The transaction of a refresh. It takes in a view and all those below it, so that they fit one snapshot."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +14,11 @@ from ivm.engine.health import HealthCheck
 from ivm.engine.maintainer import Maintainer, NeedsRepair
 from ivm.engine.subscriptions import Audience
 from ivm.storage.catalog import Record
+from ivm.strategies.algebra import named_select_sql
 from ivm.strategies.protocol import NeedsRecount, Reading, Strategy
+
+#: The epoch of rows that are those of no stored state.
+_NO_EPOCH = -1
 
 #: Called with the refreshed view, while the transaction is still open.
 Inspector = Callable[[DuckDBPyConnection, Reading], object]
@@ -61,6 +65,15 @@ def refresh(
             for action in after_commit:
                 action()
             return reading
+
+
+def tell_select(con: DuckDBPyConnection, step: Step) -> None:
+    """Give listeners the SELECT's rows, while a bad value that it never meets keeps the state stale."""
+    maintainer = step.maintainer
+    select = Reading(named_select_sql(maintainer.plan, maintainer.record.layout.written))
+    for audience in step.audiences:
+        with maintainer.strategy(), suppress(*BAD_VALUE), time_zone(con, maintainer.plan.timezone):
+            audience.record(_NO_EPOCH, audience.catch_up(con, select), maintainer.is_scalar)
 
 
 def _run(

@@ -24,7 +24,7 @@ from ivm.engine.engine import Engine
 from ivm.engine.health import Health, HealthCheck
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
 from ivm.engine.overview import store_error
-from ivm.engine.refresh import Inspector, Step, refresh
+from ivm.engine.refresh import Inspector, Step, refresh, tell_select
 from ivm.errors import Error, first_line
 from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
@@ -110,11 +110,15 @@ class Session:
             if (maintainer := self.maintainer(each)) is None:
                 raise NeedsRepair
             steps.append(Step(maintainer, self.engine.audiences(each.name), directory.above(each)))
-        with self._reporting(record, "refreshed"):
-            reading = refresh(self.background.con, self.background.health, steps, inspect)
-        for audience in (audience for step in steps for audience in step.audiences):
-            audience.deliver()
-        return reading
+        try:
+            with self._reporting(record, "refreshed"):
+                return refresh(self.background.con, self.background.health, steps, inspect)
+        except BAD_VALUE:
+            tell_select(self.background.con, steps[-1])
+            raise
+        finally:
+            for audience in (audience for step in steps for audience in step.audiences):
+                audience.deliver()
 
     def refresh_or_repair(self, record: Record) -> None:
         """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""

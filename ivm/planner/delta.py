@@ -42,7 +42,8 @@ def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
 
 
 def _first_spelling(value: str) -> str:
-    return f"arg_min({value}, {spelling(value)})"
+    """arg_min would turn a -0.0 in a list into 0.0."""
+    return f"list({value} ORDER BY {spelling(value)} ASC)[1]"
 
 
 class _State:
