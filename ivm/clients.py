@@ -4,26 +4,38 @@ It is no promise to other programs.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from ivm.counting.columns import as_arrow
 from ivm.database import Database
+from ivm.duck.arrow import registered
 from ivm.duck.connection import is_aborted, transaction
 from ivm.duck.messages import STATUS_COLUMNS, find_holder, is_held_file, is_interrupt
 from ivm.duck.names import Name, parse_name
-from ivm.duck.tokens import is_complete, split_script, tokenize
+from ivm.duck.references import find_reads, replace_tables
+from ivm.duck.tables import Tables
+from ivm.duck.tokens import Cursor, Token, is_complete, split_script, tokenize
 from ivm.engine.session import Session
+from ivm.errors import ChangeError, shown
 from ivm.frontend import statements
 from ivm.ingest import stream
+from ivm.ingest.casts import cast
 from ivm.ingest.ledger import Ledger
 from ivm.ingest.stream import Applied
+from ivm.quoting import fold, quote
+from ivm.sources.columns import writable
 from ivm.sources.feed import Feed, LedgerRow, Position
 from ivm.view import View
 
 __all__ = [
-    "STATUS_COLUMNS", "Applied", "apply_feed", "find_holder", "forget", "full_name", "in_transaction",
-    "is_complete", "is_held_file", "is_interrupt", "parse_name", "position", "split_script", "tokenize",
-    "transaction",
+    "STATUS_COLUMNS", "Applied", "Cursor", "Token", "apply_feed", "find_holder", "forget", "full_name",
+    "in_transaction", "insert_rows", "interrupt", "is_complete", "is_held_file", "is_interrupt", "parse_name",
+    "position", "split_script", "stored_columns", "tokenize", "transaction", "with_wide_counts",
 ]  # fmt: skip
 
 
@@ -60,3 +72,45 @@ def in_transaction(db: Database) -> bool:
 
 def full_name(view: View) -> Name:
     return view._name
+
+
+def interrupt(db: Database) -> None:
+    """Stop what another thread is running through `db`, also a refresh on its behalf."""
+    for session in filter(None, (db._session, vars(db._session).get("background"))):
+        with suppress(duckdb.ConnectionException):
+            session.con.interrupt()
+
+
+def stored_columns(db: Database, table: str) -> dict[str, str]:
+    """The name and type of each column that is not generated."""
+    return {column.name: column.type for column in writable(Tables(db.duckdb, [table]), table).stored}
+
+
+def insert_rows(db: Database, table: str, rows: pa.Table) -> None:
+    """A plain INSERT of some of a table's columns, but a value that its column would round is refused."""
+    con, names = db.duckdb, rows.column_names
+    wanted = {fold(name): kind for name, kind in stored_columns(db, table).items()}
+    numbered = rows.rename_columns([f"c{at}" for at in range(len(names))])
+    with registered(con, numbered.append_column("seq", as_arrow(np.arange(len(rows))))) as staged:
+        given = staged.types(con)
+        casts = [cast(f"c{at}", given[f"c{at}"], wanted[fold(name)]) for at, name in enumerate(names)]
+        if tests := [f"WHEN {each.lossy} THEN {at}" for at, each in enumerate(casts) if each.lossy]:
+            first = f"SELECT seq, CASE {' '.join(tests)} END AS c FROM {staged.sql} WHERE c >= 0 ORDER BY seq"
+            for row, at in con.execute(f"{first} LIMIT 1").fetchall():
+                value, kind = shown(rows[at][row].as_py()), wanted[fold(names[at])]
+                raise ChangeError(row, f"{value} does not fit the column {quote(names[at])}, of type {kind}")
+        values = ", ".join(each.value for each in casts)
+        db.execute(f"INSERT INTO {table} ({', '.join(map(quote, names))}) SELECT {values} FROM {staged.sql}")
+
+
+def with_wide_counts(db: Database, query: str) -> str:
+    """The query, with each view that is a count beyond BIGINT replaced by that number."""
+    wide = {}
+    reads = find_reads(db.duckdb, query)
+    for table in reads.tables if reads else ():
+        record = statements.lookup(db._session, table.path) if table.replaceable else None
+        view = record and View(db._session, record.name)
+        if view and view.is_scalar and isinstance(value := view.value, int) and abs(value) >= 2**63:
+            kind = "HUGEINT" if abs(value) < 2**127 else "BIGNUM"
+            wide[table] = f"(SELECT '{value}'::{kind} AS {quote(view.columns[0])})"
+    return replace_tables(query, wide)

@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ivm.cli.messages import note
+from ivm.cli.serve import serve
 from ivm.errors import InputError
 
 if TYPE_CHECKING:
@@ -375,6 +376,9 @@ def status(
 
 def _key(columns: str | None) -> tuple[str, ...] | None:
     return None if columns is None else tuple(name.strip() for name in columns.split(","))
+
+
+app.command(epilog="Example: ivm serve rings.duckdb")(serve)
 
 
 def _split(columns: str | None) -> list[str] | None:

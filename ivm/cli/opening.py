@@ -1,6 +1,7 @@
 """Opening a database that another process may hold, and the cluster that goes with it."""
 
 import logging
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -42,6 +43,8 @@ def open_database(
                 if not is_held_file(str(error)):
                     raise
                 holder, waited = _holder(str(error)), time.monotonic() - started
+                if not patient and (where := _served_at(path, str(error))):
+                    raise Error(f"{path} is held by {holder}, which listens on {where}") from None
             if waited > WAIT_SECONDS and not patient:
                 raise Error(
                     f"{path} is held by {holder}, and DuckDB lets one process hold a file; "
@@ -69,6 +72,19 @@ def is_wanted(path: str) -> bool:
 
 
 @contextmanager
+def announcing(path: str, where: str) -> Iterator[None]:
+    """Tell the commands that find the database held that this process serves it, and where."""
+    with suppress(OSError):
+        if Path(path).exists():
+            _announcement(path).write_text(f"{os.getpid()} {where}")
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            _announcement(path).unlink()
+
+
+@contextmanager
 def cluster_at(address: str | None) -> Iterator[Any]:
     """A Dask client, or None without an address."""
     if address is None:
@@ -91,6 +107,19 @@ def cluster_at(address: str | None) -> Iterator[Any]:
 
 def _request(path: str) -> Path:
     return Path(f"{Path(path).resolve()}.wanted")
+
+
+def _announcement(path: str) -> Path:
+    return Path(f"{Path(path).resolve()}.server")
+
+
+def _served_at(path: str, message: str) -> str | None:
+    """A server that was killed leaves its announcement, which is then not that of the holder."""
+    with suppress(OSError, UnicodeDecodeError):
+        process, _, where = _announcement(path).read_text().partition(" ")
+        if (found := find_holder(message)) and found[2] == process:
+            return where
+    return None
 
 
 def _refuse_other_files(path: str) -> None:
