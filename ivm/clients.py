@@ -34,9 +34,13 @@ from ivm.view import View
 
 __all__ = [
     "STATUS_COLUMNS", "Applied", "Cursor", "Token", "apply_feed", "find_holder", "forget", "full_name",
-    "in_transaction", "insert_rows", "interrupt", "is_complete", "is_held_file", "is_interrupt", "parse_name",
-    "position", "split_script", "stored_columns", "tokenize", "transaction", "with_wide_counts",
+    "in_transaction", "insert_rows", "interrupt", "is_aborted", "is_complete", "is_held_file", "is_interrupt",
+    "is_query", "parse_name", "position", "split_script", "stored_columns", "tokenize", "transaction",
+    "with_wide_counts",
 ]  # fmt: skip
+
+_QUERIES = {"select", "from", "(", "table", "values", "execute", "call"}
+_WRITES = {"insert", "update", "delete", "merge"}
 
 
 def apply_feed(
@@ -114,3 +118,11 @@ def with_wide_counts(db: Database, query: str) -> str:
             kind = "HUGEINT" if abs(value) < 2**127 else "BIGNUM"
             wide[table] = f"(SELECT '{value}'::{kind} AS {quote(view.columns[0])})"
     return replace_tables(query, wide)
+
+
+def is_query(statement: str) -> bool:
+    """Whether its rows are the user's, even if they have the name of a status."""
+    words = [token.word for token in tokenize(statement)]
+    if words[0] == "with":
+        return _WRITES.isdisjoint(words) or "returning" in words
+    return words[0] in _QUERIES or "returning" in words

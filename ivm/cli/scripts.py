@@ -5,15 +5,12 @@ from dataclasses import dataclass
 
 from ivm.cli.messages import counted, explain, note, say
 from ivm.cli.results import print_relation
-from ivm.clients import STATUS_COLUMNS, split_script, tokenize
+from ivm.clients import STATUS_COLUMNS, is_query, split_script, tokenize
 from ivm.database import Database
 from ivm.errors import Error, InputError
 from ivm.sources.files.batch import Options
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.text import decoded
-
-_QUERIES = {"select", "from", "(", "table", "values", "execute", "call"}
-_WRITES = {"insert", "update", "delete", "merge"}
 
 
 def read_script(file: str) -> tuple[str, str]:
@@ -52,17 +49,10 @@ class Runner:
     def _run_one(self, statement: str) -> None:
         started = time.perf_counter()
         relation, changed = self.db.sql(statement), ""
-        if relation is not None and relation.columns in STATUS_COLUMNS and not _is_query(statement):
+        if relation is not None and relation.columns in STATUS_COLUMNS and not is_query(statement):
             changed = "".join(f"{counted(rows, 'row')}, " for (rows,) in relation.fetchall())
         elif relation is not None:
             print_relation(relation, self.format)
         if self.timer:
             seconds = time.perf_counter() - started
             say(changed + (f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"))
-
-
-def _is_query(statement: str) -> bool:
-    words = [token.word for token in tokenize(statement)]
-    if words[0] == "with":
-        return _WRITES.isdisjoint(words) or "returning" in words
-    return words[0] in _QUERIES or "returning" in words

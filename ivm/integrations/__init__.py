@@ -1,0 +1,1 @@
+"""What other tools load to reach the views: SQLAlchemy and dbt. See docs/integrations.md."""
