@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ivm.cli.messages import say
-from ivm.errors import Error, InputError
+from ivm.errors import Error, InputError, needs_extra
 
 if TYPE_CHECKING:
     from ivm.server.options import Options
@@ -90,9 +90,8 @@ def _serve(
     try:
         from ivm.server.service import Server
     except ModuleNotFoundError as error:
-        raise Error(
-            f"ivm serve needs {error.name}; install it with: pip install 'cyclic-ivm[server]'"
-        ) from None
+        packages = "prometheus-client pygwire tornado"
+        raise Error(f"ivm serve needs {error.name}; {needs_extra(packages, 'server')}") from None
 
     _, address = options.address()
     options.tls()
