@@ -14,6 +14,7 @@ import pyarrow as pa
 from ivm.counting.columns import as_arrow
 from ivm.database import Database
 from ivm.duck.arrow import registered
+from ivm.duck.casts import cast
 from ivm.duck.connection import is_aborted, transaction
 from ivm.duck.messages import STATUS_COLUMNS, find_holder, is_held_file, is_interrupt
 from ivm.duck.names import Name, parse_name
@@ -24,18 +25,19 @@ from ivm.engine.session import Session
 from ivm.errors import ChangeError, shown
 from ivm.frontend import statements
 from ivm.ingest import stream
-from ivm.ingest.casts import cast
-from ivm.ingest.ledger import Ledger
+from ivm.ingest.runner import Runner
 from ivm.ingest.stream import Applied
 from ivm.quoting import fold, quote
 from ivm.sources.columns import writable
 from ivm.sources.feed import Feed, LedgerRow, Position
+from ivm.sources.ledger import Ledger
 from ivm.view import View
 
 __all__ = [
     "STATUS_COLUMNS", "Applied", "Cursor", "Token", "apply_feed", "find_holder", "forget", "full_name",
     "in_transaction", "insert_rows", "interrupt", "is_aborted", "is_complete", "is_held_file", "is_interrupt",
-    "is_query", "parse_name", "position", "split_script", "stored_columns", "tokenize", "transaction",
+    "is_query", "parse_name", "position", "running_sources", "split_script", "stored_columns", "tokenize",
+    "transaction",
     "with_wide_counts",
 ]  # fmt: skip
 
@@ -60,6 +62,11 @@ def apply_feed(
 
     traced = None if trace is None else partial(statements.named, name=trace)
     stream.run(feed, stream.Destination(table, skip_absent, traced), session, report)
+
+
+def running_sources(db: Database) -> AbstractContextManager[object]:
+    """Inside it, all sources are polled in the background. Leave it before the database is closed."""
+    return Runner(db._session)
 
 
 def position(db: Database, place: LedgerRow) -> Position | None:

@@ -21,7 +21,7 @@ from ivm.duck.names import parse_name
 from ivm.engine.engine import Engine, find_clock
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, first_line
-from ivm.frontend import statements
+from ivm.frontend import sources, statements
 from ivm.frontend.commands import CreateView
 from ivm.frontend.router import Router
 from ivm.ingest.stream import Destination, apply_batch
@@ -165,6 +165,9 @@ class Database:
         session = self._session
         try:
             if not self._is_cursor:
+                if followers := session.engine.followers:
+                    session.engine.followers = None
+                    followers.close(ends_memory=self._owns_connection)
                 for key in list(session.engine.subscribers):
                     session.engine.end_subscriptions(key)
                 session.write_back()
@@ -259,6 +262,12 @@ class Database:
         attempt = partial(apply_batch, self._session, feed, Destination(table, skip_absent))
         with self._lock:
             return (attempt() if self._session.in_transaction() else retrying(attempt, FeedConflict)).changes
+
+    def poll(self, source: str | None = None) -> int:
+        """Apply what the sources, or the one named, hold now. Returns the number of changes."""
+        with self._lock:
+            self._session.con.abort()
+            return sources.poll(self._session, source)
 
     def __enter__(self) -> Self:
         return self

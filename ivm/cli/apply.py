@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import repeat
-from pathlib import Path
 from typing import Any
 
 from ivm import clients
@@ -109,11 +108,9 @@ class _Run:
     def place(self) -> LedgerRow | None:
         if self._source.path is None:
             return None
-        # A database that moves with its feed still knows it.
-        file, folder = self._source.path.resolve(), Path(self._job.database).resolve().parent
-        name = (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix()
-        name = name.encode(errors="backslashreplace").decode()
-        return ledger_row(self._lease.hold().duckdb, name, self._job.request.table)
+        return ledger_row(
+            self._lease.hold().duckdb, self._source.path, self._job.database, self._job.request.table
+        )
 
     def summary(self) -> str:
         skipped = f"; skipped {counted(self._skipped, 'delete')} of absent rows" * bool(self._skipped)

@@ -110,11 +110,11 @@ def searching(con: DuckDBPyConnection, schemas: Iterable[tuple[str, str]]) -> It
     if here.schemas() == wanted:
         yield
         return
-    _set_search_path(con, wanted)
-    with restoring(con, lambda: _set_search_path(con, here.schemas())):
+    set_search_path(con, wanted)
+    with restoring(con, lambda: set_search_path(con, here.schemas())):
         yield
 
 
-def _set_search_path(con: DuckDBPyConnection, schemas: list[tuple[str, str]]) -> None:
+def set_search_path(con: DuckDBPyConnection, schemas: list[tuple[str, str]]) -> None:
     listed = schemas[:-1] or schemas  # the last one, the database's `main`, is always searched
     con.execute(f"SET search_path = {literal(','.join(quote(*pair) for pair in listed))}")

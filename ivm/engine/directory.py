@@ -13,7 +13,7 @@ from ivm.capture import capture_of
 from ivm.duck.connection import listing
 from ivm.duck.names import Name
 from ivm.duck.tokens import tokenize
-from ivm.engine.overview import OVERVIEW
+from ivm.engine.overview import EMPTY
 from ivm.quoting import fold, literal
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
@@ -23,6 +23,8 @@ from ivm.storage.format import SCHEMA
 _ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema", "prepare")
 #: Words of statements that triggers block or do not see.
 _RISKY = ("merge", "replace", "update", "alter", "drop", "create", "with")
+#: The word alone is a common name for a column.
+_ABOUT_A_SOURCE = re.compile(r"(?:create|drop|replace|\*/|--.*\n)\s*source\b", re.IGNORECASE).search
 
 
 class Directory:
@@ -44,14 +46,18 @@ class Directory:
             fold(used.name) for view in self.records for used in view.dependencies if used.schema
         }
         dependency = _any_word(self._dependencies)
-        self.mentions_view = _any_word([OVERVIEW, *self._readers]).search
-        self._is_ours = _any_word([*_ALWAYS, OVERVIEW, *self._readers]).search
+        self.mentions_view = _any_word([*EMPTY, *self._readers]).search
+        self._is_ours = _any_word([*_ALWAYS, *EMPTY, *self._readers]).search
         self._mentions_dependency = dependency.search
         self._is_risky = dependency.search if self.has_attached else _any_word(_RISKY).search
 
     def concerns(self, sql: str) -> bool:
         """False if the text can go to DuckDB as it is."""
-        return bool(self._is_ours(sql) or (self._is_risky(sql) and self._mentions_dependency(sql)))
+        return bool(
+            self._is_ours(sql)
+            or _ABOUT_A_SOURCE(sql)
+            or (self._is_risky(sql) and self._mentions_dependency(sql))
+        )
 
     def named(self, name: str) -> list[Record]:
         return [record for record in self.records if record.name.key[2] == fold(name)]

@@ -43,6 +43,8 @@ class Engine:
     subscribers: dict[tuple[str, str, str], dict[type, Audience]] = field(default_factory=dict)
     last_notified: float = 0.0
     catalog_lock: threading.RLock = field(default_factory=threading.RLock)
+    #: What polls the sources, which is known only to the layers above.
+    followers: Any = None
     built_in_functions: set[str] = field(default_factory=set)
     _subscribing: threading.RLock = field(default_factory=threading.RLock)
 

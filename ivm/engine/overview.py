@@ -17,6 +17,13 @@ EMPTY_OVERVIEW = (
     "NULL::TIMESTAMP AS last_refresh, '' AS capture, '' AS options, '' AS schema_name, "
     "'' AS last_error LIMIT 0"
 )
+SOURCES = "ivm_sources"
+#: What each of our lists reads as in a database that does not have it.
+EMPTY = {
+    OVERVIEW: EMPTY_OVERVIEW,
+    SOURCES: "SELECT '' AS name, '' AS type, '' AS position, 0::DOUBLE AS lag, "
+    "'' AS last_error, '' AS options LIMIT 0",
+}
 
 
 def publish(con: DuckDBPyConnection, database: str) -> None:

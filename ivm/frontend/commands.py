@@ -41,6 +41,19 @@ class RenameView:
 
 
 @dataclass(frozen=True)
+class CreateSource:
+    name: str
+    options: tuple[tuple[str, object], ...]
+    exists_ok: bool = False
+
+
+@dataclass(frozen=True)
+class DropSource:
+    name: str
+    missing_ok: bool = False
+
+
+@dataclass(frozen=True)
 class Alter:
     """ALTER TABLE or VIEW. `column` is the one that is dropped, retyped or renamed."""
 
@@ -74,7 +87,8 @@ class Other:
 
 
 ViewCommand = CreateView | RefreshView | ExplainView | DropView | RenameView
-Command = ViewCommand | Alter | Drop | Other
+SourceCommand = CreateSource | DropSource
+Command = ViewCommand | SourceCommand | Alter | Drop | Other
 
 
 def parse_command(sql: str) -> Command:
@@ -101,6 +115,8 @@ def parse_command(sql: str) -> Command:
         if len(new := _last_name(cursor)) > 1:
             raise InputError("RENAME TO takes a name without a schema: a view stays in its own")
         return RenameView(path, new[0], missing_ok)
+    if cursor.accept("create", "source") or cursor.accept("drop", "source"):
+        return _source(cursor)
     if cursor.accept("alter", "table") or cursor.accept("alter", "view"):
         return _alter(cursor)
     for kind in ("table", "view", "schema", "macro", "function"):
@@ -121,6 +137,20 @@ def _create(sql: str, cursor: Cursor, replace: bool) -> CreateView:
     first = cursor.peek() or _expected("a SELECT", cursor)
     select = sql.encode()[first.start : cursor.tokens[-1].end].decode()
     return CreateView(path, select, options, "replace" if replace else "keep" if keep else "fail")
+
+
+def _source(cursor: Cursor) -> SourceCommand:
+    creates = cursor.tokens[0].word == "create"
+    is_lenient = cursor.accept("if", *["not"] * creates, "exists")
+    path = cursor.path()
+    if len(path) != 1 or not path[0]:
+        _expected("the source's name, without a schema", cursor)
+    if creates and not cursor.accept("with"):
+        _expected("WITH (type = ...)", cursor)
+    command = (
+        CreateSource(path[0], _options(cursor), is_lenient) if creates else DropSource(path[0], is_lenient)
+    )
+    return command if cursor.peek() is None else _expected("the end of the statement", cursor)
 
 
 def _options(cursor: Cursor) -> tuple[tuple[str, object], ...]:
@@ -177,7 +207,10 @@ def _end(cursor: Cursor, *optional_words: str) -> None:
 def _expected(what: str, cursor: Cursor) -> NoReturn:
     token = cursor.peek()
     found = "its end" if token is None else token.text[:40]
-    raise InputError(f"syntax error in a MATERIALIZED VIEW statement: expected {what}, found {found}")
+    kind = "SOURCE" if cursor.tokens[1].word == "source" else "MATERIALIZED VIEW"
+    if kind == "SOURCE" and found.startswith("'"):
+        found = "a string"  # which may be a secret
+    raise InputError(f"syntax error in a {kind} statement: expected {what}, found {found}")
 
 
 def _alter(cursor: Cursor) -> Alter:

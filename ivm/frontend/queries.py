@@ -15,7 +15,7 @@ from ivm.duck.references import Reads, Reference, find_reads, replace_tables
 from ivm.duck.tokens import Path, tokenize
 from ivm.engine import reading
 from ivm.engine.health import Health
-from ivm.engine.overview import EMPTY_OVERVIEW, OVERVIEW
+from ivm.engine.overview import EMPTY, OVERVIEW
 from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.frontend.memo import Memo
@@ -95,13 +95,14 @@ class Queries:
             reading.refresh_if_free(self._session, record)
 
     def _overview(self, reads: Reads) -> dict[Reference, str]:
-        """Bring `ivm_views` up to date. Where there are no views it does not exist, and reads as empty."""
+        """Bring `ivm_views` up to date. A list of ours that does not exist reads as empty."""
         session = self._session
-        tables = [table for table in reads.tables if fold(table.path[-1]) == OVERVIEW and table.replaceable]
-        if tables:
+        tables = [table for table in reads.tables if fold(table.path[-1]) in EMPTY and table.replaceable]
+        if any(fold(table.path[-1]) == OVERVIEW for table in tables):
             session.repair_all()
             session.write_back()
-        return {table: f"({EMPTY_OVERVIEW})" for table in tables if find(session.con, table.path) is None}
+        absent = [table for table in tables if find(session.con, table.path) is None]
+        return {table: f"({EMPTY[fold(table.path[-1])]})" for table in absent}
 
     def _all_built_in(self, functions: frozenset[str]) -> bool:
         """A user's macro, like a table function, could read a table."""

@@ -15,8 +15,8 @@ from ivm.duck.tokens import Path, split_script
 from ivm.engine import upserts
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, first_line
-from ivm.frontend import commands, statements
-from ivm.frontend.commands import Alter, Command, Drop, Other, ViewCommand, parse_command
+from ivm.frontend import commands, sources, statements
+from ivm.frontend.commands import Alter, Command, Drop, Other, SourceCommand, ViewCommand, parse_command
 from ivm.frontend.memo import Memo
 from ivm.frontend.queries import Queries
 from ivm.frontend.schema_changes import SchemaChanges
@@ -119,10 +119,11 @@ class Router:
         else:
             self._own(command, call)
 
-    def _own(self, command: ViewCommand, call: Call) -> None:
+    def _own(self, command: ViewCommand | SourceCommand, call: Call) -> None:
         session = self._session
         if call.parameters is not None and len(call.parameters):
-            raise InputError("a MATERIALIZED VIEW statement takes no parameters; write the values into it")
+            kind = "SOURCE" if isinstance(command, SourceCommand) else "MATERIALIZED VIEW"
+            raise InputError(f"a {kind} statement takes no parameters; write the values into it")
         if isinstance(command, commands.ExplainView):
             lines = statements.explain(session, statements.require(session, command.path))
             values = ", ".join(f"({literal(label)}, {literal(text)})" for label, text in lines)
@@ -132,6 +133,10 @@ class Router:
             statements.create(session, command)
         elif isinstance(command, commands.RefreshView):
             statements.refresh(session, statements.require(session, command.path))
+        elif isinstance(command, commands.CreateSource):
+            sources.create(session, command)
+        elif isinstance(command, commands.DropSource):
+            sources.drop(session, command)
         elif isinstance(command, commands.RenameView):
             statements.rename(session, command)
         else:

@@ -8,12 +8,12 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
+from ivm.duck.casts import fits
 from ivm.duck.connection import row
 from ivm.duck.names import Name
 from ivm.duck.tables import Constraint, constraints
 from ivm.errors import ChangeError, listed, warn
 from ivm.ingest import history
-from ivm.ingest.casts import fits
 from ivm.ingest.target import Target
 from ivm.quoting import fold, quote
 

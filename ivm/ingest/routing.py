@@ -19,7 +19,7 @@ from ivm.sources.columns import (
     relation_position,
     writable,
 )
-from ivm.sources.feed import Changes, Op
+from ivm.sources.feed import Changes, Op, RefusedChange
 
 _OPS = {
     **dict.fromkeys(["i", "+", "1", "+1"], Op.INSERT),
@@ -76,9 +76,27 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
     for i in unused:
         for number in np.unique(numbers[changes.column(i).is_valid().to_numpy()]):
             routes[number] = routes[number]._replace(ignored=(*routes[number].ignored, names[i]))
+    if len(weight) and weight.min() == Op.TRUNCATE:
+        raise ChangeError(int(weight.argmin()), "only Debezium's events truncate; empty the table with SQL")
     if len(weight) and weight.max() > Op.INSERT:
         _without_key(routes, numbers, weight, batch.are_events)
     return Routing(routes, numbers, weight)
+
+
+def truncations(batch: Changes) -> set[int]:
+    """The rows that empty their table. Only a feed that names its column of ops has any."""
+    if batch.op_column is None or not (batch.are_events or batch.target):
+        return set()
+    return set(np.flatnonzero(ops(batch.table[batch.op_column]) == Op.TRUNCATE).tolist())
+
+
+def only_table(con: DuckDBPyConnection, change: Changes, table: str | None) -> Table:
+    """The table of a single change."""
+    relation = relation_position(change.table.column_names, table, change.relation_column)
+    try:
+        return writable(Tables(con, [table]), table) if table else _tables(con, change.table[relation])[0][0]
+    except ChangeError as error:
+        raise RefusedChange(change.locate(0) if change.locate else "a change", 0, error.cause) from None
 
 
 def _route(con: DuckDBPyConnection, batch: Changes, table: Table, offered: list[str | None]) -> Route:

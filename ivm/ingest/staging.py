@@ -80,7 +80,7 @@ class Staged:
                 self._keyed[target] = Keyed(
                     surroundings, target, own.keys, seqs, self._weight, unchanged, batch.are_events
                 )
-            elif batch.are_events:
+            else:
                 self._refuse_partial_events(target, unchanged)
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
         #: The deletes and updates that find no row.

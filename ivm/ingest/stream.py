@@ -1,9 +1,10 @@
 """The loop that takes a feed's batches to base tables, each in one transaction with its position."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import duckdb
@@ -14,9 +15,11 @@ from ivm.duck.connection import all_or_nothing, snapshot
 from ivm.engine.session import Session
 from ivm.engine.upserts import unblocked
 from ivm.ingest import trace
-from ivm.ingest.ledger import Ledger
+from ivm.ingest.routing import only_table, truncations
 from ivm.ingest.staging import stage
-from ivm.sources.feed import Changes, Feed, FeedConflict, LedgerRow
+from ivm.quoting import quote
+from ivm.sources.feed import Changes, Feed, FeedConflict, LedgerRow, RefusedChange
+from ivm.sources.ledger import Ledger
 from ivm.storage.catalog import Record
 
 
@@ -55,34 +58,81 @@ def apply_batch(session: Session, feed: Feed, to: Destination) -> Applied:
     with ExitStack() as search_path, snapshot(con):
         place = feed.ledger_row(con)
         with all_or_nothing(con) if place else nullcontext():
-            changes = take(con, feed, place)
-            with stage(con, changes, to.table, to.skip_absent, partial(unblocked, session)) as staged:
-                length = len(changes.table)
-                rows = None if traced is None else trace.by_strategy(session, traced, staged, length)
-                # The path is put back after the transaction: a failed one runs no statement.
-                databases = {target.database for target in staged.targets}
-                search_path.enter_context(session.reaching_logs(databases))
-                with all_or_nothing(con):
-                    if traced is not None and rows is None:
-                        rows = trace.by_writing(session, traced, staged, length)
-                    else:
-                        staged.write()
+            writer = _Writer(session, to, traced, search_path)
+            for changes in parts(con, feed, place):
+                writer.write(changes)
     session.notify()
     session.refresh_long_logs()
-    return Applied(staged.count, staged.skipped, rows)
+    return Applied(writer.count, writer.skipped, pa.concat_tables(writer.traces) if writer.traces else None)
 
 
-def take(con: DuckDBPyConnection, feed: Feed, place: LedgerRow | None) -> Changes:
+def parts(con: DuckDBPyConnection, feed: Feed, place: LedgerRow | None) -> Iterator[Changes]:
     """A feed's next batch, recorded as applied in the open transaction."""
     if place is None:
-        return feed.take(con, None)
+        yield feed.take(con, None)
+        return
     try:
         ledger = Ledger(con, place)
-        changes = feed.take(con, ledger.position)
+        while (changes := feed.take(con, ledger.position)).more:
+            yield changes
         ledger.advance(changes.position)
     except duckdb.TransactionException as error:
         raise FeedConflict(
             f"another transaction has applied rows of {place.shown} since this one began; "
             "roll back and follow it again"
         ) from error
-    return changes
+    yield changes
+
+
+class _Writer:
+    """Writes the parts of one batch."""
+
+    def __init__(
+        self, session: Session, to: Destination, traced: Record | None, search_path: ExitStack
+    ) -> None:
+        self._session, self._to, self._traced = session, to, traced
+        self._search_path, self._reached = search_path, set[str]()
+        self.count = self.skipped = 0
+        self.traces: list[pa.Table] = []
+
+    def write(self, changes: Changes) -> None:
+        if not changes.table.num_columns:  # the feed has only moved on
+            return
+        cuts = truncations(changes)
+        if not cuts:
+            self._stage(changes)
+            return
+        with all_or_nothing(self._session.con):
+            for start, stop in pairwise(sorted({0, len(changes.table), *cuts, *(cut + 1 for cut in cuts)})):
+                try:
+                    (self._truncate if start in cuts else self._stage)(changes.between(start, stop))
+                except RefusedChange as error:
+                    raise RefusedChange(error.place, start + error.row, error.cause) from None
+
+    def _stage(self, changes: Changes) -> None:
+        session, traced, length = self._session, self._traced, len(changes.table)
+        table, unblock = changes.target or self._to.table, partial(unblocked, session)
+        with stage(session.con, changes, table, self._to.skip_absent, unblock) as staged:
+            rows = None if traced is None else trace.by_strategy(session, traced, staged, length)
+            self._reach({target.database for target in staged.targets})
+            with all_or_nothing(session.con):
+                if traced is not None and rows is None:
+                    rows = trace.by_writing(session, traced, staged, length)
+                else:
+                    staged.write()
+        self.count += staged.count
+        self.skipped += staged.skipped
+        self.traces += [] if rows is None else [rows]
+
+    def _truncate(self, change: Changes) -> None:
+        con = self._session.con
+        table = only_table(con, change, change.target or self._to.table)
+        self._reach({table.name.database})
+        con.execute(f"DELETE FROM {quote(*table.name)}").fetchall()
+        self.count += 1
+        self.traces += [] if self._traced is None else [trace.current(self._session, self._traced)]
+
+    def _reach(self, databases: set[str]) -> None:
+        """The path is put back after the transaction: a failed one runs no statement."""
+        self._search_path.enter_context(self._session.reaching_logs(databases - self._reached))
+        self._reached |= databases

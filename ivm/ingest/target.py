@@ -6,8 +6,8 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.arrow import Registered
+from ivm.duck.casts import cast
 from ivm.errors import shown
-from ivm.ingest.casts import cast
 from ivm.ingest.routing import Route
 from ivm.quoting import quote
 

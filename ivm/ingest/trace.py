@@ -46,9 +46,13 @@ def by_writing(session: Session, record: Record, staged: Staged, length: int) ->
     rows = [relation(con, f"{stored} LIMIT 0").to_arrow_table()]
     for seq in range(length):
         staged.write_one(seq)
-        found = reading.read(session, record)
-        rows.append(relation(con, found.query if found else stored).to_arrow_table())
+        rows.append(current(session, record))
     return pa.concat_tables(rows).combine_chunks()
+
+
+def current(session: Session, record: Record) -> pa.Table:
+    found = reading.read(session, record)
+    return relation(session.con, found.query if found else f"FROM {quote(*record.name)}").to_arrow_table()
 
 
 def _changes(record: Record, index: int, staged: Staged) -> str | None:

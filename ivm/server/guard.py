@@ -119,6 +119,9 @@ class Guard:
                 refuse(
                     "a source reaches out from the server, so creating one needs `ivm serve --allow-sources`"
                 )
+            for at, token in enumerate(tokens if kind == "source" else ()):
+                if fold(token.name) == "path" and (rest := Cursor(tokens, at + 1)).accept("="):
+                    self._check_path(rest)
         elif verb == "export":
             cursor.accept("database")
             self.check_file(cursor, is_written=True)

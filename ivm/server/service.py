@@ -16,6 +16,7 @@ from typing import Any
 import duckdb
 from pygwire import messages as pg
 
+from ivm.clients import running_sources
 from ivm.database import Database
 from ivm.errors import Error, first_line
 from ivm.server import login
@@ -64,6 +65,7 @@ class Server:
         with ExitStack() as running:
             running.enter_context(_warnings_as_notices())
             running.enter_context(self._refresher)
+            running.enter_context(running_sources(self._db))
             running.callback(self._end_clients)
             running.enter_context(self._listener)
             next_watch = 0.0

@@ -62,6 +62,8 @@ class LedgerRow(NamedTuple):
     columns: dict[str, str]
     #: The feed's name in an error.
     shown: str
+    #: Whether the row is known to be there, with NULLs until the feed has a position.
+    exists: bool = False
 
 
 class Changes(NamedTuple):
@@ -82,6 +84,18 @@ class Changes(NamedTuple):
     #: Whether these are Debezium's events. They find their row by the primary key unless there is a `key`,
     #: and may repeat what was done before.
     are_events: bool = False
+    #: The table that all rows change, where the feed knows that better than whoever applies it.
+    target: str | None = None
+    #: Whether this is only a part: `take` has another for the same transaction. The last has the position.
+    more: bool = False
+
+    def between(self, start: int, stop: int) -> "Changes":
+        locate = self.locate
+        return self._replace(
+            table=self.table[start:stop],
+            locate=locate and (lambda row: locate(start + row)),
+            unchanged={name: mask[start:stop] for name, mask in self.unchanged.items()},
+        )
 
 
 class Feed(Protocol):

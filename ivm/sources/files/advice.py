@@ -53,3 +53,14 @@ def for_python(keywords: Collection[str]) -> Callable[[str], str]:
         return _WITH_VALUE.sub(respelled, only(message, lacking))
 
     return fitted
+
+
+def for_sql(options: Collection[str], message: str) -> str:
+    """The message for a source that has these options.
+
+    >>> for_sql(["from_start", "key"], "f was replaced; apply it with --from-start; or try --trace")
+    'f was replaced; apply it with from_start=true, in a new CREATE SOURCE'
+    """
+    message = for_python(options)(message.replace("ask to skip absent rows", "set --skip-absent"))
+    message = message.replace("from_start=", "from_start=true, in a new CREATE SOURCE")
+    return message.replace("columns=[X, Y]", "columns='X,Y'")

@@ -14,6 +14,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.tables import Tables
 from ivm.errors import InputError, warn
 from ivm.quoting import fold
+from ivm.sources.columns import writable
 from ivm.sources.feed import Changes
 from ivm.sources.files import roles
 from ivm.sources.files.advice import for_python
@@ -85,6 +86,11 @@ def columns_of(con: DuckDBPyConnection | None, table: str | None) -> Columns:
     """Nothing if there is no such table, which is for `apply` to report."""
     found = None if con is None or table is None else Tables(con, [table]).find(table)
     return {column.name: column.type for column in found.stored} if found else {}
+
+
+def require_table(con: DuckDBPyConnection, table: str | None) -> None:
+    if table is not None:
+        writable(Tables(con, [table]), table)
 
 
 class Fitting:

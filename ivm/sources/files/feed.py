@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
@@ -27,8 +28,13 @@ class FilePosition(NamedTuple):
     digest: str
 
 
-def ledger_row(con: DuckDBPyConnection, file: str, table: str | None) -> LedgerRow:
+def ledger_row(con: DuckDBPyConnection, path: Path, database: str | None, table: str | None) -> LedgerRow:
     """Where a file's position is kept. The same file may feed several tables."""
+    path = path.resolve()
+    # A database that moves with its feed still knows it.
+    if database and path.is_relative_to(folder := Path(database).resolve().parent):
+        path = path.relative_to(folder)
+    file = path.as_posix().encode(errors="backslashreplace").decode()
     key = {"file": file, "target": fold(table or "")}
     return LedgerRow(scope(con).database, "positions", key, {"lines": "BIGINT", "digest": "VARCHAR"}, file)
 

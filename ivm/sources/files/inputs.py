@@ -24,11 +24,16 @@ class Input:
     """An open file, or standard input for "-". `waiting` is called now and then while no data arrives."""
 
     def __init__(
-        self, path: str | os.PathLike[str], *, follow: bool = False, waiting: Callable[[], None] | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        follow: bool = False,
+        waiting: Callable[[], None] | None = None,
+        pause: float = _POLL_SECONDS,
     ) -> None:
         self.path = None if os.fspath(path) == "-" else Path(path)
         self.name = "standard input" if self.path is None else os.fsdecode(path)
-        self._follow = follow
+        self._follow, self._pause = follow, pause
         self._waiting = waiting or (lambda: None)
         self._resources = ExitStack()
         self._closed = threading.Event()
@@ -86,7 +91,7 @@ class Input:
                 )
             else:
                 self._waiting()
-                time.sleep(_POLL_SECONDS)
+                time.sleep(self._pause)
 
     def _is_replaced(self) -> bool:
         try:

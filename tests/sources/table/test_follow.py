@@ -9,7 +9,7 @@ import pytest
 from ivm.duck.connection import transaction
 from ivm.errors import InputError
 from ivm.ingest.staging import stage
-from ivm.ingest.stream import take
+from ivm.ingest.stream import parts
 from ivm.sources.feed import FeedConflict
 from ivm.sources.table import ranges
 from ivm.sources.table.feed import TableFeed
@@ -34,7 +34,7 @@ def connect(key_type="INT", path=":memory:"):
 
 def pending_changes(con, changelog, order_by, table):
     feed = TableFeed(changelog, order_by, table)
-    return take(con, feed, feed.ledger_row(con))
+    return next(parts(con, feed, feed.ledger_row(con)))
 
 
 def follow(con, changelog="log", order_by="seq", table="a"):

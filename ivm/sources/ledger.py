@@ -15,11 +15,12 @@ class Ledger:
         self._table = own(place.database, place.table)
         self._mine = " AND ".join(f"{column} = {literal(value)}" for column, value in place.key.items())
         self.position: Position | None = None
-        if place.table in own_tables(con, place.database):
-            ensure_schema(con, place.database)
+        if place.exists or place.table in own_tables(con, place.database):
+            if not place.exists:
+                ensure_schema(con, place.database)
             columns = ", ".join(place.columns)
             rows = con.execute(f"SELECT {columns} FROM {self._table} WHERE {self._mine}").fetchall()
-            self.position = rows[0] if rows else None
+            self.position = rows[0] if rows and any(value is not None for value in rows[0]) else None
 
     def advance(self, position: Position | None) -> None:
         """Of two transactions that do this at once, one conflicts. None forgets the feed."""
@@ -28,7 +29,7 @@ class Ledger:
             return
         if position is None:
             con.execute(f"DELETE FROM {self._table} WHERE {self._mine}")
-        elif self.position is not None:
+        elif self.position is not None or place.exists:
             assignments = ", ".join(f"{column} = ?" for column in place.columns)
             con.execute(f"UPDATE {self._table} SET {assignments} WHERE {self._mine}", position)
         else:

@@ -1,0 +1,1 @@
+"""Tables of PostgreSQL as a feed, by logical replication. See docs/sources.md."""
