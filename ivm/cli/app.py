@@ -32,6 +32,12 @@ class StreamFormat(StrEnum):
     CSV = "csv"
     JSON = "json"
     JSONL = "jsonl"
+    SPREADSHEET = "spreadsheet"
+
+
+class CountsFormat(StrEnum):
+    CSV = "csv"
+    SPREADSHEET = "spreadsheet"
 
 
 class By(StrEnum):
@@ -39,7 +45,6 @@ class By(StrEnum):
     EDGE = "edge"
 
 
-_FLAG = " "  # or Typer shows <bool>, as if a flag took a value
 _FILE = "Only if the file is misread"
 _FORMATS = (
     "CSV, TSV, JSON, Debezium events, Parquet, Arrow, xlsx, an edge list (SNAP, KONECT, Matrix Market) or a "
@@ -52,7 +57,6 @@ Header = Annotated[
     bool | None,
     Option(
         "--header/--no-header",
-        metavar=_FLAG,
         help="Whether the first row names the columns.",
         rich_help_panel=_FILE,
         show_default=False,
@@ -95,9 +99,7 @@ Key = Annotated[
 OpColumn = Annotated[
     str | None, Option(metavar="COL", help="The column that says insert or delete, if it is not called op.")
 ]
-SkipAbsent = Annotated[
-    bool, Option("--skip-absent", metavar=_FLAG, help="Skip and count deletes of what is not there.")
-]
+SkipAbsent = Annotated[bool, Option("--skip-absent", help="Skip and count deletes of what is not there.")]
 Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="The Dask scheduler for sharded views, such as tcp://host:8786."),
@@ -125,9 +127,7 @@ def _version(asked: bool) -> None:
 def root(
     version: Annotated[
         bool,
-        Option(
-            "--version", metavar=_FLAG, help="Show the version and exit.", callback=_version, is_eager=True
-        ),
+        Option("--version", help="Show the version and exit.", callback=_version, is_eager=True),
     ] = False,
 ) -> None:
     """Keep the count of a cyclic join exact as rows come and go, in a DuckDB view or from a file."""
@@ -142,7 +142,7 @@ def count(
     window: Annotated[
         str | None, Option(metavar="LENGTH", help="Expire edges this old, such as 7d or 90m. Needs --time.")
     ] = None,
-    trace: Annotated[bool, Option("--trace", metavar=_FLAG, help="Print the count after every row.")] = False,
+    trace: Annotated[bool, Option("--trace", help="Print the count after every row.")] = False,
     plot: Annotated[
         str | None, Option(metavar="OUT", help="Draw the count over time to a .png or .svg file.")
     ] = None,
@@ -151,6 +151,9 @@ def count(
         Option(metavar="WHAT", help="vertex or edge: print the count at each, as CSV.", case_sensitive=False),
     ] = None,
     top: Annotated[int | None, Option(metavar="N", min=1, help="With --by, only the N largest.")] = None,
+    format: Annotated[
+        CountsFormat, Option(metavar="NAME", help="With --by: csv or spreadsheet.", case_sensitive=False)
+    ] = CountsFormat.CSV,
     skip_absent: SkipAbsent = False,
     op_column: OpColumn = None,
     table: OneTable = None,
@@ -194,6 +197,7 @@ def count(
         skip_absent=skip_absent,
         by=by and by.value,
         top=top,
+        format=format.value,
     )
 
 
@@ -210,10 +214,11 @@ def rings(
     keeps: Annotated[
         float | None, Option(metavar="SHARE", help="Each amount is from this share of the last to all of it.")
     ] = None,
-    ties: Annotated[bool, Option("--ties", metavar=_FLAG, help="Times along a ring may be equal.")] = False,
-    count: Annotated[bool, Option("--count", metavar=_FLAG, help="Print only the number of rings.")] = False,
+    ties: Annotated[bool, Option("--ties", help="Times along a ring may be equal.")] = False,
+    count: Annotated[bool, Option("--count", help="Print only the number of rings.")] = False,
     format: Annotated[
-        StreamFormat, Option(metavar="NAME", help="table, csv, json or jsonl.", case_sensitive=False)
+        StreamFormat,
+        Option(metavar="NAME", help="table, csv, spreadsheet, json or jsonl.", case_sensitive=False),
     ] = StreamFormat.TABLE,
     late: Annotated[
         str | None, Option(metavar="LENGTH", help="Take rows up to this late, and leave out later ones.")
@@ -226,6 +231,8 @@ def rings(
     encoding: Encoding = None,
     sheet: Sheet = None,
     time_format: TimeFormat = None,
+    decimal: Decimal = None,
+    input_format: InputFormat = None,
 ) -> None:
     """Print each directed ring of an edge list or a stream as its last edge arrives.
 
@@ -238,7 +245,7 @@ def rings(
 
     span, lateness = (None if text is None else duration(text) for text in (within, late))
     selection = Selection(_ends(columns), op_column, time, span, table)
-    options = _options(header, delimiter, encoding, sheet, time_format)
+    options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
     shown = None if count else format.value
     rings(Job(file, selection, options, length, amount, keeps, ties, lateness, skip_absent, shown))
 
@@ -282,14 +289,14 @@ def apply(
     ] = None,
     follow: Annotated[
         bool,
-        Option("--follow", metavar=_FLAG, help="As --resume, then keep applying lines as they are appended."),
+        Option("--follow", help="As --resume, then keep applying lines as they are appended."),
     ] = False,
     resume: Annotated[
         bool,
-        Option("--resume", metavar=_FLAG, help="Apply only the lines that are new, and remember how far."),
+        Option("--resume", help="Apply only the lines that are new, and remember how far."),
     ] = False,
     from_start: Annotated[
-        bool, Option("--from-start", metavar=_FLAG, help="Forget how far the file was applied before.")
+        bool, Option("--from-start", help="Forget how far the file was applied before.")
     ] = False,
     skip_absent: SkipAbsent = False,
     key: Key = None,
@@ -339,11 +346,9 @@ def sql(
         Format, Option(metavar="NAME", help="table, csv, spreadsheet or json.", case_sensitive=False)
     ] = Format.TABLE,
     timer: Annotated[
-        bool, Option("--timer", metavar=_FLAG, help="Say how long each statement took, as the shell does.")
+        bool, Option("--timer", help="Say how long each statement took, as the shell does.")
     ] = False,
-    read_only: Annotated[
-        bool, Option("--read-only", metavar=_FLAG, help="Open the database for reading only.")
-    ] = False,
+    read_only: Annotated[bool, Option("--read-only", help="Open the database for reading only.")] = False,
     scheduler: Scheduler = None,
 ) -> None:
     """Run SQL, or open a shell when none is given.
@@ -360,7 +365,7 @@ def status(
     db: Database,
     verify: Annotated[
         bool,
-        Option("--verify", metavar=_FLAG, help="Recount each view from its tables; exit 1 if one differs."),
+        Option("--verify", help="Recount each view from its tables; exit 1 if one differs."),
     ] = False,
     format: Annotated[
         Format,

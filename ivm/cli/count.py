@@ -35,6 +35,7 @@ def count(
     skip_absent: bool,
     by: str | None = None,
     top: int | None = None,
+    format: str = "csv",
 ) -> None:
     counter = GraphCounter(pattern, algorithm, per_vertex=by is not None)
     directed = pattern == "butterfly"
@@ -74,7 +75,8 @@ def count(
     if by == "vertex" and has_sides and not directed:
         note(f"{source.name} has two sides, which may share keys; --pattern butterfly prints each one's side")
     if by is not None:
-        print_counts(counter.by_vertex() if by == "vertex" else counter.by_edge(), top, reader.keys.name)
+        counts = counter.by_vertex() if by == "vertex" else counter.by_edge()
+        print_counts(counts, top, reader.keys.name, format)
     elif not trace:
         print(counter.count)
     if drawing is not None:

@@ -1,7 +1,6 @@
 """What `ivm rings` and `ivm count --by` print. It does not go through DuckDB, so that they start fast."""
 
 import json
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -11,11 +10,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivm.cli.escapes import escaped_json, inert, printable
+
 _WRITTEN_ROWS = 10_000
-_HIGH_CONTROLS = re.compile(r"[\x7f-\x9f]")
 
 
-def print_counts(counts: pa.Table, top: int | None, name: Callable[[int], object]) -> None:
+def print_counts(counts: pa.Table, top: int | None, name: Callable[[int], object], format: str) -> None:
     """CSV, the largest counts first. Every column of integers but `count` holds ids, which `name` spells."""
     counts = counts.sort_by([("count", "descending")])[:top]
     print(",".join(counts.column_names))
@@ -24,7 +24,7 @@ def print_counts(counts: pa.Table, top: int | None, name: Callable[[int], object
             column if title in ("count", "side") else pa.array([str(name(id)) for id in column.to_pylist()])
             for title, column in zip(counts.column_names, part.columns, strict=True)
         ]
-        sys.stdout.write("".join(_csv_lines([column.cast(pa.string()) for column in columns])))
+        sys.stdout.write("".join(_csv_lines([column.cast(pa.string()) for column in columns], format)))
 
 
 class ListPrinter:
@@ -62,12 +62,12 @@ class ListPrinter:
         """The rows to come are unknown, so a table's columns widen as they need to."""
         is_first = not self._widths
         self._widths = list(map(max, widths, self._widths or map(len, names)))
-        if is_first and self._format in ("table", "csv"):
+        if is_first and self._format not in ("json", "jsonl"):
             sys.stdout.writelines(self._lines(names, [pa.array([name]) for name in names]))
 
     def _lines(self, names: Sequence[str], columns: list[pa.Array]) -> list[str]:
-        if self._format == "csv":
-            return _csv_lines(columns)
+        if self._format in ("csv", "spreadsheet"):
+            return _csv_lines(columns, self._format)
         if self._format == "table":
             padded = map(pc.utf8_rpad, columns[:-1], self._widths)
             return _joined(*chain.from_iterable(zip(padded, repeat("  "))), columns[-1], "\n")
@@ -86,13 +86,15 @@ def _written_lists(lists: pa.Array, name: Callable[[Any], object]) -> pa.Array:
 def _json_value(value: object) -> str:
     if isinstance(value, Decimal):
         return f"{value:f}"
-    # JSON leaves the controls above ASCII as they are, and a terminal would obey them.
-    return _HIGH_CONTROLS.sub(lambda match: f"\\u{ord(match[0]):04x}", json.dumps(value, ensure_ascii=False))
+    return escaped_json(json.dumps(value, ensure_ascii=False))
 
 
-def _csv_lines(columns: list[pa.Array]) -> list[str]:
+def _csv_lines(columns: list[pa.Array], format: str) -> list[str]:
     cells = []
+    escapes = [inert] * (format == "spreadsheet") + [printable] * sys.stdout.isatty()
     for column in columns:
+        for escape in escapes:
+            column = pa.array(map(escape, column.to_pylist()), pa.string())
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(column, '"', '""'), '"', "")
         cells += [pc.if_else(pc.match_substring_regex(column, r'[",\r\n]'), quoted, column), ","]
     return _joined(*cells[:-1], "\n")

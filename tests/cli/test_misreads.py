@@ -253,3 +253,24 @@ def test_a_spreadsheet_gets_no_formula_and_a_pipe_gets_exact_csv(ivm):
     head, row = rows("spreadsheet")
     assert head[0] == "'=n"
     assert row == ["-1.5", "'=1+1", "'+A1", "'-A1", "'@A1", "' =1", "'\t'=1", "a;'=1", "'＝1", "a-b", NASTY]
+
+
+@pytest.mark.parametrize("command", [["rings"], ["count", "--pattern", "triangle", "--by", "vertex"]])
+def test_keys_stay_text_in_rings_and_counts(ivm, monkeypatch, command):
+    odd = "=a;=" + NASTY.strip()
+    ivm.file(f"src,dst\n{odd},b\nb,c\nc,{odd}\n")
+    assert "=a;'=" in (safe := ivm(*command, "f", "--format", "spreadsheet").out)
+    assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(safe)) for cell in row)
+    assert command == ["rings"] or odd in ivm(*command, "f").out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    for format in ("csv", "spreadsheet"):
+        out = ivm(*command, "f", "--format", format).out
+        assert "2J" in out
+        assert not set(out) & set(NASTY.replace("[2J", ""))
+
+
+def test_rings_has_the_file_options(ivm):
+    ivm.file("src;dst;t;paid\na;b;1;1.200\nb;a;2;980\n")
+    options = ["--length", "2", "--time", "t", "--amount", "paid", "--keeps", "0.8", "--count", "--decimal"]
+    assert [ivm("rings", "f", *options, mark).out for mark in ("comma", "point")] == ["1\n", "0\n"]
+    assert ivm("rings", ivm.file("a b c\nb c\nc a\n"), "--input-format", "adjacency", "--count").out == "1\n"

@@ -1,6 +1,5 @@
 """A file's rows as directed edges with times and amounts."""
 
-import re
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -11,20 +10,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ivm.sources.files import roles
-from ivm.sources.files.batch import Batch, Options, shown
+from ivm.sources.files.batch import Batch, Options, first, shown
 from ivm.sources.files.edge_reader import EdgeReader, Selection
 from ivm.sources.files.names import edge_names, plain
+from ivm.sources.files.numbers import Numbers
 
 #: Amounts are counted in this many parts of a unit, so that money is whole and compares exactly.
 _PARTS = 10_000
 #: Who pays whom, beside the usual names of an edge's ends.
 _PARTIES = [("payer", "payee"), ("debtor", "creditor"), ("originator", "beneficiary")]
-_PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?"
-#: By decimal mark, with the other mark or a space between thousands.
-_SPELLINGS = {
-    ".": re.compile(rf"{_PLAIN}|[-+]?[1-9]\d?\d?([,'\s]\d{{3}})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?(\d+|[1-9]\d?\d?([.'\s]\d{3})+)(,\d+)?"),
-}
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?$"
 
 
 class TransferReader(EdgeReader):
@@ -35,7 +30,7 @@ class TransferReader(EdgeReader):
         if amount is not None and not amount.strip().isdigit():
             self.options = replace(self.options, expected=[*self.options.expected, amount])
         self._amount = amount
-        self._mark: str | None = None
+        self._spelling = Numbers(options.decimal, money=True)
 
     def has_ops(self, batch: Batch) -> bool:
         return roles.optional(batch, self.selection.op_column, batch.op_column, "op") is not None
@@ -44,7 +39,7 @@ class TransferReader(EdgeReader):
         """In parts of a unit, with NaN where one is missing."""
         if self._amount is None:
             return None
-        values = self._numbers(batch, roles.as_text(batch, roles.column(batch, self._amount)))
+        values = self._numbers(batch, roles.column(batch, self._amount))
         rounded = np.round(values * _PARTS)
         return np.where(rounded / _PARTS == values, rounded, values * _PARTS)
 
@@ -70,22 +65,11 @@ class TransferReader(EdgeReader):
             )
         return ends
 
-    def _numbers(self, batch: Batch, column: pa.Array) -> NDArray[np.float64]:
-        if self._mark != "," and pc.all(pc.match_substring_regex(column, f"^{_PLAIN}$")).as_py():
-            values = np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
-            if (values != np.floor(values))[~np.isnan(values)].any():
-                self._mark = "."
-            return values
-        words, codes = roles.distinct(column)
-        marks = [[mark for mark, form in _SPELLINGS.items() if form.fullmatch(word or "0")] for word in words]
-        self._mark = self._mark or next((fits[0] for fits in marks if len(fits) == 1), None)
-        numbers = []
-        for code, (word, fits) in enumerate(zip(words, marks, strict=True)):
-            mark = self._mark or "."
-            if mark not in fits or (self._mark is None and "," in (word or "")):
-                cause = "is not a number" if not fits else "leaves in doubt which mark is the decimal point"
-                raise batch.error(
-                    int((codes == code).argmax()), f"the amount {shown(word)} {cause}; write it like 1234.5"
-                )
-            numbers.append(float(re.sub(rf"[^-+\deE{mark}]", "", word).replace(",", ".")) if word else np.nan)
-        return np.array(numbers)[codes]
+    def _numbers(self, batch: Batch, index: int) -> NDArray[np.float64]:
+        if roles.is_text(batch.table.column(index).type):
+            values = self._spelling.respelled(batch, index)
+        else:
+            values = roles.as_text(batch, index)
+        if (row := first(pc.invert(pc.match_substring_regex(values, _PLAIN)))) is not None:
+            raise batch.error(row, f"the amount {shown(values[row])} is not a number; write it like 1234.5")
+        return np.asarray(values.cast(pa.float64()).to_numpy(zero_copy_only=False))
