@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.fs
 
 from ivm.counting.edges import Rows
 from ivm.counting.keyed import KeyedCounter, RingSpec, integers
