@@ -54,6 +54,11 @@ SECOND_VIEWS = [
     (MARGINS, {"capture": "diff"}),
     ("SELECT count(*), sum(length(L3::TEXT) / 2)::INT FROM A JOIN B USING (L2) WHERE L1::TEXT < 'B'", {}),
     ("SELECT count(*) FROM A x, A y, A z WHERE x.L2 = y.L1 AND y.L2 = z.L1 AND z.L2 = x.L1", {}),
+    (MARGINS.replace("sum", "max"), {}),
+    ("SELECT count(*), count(L3), count(DISTINCT L1) FROM A LEFT JOIN B USING (L2)", {}),
+    ("SELECT n, count(*) FROM (SELECT count(*) AS n FROM A GROUP BY L1) GROUP BY n", {"capture": "diff"}),
+    ("SELECT count(*) OVER (PARTITION BY L1) FROM A WHERE NOT EXISTS (FROM C WHERE L3 = L2)", {}),
+    (f"SELECT ({CYCLES}), count(*) FROM (FROM A EXCEPT ALL FROM B)", {}),
 ]
 
 clients = st.integers(0, 2)
