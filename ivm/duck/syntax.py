@@ -31,10 +31,12 @@ _IMMATERIAL = re.compile(r"\s")
 
 
 class _Parser(DuckDBParser):
-    def _parse_with_fill(self) -> Any:
-        """sqlglot drops NULLS LAST as the default, but that is a setting. This slot prints in its place."""
-        written = self._prev.text == "LAST" and self._tokens[self._index - 2].text == "NULLS"
-        return verbatim("NULLS LAST") if written else None
+    def _parse_ordered(self, parse_method: Any = None) -> Any:
+        """sqlglot drops NULLS LAST as the default, but that is a setting. WITH FILL's slot prints it."""
+        ordered = super()._parse_ordered(parse_method)
+        if ordered and self._prev.text == "LAST" and self._tokens[self._index - 2].text == "NULLS":
+            ordered.set("with_fill", verbatim("NULLS LAST"))
+        return ordered
 
 
 def parse_query(sql: str, binder: Binder) -> exp.Expr:
