@@ -21,7 +21,10 @@ from ivm.duck.names import Name, parse_name
 from ivm.duck.references import find_reads, replace_tables
 from ivm.duck.tables import Tables
 from ivm.duck.tokens import Cursor, Token, is_complete, split_script, tokenize
+from ivm.engine import reading
+from ivm.engine.maintainer import Busy
 from ivm.engine.session import Session
+from ivm.engine.streams import ChangeStream
 from ivm.errors import ChangeError, shown
 from ivm.frontend import statements
 from ivm.ingest import stream
@@ -34,11 +37,11 @@ from ivm.sources.ledger import Ledger
 from ivm.view import View
 
 __all__ = [
-    "STATUS_COLUMNS", "Applied", "Cursor", "Token", "apply_feed", "find_holder", "forget", "full_name",
-    "in_transaction", "insert_rows", "interrupt", "is_aborted", "is_complete", "is_held_file", "is_interrupt",
-    "is_query", "parse_name", "position", "running_sources", "split_script", "stored_columns", "tokenize",
-    "transaction",
-    "with_wide_counts",
+    "STATUS_COLUMNS", "Applied", "ChangeStream", "Cursor", "Name", "Token", "apply_feed", "find_holder",
+    "forget", "full_name", "in_transaction", "insert_rows", "interrupt", "is_aborted", "is_complete",
+    "is_held_file", "is_interrupt", "is_query", "is_transient", "parse_name", "position", "position_of",
+    "reads_clock", "ready_batches", "refresh_in_background", "running_sources", "split_script",
+    "stored_columns", "tokenize", "transaction", "with_wide_counts",
 ]  # fmt: skip
 
 _QUERIES = {"select", "from", "(", "table", "values", "execute", "call"}
@@ -133,3 +136,26 @@ def is_query(statement: str) -> bool:
     if words[0] == "with":
         return _WRITES.isdisjoint(words) or "returning" in words
     return words[0] in _QUERIES or "returning" in words
+
+
+def refresh_in_background(db: Database, committed: Callable[[], None]) -> None:
+    """Writers no longer refresh the views that have subscribers. `apply` and the sources call `committed`."""
+    db._session.engine.on_commit = committed
+
+
+def reads_clock(view: View) -> bool:
+    record = view._session.directory.get(view._name)
+    return record is not None and reading.moves(view._session, record)
+
+
+def ready_batches(changes: ChangeStream, most: int | None) -> list[pa.RecordBatch]:
+    return changes._take_ready(most)
+
+
+def position_of(changes: ChangeStream) -> int:
+    """Two streams of one view that `ready_batches` has brought to one position go on alike."""
+    return changes._position
+
+
+def is_transient(error: Exception) -> bool:
+    return isinstance(error, Busy | duckdb.TransactionException | duckdb.InterruptException)

@@ -113,7 +113,9 @@ def _serve(
         user = WRITER if WRITER in options.passwords else READER
         psql = f"psql -h {shlex.quote(host)} -p {server.port} -U {user}"
         with announcing(database, f"{options.host} port {server.port}; connect with `{psql}`"):
-            say(f"serving {database} on {options.host} port {server.port}")
+            scheme, in_url = "https" if options.tls_cert else "http", f"[{host}]" if ":" in host else host
+            page = f"{scheme}://{in_url}:{server.http_port}"
+            say(f"serving {database} on {options.host} port {server.port}, and its page at {page}")
             print(f"PGPASSWORD={made} {psql}" if made else psql, flush=True)
             server.run()
 

@@ -42,11 +42,17 @@ class Engine:
     #: By the key of the view's name, so that they outlive a repair.
     subscribers: dict[tuple[str, str, str], dict[type, Audience]] = field(default_factory=dict)
     last_notified: float = 0.0
+    #: If set, a commit calls this, and another thread refreshes the views that have subscribers.
+    on_commit: Callable[[], None] | None = None
     catalog_lock: threading.RLock = field(default_factory=threading.RLock)
     #: What polls the sources, which is known only to the layers above.
     followers: Any = None
     built_in_functions: set[str] = field(default_factory=set)
     _subscribing: threading.RLock = field(default_factory=threading.RLock)
+
+    @property
+    def writers_refresh(self) -> bool:
+        return bool(self.subscribers) and self.on_commit is None
 
     def audiences(self, view: Name) -> list[Audience]:
         return list(self.subscribers.get(view.key, {}).values())

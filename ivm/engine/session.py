@@ -256,6 +256,9 @@ class Session:
     def notify(self) -> None:
         """After a write or a commit: refresh the views that have subscribers. The write stands regardless."""
         self.engine.last_notified = time.monotonic()
+        if self.engine.on_commit is not None:
+            self.engine.on_commit()
+            return
         for record in self.directory.records:
             if record.name.key in self.engine.subscribers and self.can_write(record):
                 with suppress(Error, duckdb.Error):

@@ -37,6 +37,8 @@ class ChangeStream:
         self._arrived = threading.Condition()
         self._has_started = self._has_ended = False
         self._reason: str | None = None
+        #: How many of the view's batches of changes the batches taken so far stand for.
+        self._position = 0
 
     def close(self) -> None:
         """End the iteration, from any thread. Closing again does nothing."""
@@ -62,6 +64,15 @@ class ChangeStream:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _take_ready(self, most: int | None) -> list[pa.RecordBatch]:
+        """The batches that need no waiting for."""
+        with self._arrived:
+            if self._has_ended and not self._batches:
+                raise Error(self._reason or "the stream is closed")
+            taken = [self._batches.popleft() for _ in range(len(self._batches))[:most]]
+            self._position += len(taken)
+            return taken
 
     def _put(self, batch: pa.RecordBatch) -> None:
         with self._arrived:
@@ -89,7 +100,7 @@ class Streams(Audience):
         self._polling = threading.RLock()
         #: They sum to the view's rows.
         self._sent: list[pa.Table] = []
-        self._room = 0
+        self._room = self._count = 0
 
     def fetch(self, con: DuckDBPyConnection, changes: ViewChanges | None) -> _News:
         sides = [_weighted(con, changes.before, -1), _weighted(con, changes.after, 1)] if changes else []
@@ -107,10 +118,11 @@ class Streams(Audience):
     def record(self, epoch: int, news: _News, is_scalar: bool) -> None:
         changes, rows = news
         self.epoch = epoch
+        self._count += bool(changes)
         for stream in self.members:
             if not stream._has_started:
                 if rows is not None:
-                    stream._has_started = True
+                    stream._has_started, stream._position = True, self._count - 1
                     stream._put(_batch(rows))
             elif rows is not None and rows.schema != self._sent[0].schema:
                 stream._end(f"materialized view {self._view} has other columns now; call changes() again")

@@ -94,7 +94,7 @@ class Router:
             return True
         return bool(
             directory.concerns(sql)
-            or (session.engine.subscribers and not _ONE_SELECT(sql))
+            or (session.engine.writers_refresh and not _ONE_SELECT(sql))
             or self._schema.renames
             or self._schema.broken
             or (session.saw_uncommitted and _MAY_END(sql))
@@ -148,7 +148,7 @@ class Router:
         if verb in _ENDINGS:
             with self.ending_transaction(commits=verb in ("commit", "end")):
                 call.run(sql)
-            if session.engine.subscribers:
+            if session.engine.writers_refresh:
                 session.notify()
                 call.succeed()
             return
@@ -165,7 +165,7 @@ class Router:
         runnable = self._queries.prepare(sql, lazy, has_parameters=call.parameters is not None)
         writes = verb == "execute" or (verb in _WRITES and bool(command.writes.tables))
         blocked = upserts.blocked(session, command.writes) if writes else []
-        notifies = writes and bool(session.engine.subscribers)
+        notifies = writes and session.engine.writers_refresh
         attached = writes and session.directory.has_attached
         if verb in ("create", "alter", "attach", "detach", "import") or command.copies_database:
             self._redefine(runnable, command, call)

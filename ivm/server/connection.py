@@ -5,8 +5,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Protocol
+from contextlib import ExitStack, contextmanager
+from typing import NoReturn, Protocol
 
 from pygwire import messages as pg
 
@@ -14,12 +14,13 @@ from ivm.clients import interrupt
 from ivm.errors import shown
 from ivm.server import copy_in, results, types
 from ivm.server import statements as st
-from ivm.server.copy_format import CopyFormat
 from ivm.server.options import Options
 from ivm.server.parameters import Prepared, are_binary
 from ivm.server.results import Column, Result
 from ivm.server.session import IDLE, Portal, Session, check_room
 from ivm.server.sqlstate import CANCELLED, PROTOCOL, SYNTAX, UNSUPPORTED, Failure, Fatal, failure, fields
+from ivm.server.subscriber import BEHIND, Subscriber
+from ivm.server.topics import Topics
 from ivm.server.wire import Channel, Gone, Silent, decode, framed
 
 _Handler = Callable[[bytes], None]
@@ -29,10 +30,9 @@ class Host(Protocol):
     """What a connection needs of the server."""
 
     options: Options
+    topics: Topics
 
-    def committed(self) -> None: ...
     def failed(self, error: Exception, told: Failure) -> None: ...
-    def subscribe(self, connection: "Connection", statement: st.Subscribe) -> None: ...
 
 
 class Connection:
@@ -46,6 +46,7 @@ class Connection:
         self._host = host
         #: Keeps another thread's interrupt from reaching what follows the statement that it was meant for.
         self._running = threading.Lock()
+        self._subscriber: Subscriber | None = None
         self._reported: dict[str, str] = {}
         self._handlers: dict[bytes, _Handler] = {
             b"Q": self._query,
@@ -87,9 +88,8 @@ class Connection:
             if self.running_since is not None and since in (None, self.running_since):
                 self.session.cancelled = self.session.cancelled or why
                 interrupt(self.session.db)
-
-    def start_copy(self, columns: Sequence[Column], format: CopyFormat) -> None:
-        self.channel.send(pg.CopyOutResponse(format.is_binary, [int(format.is_binary)] * len(columns)))
+                if self._subscriber is not None:
+                    self._subscriber.end(why)
 
     def _handle(self, kind: bytes, payload: bytes) -> bool:
         try:
@@ -107,12 +107,12 @@ class Connection:
             self.session.fail()
             self._tell_notices()
             self.channel.send(pg.ErrorResponse(told.fields()))
-            self.channel.flush()
+            self.channel.flush(patiently=told.code == BEHIND)
             return False
         finally:
             if self.session.has_committed:
                 self.session.has_committed = False
-                self._host.committed()
+                self._host.topics.committed()
         self.session.cancelled = None
         return True
 
@@ -254,7 +254,7 @@ class Connection:
         if isinstance(statement, st.CopyOut):
             return Result(f"COPY {self._copy_out(statement)}")
         if isinstance(statement, st.Subscribe):
-            self._host.subscribe(self, statement)
+            self._subscribe(statement)
         return self.session.run(statement, parameters)
 
     def _copy_in(self, copy: st.CopyIn) -> int:
@@ -280,13 +280,25 @@ class Connection:
     def _copy_out(self, copy: st.CopyOut) -> int:
         result, format, count = self.session.run(copy.query, {}), copy.format, 0
         assert result.columns is not None
-        self.start_copy(result.columns, format)
+        self.channel.send(pg.CopyOutResponse(format.is_binary, [int(format.is_binary)] * len(result.columns)))
         for data, rows in format.stream(result.take(None), result.columns):
             self.session.check()
             self.channel.write(data)
             count += rows
         self.channel.send(pg.CopyDone())
         return count
+
+    def _subscribe(self, statement: st.Subscribe) -> NoReturn:
+        if statement.format.is_binary:
+            raise Failure(UNSUPPORTED, "a subscription is in text or csv")
+        session, backlog = self.session, self._host.options.backlog
+        session.release_snapshot()
+        self._subscriber = Subscriber(self.channel, statement.format, session.variables.zone, backlog)
+        with ExitStack() as ending:
+            ending.callback(setattr, self, "_subscriber", None)
+            ending.callback(self._host.topics.join(session.db.view(statement.view), self._subscriber))
+            self.channel.send(pg.CopyOutResponse(0, [0] * len(self._subscriber.columns)))
+            self._subscriber.run()
 
     def _send_columns(self, columns: Sequence[Column] | None, formats: Sequence[int]) -> None:
         if columns is None:

@@ -15,6 +15,8 @@ LONGEST_GREETING, LONGEST_MESSAGE = 10_000, 64 << 20
 LOGIN_SECONDS = 10.0
 #: Connections that have not logged in yet.
 MOST_LOGINS = 128
+#: Connections to the HTTP port.
+MOST_HTTP = 128
 #: Prepared statements of one connection, and likewise its cursors.
 MOST_NAMED = 1000
 

@@ -16,17 +16,19 @@ from typing import Any
 import duckdb
 from pygwire import messages as pg
 
-from ivm.clients import running_sources
+from ivm.clients import refresh_in_background, running_sources
 from ivm.database import Database
 from ivm.errors import Error, first_line
 from ivm.server import login
 from ivm.server.connection import Connection
 from ivm.server.guard import Guard
 from ivm.server.options import LOGIN_SECONDS, LONGEST_MESSAGE, MOST_LOGINS, READER, WRITER, Options
-from ivm.server.refresher import Refresher
 from ivm.server.session import Session
 from ivm.server.sqlstate import CANCELLED, SHUTDOWN, Failure, Fatal, failure
-from ivm.server.statements import Parser, Subscribe
+from ivm.server.statements import Parser
+from ivm.server.subscriber import BEHIND
+from ivm.server.topics import Topics
+from ivm.server.web import Web
 from ivm.server.wire import Channel, Gone, Silent
 
 _WATCH_SECONDS = 0.1
@@ -56,16 +58,22 @@ class Server:
         self._connections: dict[bytes, Connection] = {}
         self._numbers = count(1)
         self._is_stopping = False
-        self._refresher = Refresher(db.cursor())
-        self._listener = listen(options, options.port, "--port")
+        with ExitStack() as opened:
+            self._listener = opened.enter_context(_listen(options, options.port, "--port"))
+            self._http = opened.enter_context(_listen(options, options.http_port, "--http-port"))
+            opened.pop_all()
         self.port: int = self._listener.getsockname()[1]
+        self.http_port: int = self._http.getsockname()[1]
+        self.topics = Topics(db)
+        refresh_in_background(db, self.topics.committed)
 
     def run(self) -> None:
         """Serve until `stop`. Open transactions are then rolled back."""
         with ExitStack() as running:
             running.enter_context(_warnings_as_notices())
-            running.enter_context(self._refresher)
             running.enter_context(running_sources(self._db))
+            running.enter_context(self.topics)
+            running.enter_context(Web(self._db, self, self._http, self._tls))
             running.callback(self._end_clients)
             running.enter_context(self._listener)
             next_watch = 0.0
@@ -82,17 +90,20 @@ class Server:
         """A signal handler may call this."""
         self._is_stopping = True
 
-    def committed(self) -> None:
-        self._refresher.wake()
+    def totals(self) -> Counter[str]:
+        with self._lock:
+            running = sum(connection.statements for connection in self._connections.values())
+            now = Counter(
+                statements=running, connections=len(self._connections), subscribers=self.topics.listeners
+            )
+            return now + self.counts.copy()
 
     def failed(self, error: Exception, told: Failure) -> None:
         self.counts["errors"] += 1
+        self.counts["dropped_subscribers"] += told.code == BEHIND
         if isinstance(error, duckdb.FatalException):  # DuckDB takes no more statements from anyone
             self.fault = first_line(error)
             self.stop()
-
-    def subscribe(self, connection: Connection, statement: Subscribe) -> None:
-        raise Failure("0A000", "SUBSCRIBE is not there yet")
 
     def _accept(self) -> None:
         try:
@@ -199,7 +210,7 @@ class Server:
             next(iter(threads.values())).join(_WATCH_SECONDS)
 
 
-def listen(options: Options, port: int, flag: str) -> socket.socket:
+def _listen(options: Options, port: int, flag: str) -> socket.socket:
     family, address = options.address()
     try:
         listener = socket.create_server((address, port), family=family, backlog=MOST_LOGINS)

@@ -163,6 +163,13 @@ class Session:
         self._enter()
         self._writes += 1
 
+    def release_snapshot(self) -> None:
+        """Before a wait without end, which can only fail the transaction."""
+        if self._writes:
+            raise Failure("25001", "a subscription never ends; commit this transaction's writes first")
+        self._free_connection()
+        self._end_in_duckdb(commit=False)
+
     def portal(self, name: str) -> Portal:
         if name not in self.portals:
             raise Failure("34000", f"there is no cursor or portal {shown(name)}")

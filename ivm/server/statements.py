@@ -269,14 +269,15 @@ def describing(text: str) -> str | None:
     tokens = tokenize(text)
     if tokens[0].word in ("call", "pragma", "show", "describe", "desc", "summarize"):
         return None
-    if "returning" not in (words := _outermost(tokens)):
+    words = _outermost(tokens)
+    if "returning" not in words or (verb := next((word for word in words if word in _TAGS), None)) is None:
         return text
     cursor = Cursor(tokens)
-    _skip_past(cursor, verb := next(word for word in words if word in _TAGS))
+    _skip_past(cursor, verb)
     if verb != "update":
         _skip_past(cursor, "from" if verb == "delete" else "into")
     table = cursor.path() or _unexpected(cursor)
-    next_word = cursor.tokens[cursor.position].word
+    next_word = (cursor.peek() or _unexpected(cursor)).word
     has_alias = cursor.accept("as") or (
         verb != "insert" and next_word not in ("set", "where", "using", "returning")
     )

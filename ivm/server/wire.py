@@ -56,19 +56,28 @@ class Channel:
     def send(self, message: pg.PGMessage) -> None:
         self.write(message.to_wire())
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes, flushes: bool = True) -> None:
         self._unsent += data
-        if len(self._unsent) > _CHUNK:
+        if flushes and len(self._unsent) > _CHUNK:
             self.flush()
 
-    def flush(self) -> None:
+    def flush(self, patiently: bool = False) -> None:
         unsent, self._unsent = memoryview(self._unsent), bytearray()
-        self._wait_at_most(self._patience)
+        self._wait_at_most(None if patiently else self._patience)
         try:
             while unsent:
                 unsent = unsent[self.socket.send(unsent[: 4 * _CHUNK]) :]
         except OSError:
             raise Gone from None
+
+    def offer(self, data: bytes) -> bytes:
+        """Send what the socket takes at once, and return the rest. The caller must send that next."""
+        try:
+            if self.socket.gettimeout() != 0:
+                self.socket.setblocking(False)
+            return data[self.socket.send(data[:_CHUNK]) :]
+        except OSError:
+            return data
 
     def encrypt(self, context: ssl.SSLContext) -> None:
         if self._received:  # it would pass for a part of the encrypted stream

@@ -8,10 +8,14 @@ import struct
 import subprocess
 import sys
 import time
+from base64 import b64encode
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 
 import psycopg
 import pytest
+from pygwire.messages import Query
 
 PASSWORDS = {"ivm": "wrïter's pass", "reader": "only-looking"}
 ENVIRONMENT = {"IVM_PASSWORD": PASSWORDS["ivm"], "IVM_READER_PASSWORD": PASSWORDS["reader"]}
@@ -91,6 +95,17 @@ class Served:
         assert (done.returncode, done.stderr) == (0, ""), done.stderr
         return done.stdout
 
+    def get(self, path, user="reader", context=None, **headers):
+        """The status and the text of an answer from the HTTP port."""
+        if user is not None:
+            headers["Authorization"] = "Basic " + b64encode(f"{user}:{PASSWORDS.get(user)}".encode()).decode()
+        address = self.url.partition("//")[2]
+        connection = HTTPSConnection(address, context=context) if context else HTTPConnection(address)
+        with closing(connection):
+            connection.request("GET", path, headers=headers)
+            answer = connection.getresponse()
+            return answer.status, answer.read().decode()
+
     def stop(self):
         self.process.terminate()
         try:
@@ -131,6 +146,14 @@ class Raw:
                 break
         return found
 
+    def everything(self):
+        """What arrives until the server closes the connection."""
+        found = b""
+        with suppress(ConnectionResetError):
+            while more := self._file.read1():
+                found += more
+        return found
+
     def kinds(self, *messages, last=b"Z"):
         self.send(*messages)
         return b"".join(kind for kind, _ in self.until(last)).decode()
@@ -143,6 +166,17 @@ class Raw:
         self.socket.close()
         if owner := getattr(self, "_owner", None):
             owner.close()
+
+
+class Subscriber(Raw):
+    def __init__(self, served, view, options=""):
+        super().__init__(served, "reader")
+        assert self.kinds(Query(f"COPY (SUBSCRIBE {view}) TO STDOUT {options}"), last=b"H") == "H"
+
+    def lines(self, count):
+        found = [self.until(b"d") for _ in range(count)]
+        assert all(len(each) == 1 for each in found), found
+        return [payload.decode().removesuffix("\n") for [(_, payload)] in found]
 
 
 def code(connection, sql, parameters=None):

@@ -1,5 +1,6 @@
 """Who gets in, and what they may do. Every file here is the test's own."""
 
+import ssl
 import subprocess
 
 import psycopg
@@ -166,8 +167,18 @@ def test_tls_is_required_once_it_is_set_up(path, tmp_path):
     with Served(path, "--tls-cert", cert, "--tls-key", key, "--password-file", file) as served:
         with served.connect(password="from a file", sslmode="verify-full", sslrootcert=cert) as pg:
             assert pg.pgconn.ssl_in_use and one(pg, "SELECT repeat('x', 1000000)") == "x" * 1_000_000
+            pg.execute("CREATE TABLE t AS SELECT 'first' AS a; CREATE MATERIALIZED VIEW v AS FROM t")
+            with pytest.raises(KeyError), pg.cursor().copy("COPY (SUBSCRIBE v) TO STDOUT") as copy:
+                assert copy.read_row() == ("1", "first")
+                with served.connect(password="from a file") as writer:
+                    writer.execute("INSERT INTO t VALUES (repeat('x', 1000000))")
+                assert copy.read_row() == ("1", "x" * 1_000_000)
+                raise KeyError
         with pytest.raises(psycopg.OperationalError, match="needs TLS"):
             served.connect(password="from a file", sslmode="disable")
+        assert served.get("/health", None, ssl.create_default_context(cafile=cert)) == (200, "ok\n")
+        with pytest.raises(OSError):
+            served.get("/health", None)
         with Raw(served, None) as raw:
             assert raw.kinds(m.SSLRequest(), m.StartupMessage({"user": "ivm"})) == "E"
 
