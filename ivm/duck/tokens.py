@@ -1,5 +1,6 @@
 """SQL text as tokens, by DuckDB's own lexer, so that strings and comments are never taken for keywords."""
 
+import re
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from ivm.quoting import fold
 Path = tuple[str, ...]
 
 _WORDS = (duckdb.token_type.keyword, duckdb.token_type.identifier)
+#: Pasted SQL has them. DuckDB's parser takes them for spaces, but its lexer alone for letters.
+_SPACES = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u2060\u3000\ufeff]")
 
 
 class Token(NamedTuple):
@@ -91,8 +94,10 @@ class Cursor:
 
 def _lex(sql: str) -> Iterator[tuple[Token, duckdb.token_type]]:
     data = sql.encode()
-    starts = [*duckdb.tokenize(sql), (len(data), duckdb.token_type.comment)]
+    spaced = sql if sql.isascii() else _SPACES.sub(lambda match: " " * len(match[0].encode()), sql)
+    blanked = spaced.encode()
+    starts = [*duckdb.tokenize(spaced), (len(data), duckdb.token_type.comment)]
     for (start, kind), (end, _) in pairwise(starts):
-        raw = data[start:end].rstrip()
+        raw = data[start : start + len(blanked[start:end].rstrip())]
         text = raw.decode()
         yield Token(text, start, start + len(raw), kind in _WORDS, fold(text)), kind
