@@ -103,6 +103,20 @@ def test_day_numbers_are_not_taken_for_seconds(ivm):
     assert "is taken for seconds" in ivm(*arguments, "1m").err
 
 
+def test_a_spreadsheets_day_numbers_name_their_option(ivm, con):
+    con.execute("CREATE TABLE t(n INT, day DATE)")
+    assert "--time-format excel" in ivm.error("load", ":memory:m", "t", ivm.file("n,day\n1,45304\n"))
+    ivm("load", ":memory:m", "t", "f", "--time-format", "excel")
+    assert con.sql("SELECT day::TEXT FROM t").fetchall() == [("2024-01-13",)]
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u2009", "\u3000"])
+def test_pasted_sql_may_have_other_spaces(ivm, space):
+    script = "CREATE TABLE t AS SELECT 'a b ' AS x; CREATE MATERIALIZED VIEW v AS FROM t ; FROM v; "
+    out = ivm("sql", "-f", ivm.file(script.replace(" ", space)), "--format", "json").out
+    assert json.loads(out) == [{"x": f"a{space}b{space}"}]
+
+
 def test_a_point_that_may_separate_thousands_is_not_guessed(ivm, con):
     for text in (GERMAN, GERMAN.replace(";", "\t"), "a;b;n\nx;y;1.200\n"):
         assert "line 2: the point in '1.200' could mark" in ivm.error(
@@ -121,6 +135,7 @@ def test_a_point_that_may_separate_thousands_is_not_guessed(ivm, con):
         ["1.200", "980,25", "-1.234.567,5"],
         ["1,200", "980.25", "-1,234,567.50"],
         ["1 200", "980,25", "−1\u00a0234\u202f567,50"],
+        ["1.2E+03", "98025e-2", "-1234567.5"],
         ["1'200", "980.25", "-1’234’567.50"],
         ["₹1,200", "₹980.25", "-₹12,34,567.50"],
         ["$1,200.00", "$ 980.25", "($1,234,567.50)"],

@@ -1,7 +1,9 @@
 """The types of a new table's columns. Text gets a type only if that keeps different values different."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
+from decimal import Decimal
 from typing import TypeAlias
 
 import numpy as np
@@ -38,6 +40,7 @@ _OTHER_DATE = (
     r"|(\d\d?|[a-z]{3,9})[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{4})"
     r"([ ,T]+\d\d?:.*)?"
 )
+_WITH_EXPONENT = r"[-+]?[0-9]+\.?[0-9]*[eE][-+]?[0-9][0-9]?"
 _CENTS = 2
 #: The digits of DuckDB's decimals of 64 and of 128 bits.
 _NARROW_DIGITS, _WIDE_DIGITS = 18, 38
@@ -106,6 +109,10 @@ def _money(batch: Batch, index: int, options: Options) -> tuple[Values, str]:
     mark = options.decimal if roles.is_text(batch.table.column(index).type) else "."
     table = batch.table.set_column(index, batch.table.column_names[index], written)
     values = Numbers(mark, money=True).respelled(replace(batch, table=table), index)
+    if pc.any(_matches(values, _WITH_EXPONENT)).as_py():
+        words = values.to_pylist()
+        plain = [f"{Decimal(word):f}" if re.fullmatch(_WITH_EXPONENT, word or "") else word for word in words]
+        values = pa.chunked_array([plain], pa.string())
     parts = pc.extract_regex(values, r"^[-+]?(?:0*(?P<whole>\d*)\.?(?P<places>\d*?)0*)$")
     is_amount = pc.and_(parts.is_valid(), pc.match_substring_regex(values, r"\d"))
     if (row := first(pc.and_not(values.is_valid(), is_amount))) is not None:

@@ -174,6 +174,11 @@ class Times:
                     written.append(str(_EPOCH + (self._counted(word) + 500) // 1000 * _MICROSECOND))
                 elif strict or self._pattern or _DATE.fullmatch(word.lower()):
                     written.append(str(self._moment(word)))
+                elif _NUMBER.fullmatch(word):
+                    raise ValueError(
+                        f"{shown(word)} is a number, not a date; "
+                        "say what it counts with --time-format excel, s, ms or %Y%m%d"
+                    )
                 else:
                     written.append(word)
             except (ValueError, OverflowError) as error:

@@ -88,8 +88,11 @@ def _rows(file: IO[bytes], archive: ZipFile, source: str, options: Options) -> I
 def _check_size(archive: ZipFile, source: str) -> None:
     """openpyxl holds all shared strings, and each cell whole, before anything can be checked."""
     parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
-    size = sum(part.file_size for part in archive.infolist())
-    if size > max(_SMALL_BYTES, _MOST_PACKED * sum(part.compress_size for part in archive.infolist())):
+    # A picture does not shrink, and must not make up for the parts that do.
+    size = sum(
+        part.file_size for part in archive.infolist() if part.file_size > _MOST_PACKED * part.compress_size
+    )
+    if size > _SMALL_BYTES:
         raise InputError(
             f"{source}: the workbook unpacks to {size >> 20:,} MiB, over {_MOST_PACKED} times its size; "
             "save the sheet as CSV"
