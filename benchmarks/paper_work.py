@@ -1,7 +1,7 @@
 """The largest work of any one update against m, for every algorithm and for a plain scan.
 
 Steps are counted, not timed. Those inside matrix products are reported apart. A full run takes about
-half an hour.
+a quarter of an hour.
 """
 
 import sys
@@ -21,8 +21,6 @@ from ivm.counting.protocol import Shape
 from ivm.errors import MemoryLimitError
 
 SIZES = (300, 1_000, 3_000, 10_000, 30_000, 100_000)
-#: A job first appears in hubs near m = 4,000. That line runs on, to two orders of magnitude above that.
-FURTHER = {("hubs", "assadi_shah"): (300_000, 1_000_000)}
 MEMORY_LIMIT = 2 << 30
 
 #: Each contender's colour and marker.
@@ -37,6 +35,8 @@ STYLES = {
 
 #: An exponent is fitted over this range of m at the top of its line: constant terms flatten the bottom.
 FITTED_RANGE = 100
+#: A job first appears in hubs near m = 4,000. That line is fitted above the step.
+NARROWER = {("hubs", "assadi_shah"): 10}
 
 #: The scan and wedges have no phases, chunks or classes, and are too slow for a whole stream on a loaded
 #: graph. They take this many changes from its middle, which can only understate their largest work.
@@ -90,7 +90,7 @@ def run(bench):
     results = {}
     for family in FAMILIES:
         for algorithm in STYLES:
-            sizes = SIZES[:3] if bench.quick else SIZES + FURTHER.get((family, algorithm), ())
+            sizes = SIZES[:3] if bench.quick else SIZES
             results[family, algorithm] = series(algorithm, family, sizes)
             print(family, algorithm, results[family, algorithm], file=sys.stderr, flush=True)
     return report(bench, results)
@@ -158,7 +158,7 @@ def series(algorithm, family, sizes):
     return found
 
 
-def exponent(found, fitted_range=FITTED_RANGE):
+def exponent(found, fitted_range):
     """The slope of a least-squares line through the logarithms."""
     sizes = [m for m in found if m * fitted_range >= max(found)]
     return np.polyfit(np.log(sizes), np.log([found[m].steps for m in sizes]), 1)[0]
@@ -176,7 +176,10 @@ def report(bench, results):
     exponents = [
         [
             family,
-            *(f"{exponent(results[family, a]):z.2f}" for a in STYLES),
+            *(
+                f"{exponent(results[family, a], NARROWER.get((family, a), FITTED_RANGE)):z.2f}"
+                for a in STYLES
+            ),
             f"{exponent(results[family, 'assadi_shah'], np.inf):z.2f}",
             f"{multiple_of_bound(results[family, 'assadi_shah']):.1f}",
         ]
