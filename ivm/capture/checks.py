@@ -13,7 +13,7 @@ is made only when a cheaper test asks for it:
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ivm.capture import views
 from ivm.storage.layout import ViewLayout
@@ -24,27 +24,56 @@ LONG_SHARE = 0.02
 _LOWEST_MARK = "min(CASE WHEN weight <= 0 OR mark = 0 THEN mark END)"
 
 
-def summary_sql(layout: ViewLayout, log: str) -> str:
-    """One row: the progress, the log's `entries` and `changes`, `needs_checksum`, and `is_long`.
+class Logged(NamedTuple):
+    """The entries of one source."""
 
-    `lower_size` is about the number of rows in the views below.
-    """
+    source: int
+    entries: int
+    changes: int
+    growth: int
+    least_weight: int
+    greatest_weight: int
+    lowest_mark: int | None
+    checksum: int
+
+
+def summary_sql(layout: ViewLayout, log: str) -> str:
+    """One row for a stored view: the progress, the log's `changes`, `needs_checksum`, and `is_long`."""
     numbers = layout.captured
     counts = "".join(f", (SELECT count(*) AS rows{at} FROM {layout.table(at)})" for at in numbers)
     entries = "".join(f", count(*) FILTER (source = {at}) AS entries{at}" for at in numbers)
     rows = " + ".join(f"rows{at}" for at in numbers) or "0"
     is_long = " OR ".join(f"entries{at} > {LONG_SHARE} * rows{at}" for at in numbers) or "false"
-    lower_size = " + ".join(f"(SELECT count(*) FROM {view.state})" for view in layout.lower.values()) or "0"
     return f"""
-        SELECT epoch, size, checksum, is_stale OR {views.is_behind_sql(layout)} AS is_stale,
-            {lower_size} AS lower_size, entries, changes, {is_long} AS is_long,
+        SELECT is_stale, changes, {is_long} AS is_long,
             size + growth <> {rows} OR repeats OR coalesce(lowest_mark < fence, false) AS needs_checksum
         FROM {layout.progress}{counts}, (
-            SELECT count(*) AS entries, count(nullif(weight, 0)) AS changes{entries},
-                coalesce(sum(weight * ({layout.is_captured})::INT), 0) AS growth,
-                {_LOWEST_MARK} AS lowest_mark,
-                {_repeats(layout, "weight < 0")} AS repeats
+            SELECT count(nullif(weight, 0)) AS changes{entries}, coalesce(sum(weight), 0) AS growth,
+                {_LOWEST_MARK} AS lowest_mark, {_repeats(layout, "weight < 0")} AS repeats
             FROM {log})"""
+
+
+def progress_sql(layout: ViewLayout) -> str:
+    """One row: `epoch`, `fence`, `size`, `is_stale`, the tables' rows now, and about those of lower views."""
+    counted = [*map(layout.table, layout.captured), *(view.state for view in layout.lower.values())]
+    counts = "".join(f", (SELECT count(*) AS rows{at} FROM {table})" for at, table in enumerate(counted))
+    names, own = [f"rows{at}" for at in range(len(counted))], len(layout.captured)
+    return (
+        f"SELECT epoch, fence, size, is_stale OR {views.is_behind_sql(layout)}, "
+        f"{' + '.join(names[:own]) or 0}, {' + '.join(names[own:]) or 0} FROM {layout.progress}{counts}"
+    )
+
+
+def by_source_sql(layout: ViewLayout, log: str) -> str:
+    """A row for each source that has entries, with the fields of `Logged`."""
+    return (
+        f"SELECT source, count(*), count(nullif(weight, 0)), sum(weight), min(weight), max(weight), "
+        f"{_LOWEST_MARK}, sum(weight::HUGEINT * {_entry_hash(layout)}) FROM {log} GROUP BY source"
+    )
+
+
+def repeats_sql(layout: ViewLayout, log: str) -> str:
+    return f"SELECT {_repeats(layout, 'weight < 0')} FROM {log}"
 
 
 def short_summary_sql(layout: ViewLayout, log: str) -> str:
@@ -78,13 +107,16 @@ def table_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
 
 
 def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
-    """One row: how much the log's entries add to both of those."""
-    cases = "".join(f" WHEN {at} THEN {_hash(at, slots)}" for at, slots in enumerate(layout.slots))
-    hashed = f"CASE source{cases} END" if cases else "0"
+    """One row: how much the log's entries add to that hash."""
     return (
-        f"SELECT coalesce(sum(weight::HUGEINT * {hashed}), 0)::HUGEINT AS checksum, "
-        f"coalesce(sum(weight), 0)::BIGINT AS size FROM {layout.log} WHERE {gate} AND {layout.is_captured}"
+        f"SELECT coalesce(sum(weight::HUGEINT * {_entry_hash(layout)}), 0)::HUGEINT AS checksum "
+        f"FROM {layout.log} WHERE {gate}"
     )
+
+
+def _entry_hash(layout: ViewLayout) -> str:
+    cases = "".join(f" WHEN {at} THEN {_hash(at, layout.slots[at])}" for at in layout.captured)
+    return f"CASE source{cases} ELSE 0 END" if cases else "0"
 
 
 def _hash(index: int, columns: Sequence[str]) -> str:

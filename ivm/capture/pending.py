@@ -8,7 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks, views
 from ivm.capture.protocol import Capture
-from ivm.duck.connection import row
+from ivm.duck.connection import Parsed, row
 from ivm.quoting import literal
 from ivm.storage.layout import ViewLayout
 
@@ -16,16 +16,39 @@ from ivm.storage.layout import ViewLayout
 class Pending:
     """Good while the transaction that it was read in is open. `log` is the relation of its entries."""
 
-    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str) -> None:
-        self._con, self._capture, self.log = con, capture, log
-        summary = row(
-            con,
-            "SELECT epoch, entries, changes, needs_checksum, is_stale, size, lower_size "
-            f"FROM ({checks.summary_sql(capture.layout, log)})",
+    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str, parsed: Parsed) -> None:
+        self._con, self._capture, self.log, layout = con, capture, log, capture.layout
+        #: An epoch names one stored state.
+        [(self.epoch, fence, size, self._is_stale, rows, lower)] = parsed.rows(
+            con, checks.progress_sql(layout)
         )
-        #: An epoch names one stored state, and `size` is the sources' rows then. A change has a weight.
-        self.epoch, self.entries, self.changes, self._needs_checksum, self._is_stale = summary[:5]
-        self._table_size, self.size = summary[5], summary[5] + summary[6]
+        logged = [checks.Logged(*each) for each in parsed.rows(con, checks.by_source_sql(layout, log))]
+        #: The sources' rows in that state. A change is an entry that has a weight.
+        self.size = size + lower
+        self.entries, self.changes = (
+            sum(each.entries for each in logged),
+            sum(each.changes for each in logged),
+        )
+        numbers = range(len(layout.sources))
+        #: For each source, whether it has changes, and whether any of them is a delete.
+        self.changed = tuple(any(each.source == at and each.changes for each in logged) for at in numbers)
+        self.shrunk = tuple(
+            any(each.source == at and each.least_weight < 0 for each in logged) for at in numbers
+        )
+
+        own = [each for each in logged if each.source not in layout.lower]
+        self._rows, self._checksum = (
+            size + sum(each.growth for each in own),
+            sum(each.checksum for each in own),
+        )
+        is_mixed = any(each.least_weight < 0 for each in own) and any(
+            each.greatest_weight > 0 for each in own
+        )
+        self._needs_checksum = (
+            self._rows != rows
+            or any(each.lowest_mark is not None and each.lowest_mark < fence for each in own)
+            or (is_mixed and parsed.rows(con, checks.repeats_sql(layout, log))[0][0])
+        )
 
     @property
     def is_empty(self) -> bool:
@@ -48,8 +71,7 @@ class Pending:
             checksum, size = row(con, checks.table_checksum_sql(layout))
             views.catch_up(con, layout)
         else:
-            added, grown = row(con, checks.log_checksum_sql(layout))
-            checksum, size = f"checksum + {added}", self._table_size + grown
+            checksum, size = f"checksum + {self._checksum}", self._rows
         fence = "system.main.current_transaction_id()" if self._needs_checksum else "fence"
         con.execute(
             f"UPDATE {layout.progress} SET epoch = {epoch}, fence = {fence}, last_refresh = {_now()}, "

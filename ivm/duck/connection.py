@@ -3,9 +3,10 @@
 Any failed statement aborts an open transaction, so nothing here learns by trying.
 """
 
+import secrets
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from typing import Any, Protocol, TypeVar
@@ -22,6 +23,8 @@ BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException, duckdb.NotImplement
 _RETRIES = (0.01, 0.05, 0.25, 1.0)
 
 T = TypeVar("T")
+_MOST_PARSED = 200
+_TRANSACTION = "SELECT system.main.current_transaction_id()"
 
 
 class TooSlow(Exception):
@@ -40,6 +43,44 @@ def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
     """The only row of a query. Fetching all of a result ends its statement's transaction."""
     [only] = con.execute(sql).fetchall()
     return tuple(only)
+
+
+class Parsed:
+    """Runs statements that come again and again. Parsing is a quarter of a small one's time."""
+
+    def __init__(self) -> None:
+        self._statements: dict[str, duckdb.Statement] = {}
+
+    def rows(self, con: DuckDBPyConnection, sql: str) -> list[tuple[Any, ...]]:
+        if (statement := self._statements.get(sql)) is None:
+            if len(self._statements) >= _MOST_PARSED:
+                self._statements = {}
+            [statement] = con.extract_statements(sql)
+            self._statements[sql] = statement
+        return con.execute(statement).fetchall()
+
+    def in_transaction(self, con: DuckDBPyConnection) -> bool:
+        """As `open_transaction` tells. A prepared statement would keep the first id."""
+        return self.rows(con, _TRANSACTION) == self.rows(con, _TRANSACTION)
+
+
+class Prepared:
+    """Runs queries that read no table on one connection. DuckDB also binds those only once."""
+
+    def __init__(self, con: DuckDBPyConnection) -> None:
+        self._con = con
+        self._statements: dict[Hashable, duckdb.Statement] = {}
+
+    def rows(self, key: Hashable, query: Callable[[], str]) -> list[tuple[Any, ...]]:
+        if key not in self._statements:
+            name = f"_ivm_{secrets.token_hex(6)}"
+            self._con.execute(f"PREPARE {name} AS {query()}")
+            [self._statements[key]] = self._con.extract_statements(f"EXECUTE {name}")
+        return self._con.execute(self._statements[key]).fetchall()
+
+    def forget(self, is_stale: Callable[[Any], bool]) -> None:
+        for key in list(filter(is_stale, self._statements)):
+            self._con.execute(self._statements.pop(key).query.replace("EXECUTE", "DEALLOCATE"))
 
 
 def listing(con: DuckDBPyConnection, kind: str, columns: str, where: str = "true", **names: str) -> list[Any]:
@@ -66,7 +107,7 @@ def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
 
 def open_transaction(con: DuckDBPyConnection) -> int | None:
     """The id of the transaction that BEGIN opened on this connection, if there is one."""
-    first, second = (row(con, "SELECT system.main.current_transaction_id()")[0] for _ in range(2))
+    first, second = (row(con, _TRANSACTION)[0] for _ in range(2))
     return int(first) if first == second else None
 
 

@@ -1,14 +1,12 @@
 """Whether the database still is as a view's record says. Only the catalog is read, so nothing can fail."""
 
-import secrets
 from collections.abc import Callable, Collection, Iterable
 from enum import Enum, auto
 
-import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
-from ivm.duck.connection import listing, setting_sql, settings
+from ivm.duck.connection import Prepared, listing, setting_sql, settings
 from ivm.duck.names import Name, find
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, literal
@@ -39,8 +37,7 @@ class HealthCheck:
     """Checks views on one connection."""
 
     def __init__(self, con: DuckDBPyConnection) -> None:
-        self._con = con
-        self._statements: dict[tuple[object, ...], duckdb.Statement] = {}
+        self._prepared = Prepared(con)
         #: Each view's fingerprint when it last passed the full check, with no temporary object hiding it.
         self._fingerprints: dict[tuple[str, str], list[tuple[str, ...]]] = {}
 
@@ -73,20 +70,21 @@ class HealthCheck:
             self._fingerprints[record.key] = fingerprint
         return True
 
+    def is_visible(self, record: Record) -> bool:
+        """Whether no temporary object has the view's name, and the connection's settings are the view's."""
+        values = [(",".join(record.settings.values()),)] if record.settings else []
+        return self._rows(_visibility_sql, record) == values
+
     def forget(self, kept: set[tuple[str, str]]) -> None:
         """Let go of all views but those with these keys."""
-        for key in [key for key in self._statements if key[0] not in kept]:
-            self._con.execute(self._statements.pop(key).query.replace("EXECUTE", "DEALLOCATE"))
+        self._prepared.forget(lambda key: key[0] not in kept)
         self._fingerprints = {key: rows for key, rows in self._fingerprints.items() if key in kept}
 
     def _rows(self, query: Callable[[Record], str], record: Record) -> list[tuple[str, ...]]:
         """The catalog's functions are bound once when prepared, which saves most of their cost."""
-        key = record.key, query, record.name, record.dependencies
-        if key not in self._statements:
-            name = f"_ivm_{secrets.token_hex(6)}"
-            self._con.execute(f"PREPARE {name} AS {query(record)}")
-            [self._statements[key]] = self._con.extract_statements(f"EXECUTE {name}")
-        return self._con.execute(self._statements[key]).fetchall()
+        return self._prepared.rows(
+            (record.key, query, record.name, record.dependencies), lambda: query(record)
+        )
 
 
 def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
@@ -146,20 +144,26 @@ def _definitions_sql(record: Record) -> str:
 
 def _fingerprint_sql(record: Record) -> str:
     """An object that is replaced gets a new oid. DuckDB narrows these listings by equalities, cheaply."""
-    database, name = literal(record.name.database), f"lower({literal(record.name.name)})"
+    database = literal(record.name.database)
     views = [name[1:] for name in (record.name, *record.named("view"))]
     parts = [
         f"SELECT trigger_name FROM system.main.duckdb_triggers() WHERE database_name = {database} "
         f"AND starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
-        *(
-            f"SELECT {column} FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
-            for function, column, _ in (CATALOGS["table"], CATALOGS["view"])
-        ),
+        _visibility_sql(record),
         *(
             f"SELECT view_oid::VARCHAR FROM system.main.duckdb_views() WHERE database_name = {database} "
             f"AND schema_name = {literal(schema)} AND view_name = {literal(view)}"
             for schema, view in views
         ),
+    ]
+    return " UNION ALL ".join(parts)
+
+
+def _visibility_sql(record: Record) -> str:
+    name = f"lower({literal(record.name.name)})"
+    parts = [
+        f"SELECT {column} FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
+        for function, column, _ in (CATALOGS["table"], CATALOGS["view"])
     ]
     if record.settings:
         parts.append(f"SELECT concat_ws(',', {', '.join(map(setting_sql, record.settings))})")

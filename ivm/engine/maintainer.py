@@ -9,6 +9,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.capture.pending import Pending
+from ivm.duck.connection import Parsed
 from ivm.duck.names import Scope
 from ivm.errors import Error
 from ivm.planner.plan import Plan
@@ -39,6 +40,7 @@ class Maintainer:
         #: Whether a read has found the log short since a writer last asked.
         self.log_was_short = False
         self._strategy = choose_strategy(plan, record.layout, options, cluster)
+        self._parsed = Parsed()
         self._lock = threading.RLock()
 
     @property
@@ -55,8 +57,8 @@ class Maintainer:
         finally:
             self._lock.release()
 
-    def pending(self, con: DuckDBPyConnection) -> Pending:
-        return Pending(con, self.capture, self.capture.pending_sql)
+    def pending(self, con: DuckDBPyConnection, log: str | None = None) -> Pending:
+        return Pending(con, self.capture, log or self.capture.pending_sql, self._parsed)
 
     def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope] | None:
         with self.strategy() as strategy:

@@ -8,7 +8,7 @@ import duckdb
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
 from ivm.duck.connection import BAD_VALUE, current_zone, is_aborted, snapshot, time_zone
-from ivm.duck.names import Scope
+from ivm.duck.names import Scope, scope
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
@@ -22,8 +22,8 @@ from ivm.strategies import algebra
 from ivm.strategies.protocol import Reading
 
 
-def read_quickly(session: Session, path: Path) -> tuple[Plan, Reading] | None:
-    """The view that `path` means, in two small statements, if nothing is unusual.
+def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[Plan, Reading] | None:
+    """The view that `path` means, with few statements, if nothing is unusual.
 
     The health check comes last, so that it also covers the log that was read. Reading a log that does not
     exist would abort the user's transaction, so the directory must be known to be current.
@@ -31,11 +31,18 @@ def read_quickly(session: Session, path: Path) -> tuple[Plan, Reading] | None:
     records = session.directory.named(path[-1])
     if len(records) != 1 or not session.directory_is_current():
         return None
-    maintainer = session.engine.maintainers.get(records[0].key)
-    if maintainer is not None and (found := _from_short_log(session, maintainer)):
-        reading, here = found
-        if here.tries_first(path, records[0].name) and session.health.is_healthy_and_visible(records[0]):
-            return maintainer.plan, reading
+    [record] = records
+    if (maintainer := session.engine.maintainers.get(record.key)) is None:
+        return None
+    if found := _from_short_log(session, maintainer):
+        is_meant = found[1].tries_first(path, record.name) and session.health.is_healthy_and_visible(record)
+        return (maintainer.plan, found[0]) if is_meant else None
+    if not session.can_write(record) or session.in_transaction() or (not may_move and moves(session, record)):
+        return None
+    stack = [*session.directory.below(record), record]
+    if scope(session.con).tries_first(path, record.name) and all(map(session.health.is_visible, stack)):
+        with suppress(Busy, NeedsRepair, duckdb.TransactionException, *BAD_VALUE):
+            return maintainer.plan, session.refresh(record)
     return None
 
 

@@ -8,7 +8,6 @@ from functools import partial
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import views
-from ivm.capture.pending import Pending
 from ivm.duck.connection import BAD_VALUE, TooSlow, time_zone, transaction
 from ivm.engine.health import HealthCheck
 from ivm.engine.maintainer import Maintainer, NeedsRepair
@@ -87,7 +86,7 @@ def _run(
     if not health.is_healthy(record):
         raise NeedsRepair
     maintainer.capture.fill_log(con)
-    pending = Pending(con, maintainer.capture, record.layout.log)
+    pending = maintainer.pending(con, record.layout.log)
     pending.needs_recount = step.has_failed or pending.needs_recount
     has_moved = pending.entries or pending.needs_recount or maintainer.plan.moves
     # After a failure nobody is handed changes, for the rows as they were may be what fails.

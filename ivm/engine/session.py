@@ -15,7 +15,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.capture.pending import backlog
-from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
+from ivm.duck.connection import BAD_VALUE, Parsed, transaction
 from ivm.duck.names import scope, searching
 from ivm.engine import install
 from ivm.engine.directory import Directory
@@ -44,7 +44,7 @@ class Session:
     def __init__(self, con: DuckDBPyConnection, engine: Engine) -> None:
         self.con = con
         self.engine, self._clock = engine, engine.clock
-        self.health = HealthCheck(con)
+        self.health, self._parsed = HealthCheck(con), Parsed()
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
         self.saw_uncommitted = False
         self._directory: Directory | None = None
@@ -79,7 +79,7 @@ class Session:
         return not may_differ and self.directory.loaded == self._clock.generation
 
     def in_transaction(self) -> bool:
-        return open_transaction(self.con) is not None
+        return self._parsed.in_transaction(self.con)
 
     def may_have_triggers(self) -> bool:
         """Whether a view may capture by triggers. Runs no statement, so an aborted transaction can ask."""

@@ -54,7 +54,7 @@ class Queries:
         # A reading stands for a view only if it is of the snapshot that the rest of the statement will read.
         alone = len({table.path for table in reads.tables}) == 1 and all(t.replaceable for t in reads.tables)
         alone = alone and not lazy and self._all_built_in(reads.functions)
-        if alone and (quick := reading.read_quickly(session, reads.tables[0].path)):
+        if alone and (quick := reading.read_quickly(session, reads.tables[0].path, not _CLOCK(sql))):
             plan, (query, number) = quick
             plain = number is not None and not has_parameters and not reads.functions
             prepared = self._repeated.statement(sql, reads, plan, number or 0) if plain else None

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ivm.duck.connection import BAD_VALUE, retrying, settings, snapshot
-from ivm.duck.names import Name, find, parse_name, place
+from ivm.duck.names import Name, find, parse_name, place, scope
 from ivm.duck.settings import MEANING_SETTINGS
 from ivm.duck.tokens import Path, split_script
 from ivm.engine import install
@@ -38,6 +38,11 @@ def named(session: Session, name: str) -> Record:
     if not isinstance(name, str):
         raise InputError(f"a view's name is text, not {type(name).__name__}")
     path = parse_name(name)
+    for record in session.directory.named(path[-1]):
+        if scope(session.con).tries_first(path, record.name) and session.health.is_healthy_and_visible(
+            record
+        ):
+            return record
     return lookup(session, path) or lookup(session, (name,)) or require(session, path)
 
 

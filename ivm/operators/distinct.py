@@ -19,6 +19,7 @@ class Distinct(Operator):
     #: The columns in which equal values can be told apart.
     inexact: tuple[int, ...]
 
+    is_unique = True
     label = "DISTINCT: counts the rows that change"
 
     @property

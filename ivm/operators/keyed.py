@@ -16,6 +16,7 @@ from ivm.duck.gates import any_row, gated, small
 from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
 from ivm.operators.protocol import Delta, Operator
+from ivm.operators.scan import only_grows
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Keyed(Operator):
         return [name for name, _ in self.items]
 
     @property
+    def is_unique(self) -> bool:
+        return self.selects == "values" or self.tail.startswith("GROUP BY")
+
+    @property
     def reruns(self) -> str:
         return "" if self.keys or self.selects or self.is_bounded else self.kind
 
@@ -64,7 +69,8 @@ class Keyed(Operator):
             changes = delta.share(small(f"SELECT DISTINCT * FROM ({' UNION ALL '.join(each)})"))
         old = delta.share(f"FROM {matching(delta.stored, changes, self.keys)}")
         rows = self._candidates(delta, first, changes, old) if self.selects else self._of_keys(first, changes)
-        new = gated(self._over([rows, *others]), any_row([changes]))
+        new = self._over([rows, *others])
+        new = new if self.keys else gated(new, any_row([changes]))
         return f"({weighted(new, self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
 
     def reads(self, columns: set[str]) -> list[set[str]]:
@@ -89,11 +95,13 @@ class Keyed(Operator):
 
     def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
         """Rows from which it selects what it would from all those of the changed keys."""
+        known = f"(FROM {old} UNION ALL {inserted(changes, self.columns)})"
+        if only_grows(self.inputs[0], delta):
+            return known
         values = [same([name], "_ivm_r", "_ivm_d") for name in self.columns if name not in self.keys]
         is_taken = (" OR " if self.selects == "values" else " AND ").join(values) or "true"
         condition = f"{same(self.keys, '_ivm_r', '_ivm_d')} AND {WEIGHT} < 0 AND ({is_taken})"
         lost = delta.share(small(f"FROM {old} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"))
-        known = f"(FROM {old} UNION ALL {inserted(changes, self.columns)})"
         return (
             f"(FROM {matching(known, lost, self.keys, 'ANTI')} "
             f"UNION ALL SELECT {listed(self.columns)} FROM {self._of_keys(rows, lost)})"

@@ -15,7 +15,7 @@ from ivm.duck.gates import any_row, gated, small
 from ivm.operators.bags import listed, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
 from ivm.operators.protocol import Delta, Operator
-from ivm.operators.scan import may_change
+from ivm.operators.scan import may_change, only_grows
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class Lookup(Operator):
             changes = delta.share(weighted(delta.of(left), self.carried))
             deleted = f"({small(f'FROM {changes} WHERE {WEIGHT} < 0')}) AS _ivm_d"
             condition = same(self.carried, own, "_ivm_d")
-            linked.append(f"SELECT rowid, * FROM {delta.stored} AS {own} SEMI JOIN {deleted} ON {condition}")
+            lost = f"SELECT rowid, * FROM {delta.stored} AS {own} SEMI JOIN {deleted} ON {condition}"
+            linked += [] if only_grows(left, delta) else [lost]
             parts.append(f"FROM {changes}")
         for role, child in enumerate(self.inputs[1:], 1):
             if may_change(child, delta):

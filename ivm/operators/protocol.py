@@ -17,6 +17,8 @@ class Operator(Protocol):
 
     #: Whether its rows are kept in a table. Its rule may read that, and the operators above it only do.
     is_stored: ClassVar[bool] = False
+    #: Whether inserts into its inputs only ever give inserts.
+    is_monotone: ClassVar[bool] = False
     #: Whether it reads the clock, so that its rows change without a write.
     moves: bool = False
 
@@ -28,6 +30,11 @@ class Operator(Protocol):
     def reruns(self) -> str:
         """The construct in words, if any change makes it run on its whole input."""
         return ""
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether it is known to have no row twice."""
+        return False
 
     if TYPE_CHECKING:  # a dataclass would take the property for its field's default
 
@@ -59,6 +66,8 @@ class Inputs(NamedTuple):
     changes: tuple[str, ...]
     #: Whether each source has any changes, if known. DuckDB takes long to plan a join, even of nothing.
     changed: tuple[bool, ...] | None = None
+    #: Whether each has any deletes, if known.
+    shrunk: tuple[bool, ...] | None = None
 
     @classmethod
     def of(cls, layout: ViewLayout, log: str) -> "Inputs":

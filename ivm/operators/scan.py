@@ -21,6 +21,7 @@ class Scan(Operator):
     read: tuple[Column, ...]
 
     inputs = ()
+    is_monotone = True
     label = "table"
 
     @property
@@ -36,6 +37,7 @@ class Scan(Operator):
             return changes
         net = netted(changes, self.columns, [column.name for column in self.read if not column.exact])
         if delta.form == "netted":
+            net = f"FROM {changes}" if only_grows(self, delta) else net
             return delta.share(small(net))
         unit = f"unnest(list_resize([sign({WEIGHT})], CAST(abs({WEIGHT}) AS UBIGINT), sign({WEIGHT})))"
         return delta.share(weighted(f"({net})", self.columns, unit))
@@ -50,3 +52,11 @@ class Scan(Operator):
 def may_change(operator: Operator, delta: Delta) -> bool:
     changed = delta.inputs.changed
     return any(isinstance(part, Scan) and (not changed or changed[part.source]) for part in walk(operator))
+
+
+def only_grows(operator: Operator, delta: Delta) -> bool:
+    """Whether its changes are known to net to inserts."""
+    shrunk = delta.inputs.shrunk
+    parts = list(walk(operator))
+    has_deletes = not shrunk or any(isinstance(part, Scan) and shrunk[part.source] for part in parts)
+    return not has_deletes and all(part.is_monotone for part in parts)

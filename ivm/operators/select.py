@@ -47,6 +47,8 @@ class Select(Operator):
     #: The columns that UNNEST gives. They make rows, even if nothing reads them.
     unnested: frozenset[str] = frozenset()
 
+    is_monotone = True
+
     @property
     def label(self) -> str:
         if not self.inputs:

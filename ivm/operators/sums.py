@@ -1,8 +1,9 @@
-"""Integers summed by group, which is all that COUNT, SUM and AVG need. A sum is linear: Δ Σ X = Σ ΔX.
+"""Exact numbers summed by group, which is all that COUNT, SUM and AVG need. A sum is linear: Δ Σ X = Σ ΔX.
 
 The result has keys g0..gj and measures m0..mk. m0 counts the rows, so a group ends when all are 0.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,16 +13,18 @@ from ivm.operators.expressions import select_sql
 from ivm.operators.protocol import Delta, Operator
 from ivm.operators.select import Select
 
+_DECIMAL = re.compile(r" AS DECIMAL\(38,\d+\)\)$")
+
 
 @dataclass(frozen=True)
 class Sums(Operator):
-    #: Its outputs are the keys, and then the integers to sum.
+    #: Its outputs are the keys, and then the integers to sum, or casts to the widest decimals.
     join: Select
     keys: int
     #: Whether the query has no GROUP BY. Any keys then only split its one row, and the row of NULLs stays.
     single: bool
 
-    is_stored = True
+    is_stored = is_unique = True
     label = "sums: adds the changes to their groups"
 
     @property
@@ -83,5 +86,12 @@ class Sums(Operator):
     def _items(self, weight: str | None) -> list[str]:
         values: list[str] = list(self.join.outputs)
         if weight:
-            values[self.keys :] = [weight if v == "1" else f"({v}) * {weight}" for v in values[self.keys :]]
+            values[self.keys :] = [_times(value, weight) for value in values[self.keys :]]
         return [f"{value} AS {name}" for value, name in zip(values, self.columns, strict=True)]
+
+
+def _times(value: str, weight: str) -> str:
+    """A decimal times a HUGEINT would be a DOUBLE."""
+    if _DECIMAL.search(value):
+        weight = f"CAST({weight} AS DECIMAL(38,0))"
+    return weight if value == "1" else f"({value}) * {weight}"

@@ -10,6 +10,7 @@ from ivm.operators.protocol import Delta, Operator
 class UnionAll(Operator):
     inputs: tuple[Operator, ...]
 
+    is_monotone = True
     label = "UNION ALL: passes changes through"
 
     @property

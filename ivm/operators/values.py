@@ -14,6 +14,7 @@ class Values(Operator):
     width: int
 
     inputs = ()
+    is_monotone = True
     label = "constant rows"
 
     @property

@@ -30,9 +30,9 @@ class Totals(NamedTuple):
 
     #: How many values are not NULL.
     present: str
-    #: Their sum: a HUGEINT without its decimal point, or a DOUBLE.
+    #: Their sum: in the type that SUM gives, or else a HUGEINT without its decimal point.
     sum: str = ""
-    #: The type of the values.
+    #: In that last case, the type of the values.
     type: str = ""
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ivm.duck.numbers import magnitude, unscaled
+from ivm.duck.numbers import magnitude, scale, unscaled
 from ivm.operators.expressions import Sql, spelling
 from ivm.operators.select import Select
 from ivm.operators.sums import Sums
@@ -17,6 +17,8 @@ from ivm.quoting import quote
 _BAND = 24
 #: The bits of a double's fraction, and two to spare for the rounding of log2.
 _FRACTION = 54
+#: A decimal with more digits after its point leaves too few before it to be compared with an integer.
+_SUMMED_SCALE = 18
 
 
 def plan_delta(block: Block, types: Types) -> tuple[JoinQuery, Output]:
@@ -66,10 +68,14 @@ class _State:
         count = self._measure(value if value == "1" else f"CAST(({value}) IS NOT NULL AS INTEGER)")
         if aggregate.function == "count":
             return Totals(count)
+        if (
+            0 < scale(kind) <= _SUMMED_SCALE
+        ):  # DuckDB sums decimals several times faster than it unscales them
+            return Totals(count, self._measure(f"CAST({value} AS DECIMAL(38,{scale(kind)}))"))
         if magnitude(kind):
             return Totals(count, self._measure(unscaled(value, kind, "HUGEINT")), kind)
         if kind in ("FLOAT", "DOUBLE", "UHUGEINT"):
-            return Totals(count, self._float_measure(f"CAST({value} AS DOUBLE)"), "DOUBLE")
+            return Totals(count, self._float_measure(f"CAST({value} AS DOUBLE)"))
         raise NotIncremental(f"{aggregate.function.upper()} of {kind} values")
 
     def group_key(self, number: int) -> str:

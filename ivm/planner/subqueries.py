@@ -247,6 +247,8 @@ def _correlated_last(select: Select, context: Context) -> Select:
     tables = context.names.quoted_tables
     if not select.inputs or any(has_parameter(child.rows(tables)) for child in select.inputs):
         return select
+    if not any(map(has_parameter, (*select.conditions, *select.outputs))):
+        return select
     own = tuple(test for test in select.conditions if not has_parameter(test))
     tests = [test for test in select.conditions if has_parameter(test)]
     join, moved = gathered(Select(select.inputs, own, ()), [*tests, *select.outputs])

@@ -3,7 +3,7 @@
 from duckdb import DuckDBPyConnection
 
 from ivm.capture.pending import Pending
-from ivm.duck.connection import row
+from ivm.duck.connection import Parsed
 from ivm.operators.protocol import Inputs
 from ivm.planner.plan import JoinQuery, Plan, Rerun
 from ivm.quoting import quote
@@ -24,6 +24,7 @@ _DELTA = quote("temp", "main", "_ivm_delta")
 class SqlStrategy(Strategy):
     def __init__(self, plan: Plan, layout: ViewLayout) -> None:
         self._plan, self._state = plan, layout.state
+        self._parsed = Parsed()
         self._inputs = Inputs.of(layout, layout.log)
         self._stored = Reading(algebra.output_sql(plan, layout.state))
 
@@ -41,8 +42,7 @@ class SqlStrategy(Strategy):
         elif not pending.changes:
             return self._stored, None
         else:
-            if len(plan.sources) > 1:  # planning the terms of unchanged tables would take most of the time
-                inputs = inputs._replace(changed=row(con, algebra.changed_sql(inputs)))
+            inputs = inputs._replace(changed=pending.changed)
             statements = algebra.refresh_sql(plan, inputs, state)
             # Under a LIMIT, a group that no change touches may come or go too.
             if (
@@ -59,7 +59,7 @@ class SqlStrategy(Strategy):
                 )
         changes = ViewChanges.starting(con, affected, *temporary) if wants_changes else None
         for statement in statements:
-            con.execute(statement)
+            self._parsed.rows(con, statement)
         return self._stored, changes
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:

@@ -1,6 +1,8 @@
 """Keeps a tree of operators. Each stage's changes are worked out, stored, and passed to the next."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from duckdb import DuckDBPyConnection
 
@@ -8,10 +10,10 @@ from ivm.capture.pending import Pending
 from ivm.counting.keyed import Reload, RingSpec
 from ivm.counting.registry import DEFAULT_ALGORITHM
 from ivm.duck.arrow import streamed
-from ivm.duck.connection import relation, row
+from ivm.duck.connection import Parsed, relation, row
 from ivm.errors import CountOverflow
 from ivm.operators import ring_edges
-from ivm.operators.bags import inserted, netted, same
+from ivm.operators.bags import inserted, listed, netted, same
 from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT, spelling
 from ivm.operators.protocol import Delta, Inputs, walk
@@ -24,7 +26,7 @@ from ivm.strategies.by_sql import LARGE_BATCH
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.strategy import constants
 from ivm.strategies.options import SQL_ALGORITHMS, Options
-from ivm.strategies.protocol import NeedsRecount, Reading, Strategy, ViewChanges
+from ivm.strategies.protocol import NeedsRecount, Reading, Rows, Strategy, ViewChanges
 
 
 class StagedStrategy(Strategy):
@@ -34,6 +36,7 @@ class StagedStrategy(Strategy):
         self._tables = layout.stage_tables(len(self._stages))
         logged = Inputs.of(layout, layout.log)
         self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
+        self._parsed = Parsed()
         self._stored = Reading(algebra.output_sql(plan, layout.state))
         algorithm = DEFAULT_ALGORITHM if plan.algorithm in SQL_ALGORITHMS else plan.algorithm
         self._counters: dict[int, LiveCounter] = {}
@@ -78,19 +81,18 @@ class StagedStrategy(Strategy):
     def _pass_changes(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> ViewChanges | None:
-        changed = [bool(pending.changes)] * len(self._logs)
-        if pending.changes and len(changed) > 1:
-            changed = list(row(con, algebra.changed_sql(Inputs((), self._logs))))
+        changed, shrunk = list(pending.changed), list(pending.shrunk)
         changes, temporary = list(self._logs), []
         for number, stage in enumerate(self._stages):
-            inputs = Inputs(self._rows, tuple(changes), tuple(changed))
-            own, count = quote("temp", "main", f"_ivm_changes{number}"), 0
+            inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk))
+            own, count, lost = quote("temp", "main", f"_ivm_changes{number}"), 0, 0
             if (sql := self._changes(con, number, inputs, pending.epoch)) is not None:
-                [count] = row(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
+                [(count,)] = self._parsed.rows(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
                 temporary.append(own)
             if count:
-                _store(con, stage, self._tables[number], own)
+                lost = _store(partial(self._parsed.rows, con), stage, self._tables[number], own)
             changed.append(bool(count))
+            shrunk.append(bool(lost))
             changes.append(own if count else f"(SELECT *, 0 AS {WEIGHT} FROM {self._tables[number]} LIMIT 0)")
         if wants_changes and changed[-1]:
             return ViewChanges(self._side(own, "-"), self._side(own, "+"), tuple(temporary))
@@ -139,17 +141,22 @@ class StagedStrategy(Strategy):
         return Reading(algebra.output_sql(self._plan, f"({rows})"))
 
 
-def _store(con: DuckDBPyConnection, stage: Stage, table: str, changes: str) -> None:
+def _store(run: Callable[[str], Rows], stage: Stage, table: str, changes: str) -> int:
+    """Add net changes to a stage's table. Returns the number of rows that it has lost."""
     columns = stage.operator.columns
-    lost, gained = row(con, f"SELECT sum(-{WEIGHT}) FILTER ({WEIGHT} < 0), max({WEIGHT}) > 0 FROM {changes}")
+    [(lost, greatest)] = run(f"SELECT -sum(least({WEIGHT}, 0)), max({WEIGHT}) FROM {changes}")
     if lost:
         inexact = [column.name for column in stage.columns if not column.exact]
         tests = [f"{spelling(f'_ivm_s.{c}')} IS NOT DISTINCT FROM {spelling(f'_ivm_d.{c}')}" for c in inexact]
+        matches = " AND ".join([f"{WEIGHT} < 0", same(columns, "_ivm_s", "_ivm_d"), *tests])
         copies = f"""
-            SELECT _ivm_s.rowid FROM {table} AS _ivm_s JOIN {changes} AS _ivm_d
-                ON {" AND ".join([f"{WEIGHT} < 0", same(columns, "_ivm_s", "_ivm_d"), *tests])}
+            SELECT _ivm_s.rowid FROM {table} AS _ivm_s JOIN {changes} AS _ivm_d ON {matches}
             QUALIFY row_number() OVER (PARTITION BY _ivm_d.rowid) <= -{WEIGHT}"""
-        if row(con, f"DELETE FROM {table} WHERE rowid IN ({copies})") != (lost,):
+        rows = f"USING {changes} AS _ivm_d WHERE {matches}"
+        rows = rows if stage.operator.is_unique else f"WHERE rowid IN ({copies})"
+        if run(f"DELETE FROM {table} AS _ivm_s {rows}") != [(lost,)]:
             raise NeedsRecount(f"{table} lacks a row that was to leave it")
-    if gained:
-        con.execute(f"INSERT INTO {table} {inserted(changes, columns)}")
+    if greatest > 0:
+        once = f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
+        run(f"INSERT INTO {table} {once if greatest == 1 else inserted(changes, columns)}")
+    return int(lost)

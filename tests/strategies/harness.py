@@ -116,7 +116,7 @@ class Kept:
         return self.read(f"({algebra.current_sql(self.plan, self.inputs, 'state')})")
 
     def refresh(self):
-        changed = self._rows(algebra.changed_sql(self.inputs))[0] if self.logs else None
+        changed = tuple(bool(self._rows(f"FROM {log} LIMIT 1")) for log in self.logs) or None
         if self.plan.algorithm == "recompute":
             statements = [
                 "DELETE FROM state",

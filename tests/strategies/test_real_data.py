@@ -1,15 +1,14 @@
 """Views over the raw rows of public graphs, and over TPC-H."""
 
-import subprocess
-import sys
-from pathlib import Path
-
+import duckdb
 import pyarrow as pa
 import pytest
 
 import ivm
+from benchmarks import tpch
 from tests.graphs import GRAPHS, raw_edges
-from tests.strategies.harness import LONG
+from tests.strategies.general import only_by_changes
+from tests.strategies.harness import LONG, answer, assert_same
 
 EDGES = "WITH e AS (SELECT s, d FROM raw WHERE s <> d UNION SELECT d, s FROM raw WHERE s <> d)"
 TRIANGLES = f"""{EDGES} SELECT count(*) FROM e a, e b, e c
@@ -18,25 +17,19 @@ WALKS = f"""{EDGES} SELECT count(*) FROM e a, e b, e c, e d
     WHERE a.d = b.s AND b.d = c.s AND c.d = d.s AND d.d = a.s"""
 CYCLES = f"{WALKS} AND a.s < b.s AND a.s < c.s AND b.s < d.s"
 
-Q5 = """
-    SELECT n_name, sum(l_extendedprice * (1 - l_discount)) AS revenue
-    FROM customer, orders, lineitem, supplier, nation, region
-    WHERE c_custkey = o_custkey AND l_orderkey = o_orderkey AND l_suppkey = s_suppkey
-      AND c_nationkey = s_nationkey AND s_nationkey = n_nationkey AND n_regionkey = r_regionkey
-      AND r_name = 'ASIA' AND o_orderdate >= DATE '1994-01-01'
-      AND o_orderdate < DATE '1994-01-01' + INTERVAL 1 YEAR
-    GROUP BY n_name ORDER BY revenue DESC"""
-Q5_CHANGES = [
+CHANGES = [
     "UPDATE lineitem SET l_discount = 0.5 WHERE l_orderkey % 97 = 0",
     "DELETE FROM orders WHERE o_orderkey % 53 = 0",
     "UPDATE customer SET c_nationkey = 8 WHERE c_custkey % 19 = 0",
     "INSERT INTO supplier FROM supplier WHERE s_suppkey % 3 = 0",
-    "UPDATE nation SET n_regionkey = 2, n_name = 'ATLANTIS' WHERE n_nationkey < 3",
-    "UPDATE region SET r_name = if(r_regionkey = 3, 'ASIA', 'ELSEWHERE')",
+    "UPDATE nation SET n_regionkey = 2, n_name = 'ATLANTIS' WHERE n_nationkey < 2",
+    "UPDATE region SET r_name = 'EUROPE' WHERE r_regionkey = 4",
+    "DELETE FROM partsupp WHERE ps_partkey % 9 = 0; UPDATE part SET p_size = 15 WHERE p_partkey % 13 = 0",
+    "UPDATE part SET p_size = 5, p_brand = 'Brand#12', p_container = 'SM BOX' WHERE p_partkey % 17 = 0",
     """INSERT INTO lineitem FROM lineitem WHERE l_orderkey % 89 = 0;
        DELETE FROM supplier WHERE s_suppkey % 7 = 0;
        UPDATE orders SET o_orderdate = '1994-06-01' WHERE o_orderkey % 101 = 0;
-       DELETE FROM nation WHERE n_nationkey = 6;
+       DELETE FROM nation WHERE n_nationkey = 9;
        DELETE FROM customer WHERE c_custkey % 23 = 0; INSERT INTO region VALUES (2, 'ASIA', '')""",
 ]
 
@@ -61,23 +54,40 @@ def test_published_counts_come_out_of_the_raw_rows(name):
             assert {view: reader.execute(f"FROM {view}").fetchall()[0][0] for view in expected} == expected
 
 
-def test_tpch_q5_under_changes_to_all_its_tables(tmp_path):
-    generator = Path(sys.executable).with_name("tpchgen-cli")
-    if not generator.exists():
+@pytest.fixture(scope="module")
+def tpch_file(tmp_path_factory):
+    if not tpch.GENERATOR.exists():
         pytest.skip("tpchgen-cli is not installed")
-    tables = ["customer", "orders", "lineitem", "supplier", "nation", "region"]
-    scale = "0.1" if LONG else "0.01"
-    arguments = ["parquet", "-s", scale, "--tables", ",".join(tables), "--output-dir", tmp_path]
-    subprocess.run([generator, *arguments], check=True, capture_output=True)
-    with ivm.connect() as db:
-        for table in tables:
-            db.execute(f"CREATE TABLE {table} AS FROM read_parquet(?)", [str(tmp_path / f"{table}.parquet")])
-        assert db.create_view("q5", Q5).algorithm == "delta"
-        previous = db.execute("FROM q5").fetchall()
-        for change in Q5_CHANGES:
-            db.execute(change)
-            expected = db.duckdb.execute(Q5).fetchall()
-            assert expected != previous
-            assert db.duckdb.execute("FROM q5").fetchall() == expected
-            assert db.execute("FROM q5").fetchall() == expected
-            previous = expected
+    path = tmp_path_factory.mktemp("tpch") / "tpch.db"
+    with duckdb.connect(path) as con:
+        tpch.load(con, 0.05 if LONG else 0.005)
+        # At this scale a few questions would have no answer.
+        con.execute("""
+            UPDATE supplier SET s_nationkey = [3, 6, 7, 20, 2, 8][s_suppkey % 6 + 1] WHERE s_suppkey % 5 > 0;
+            UPDATE part SET p_brand = 'Brand#23', p_container = 'MED BOX' WHERE p_partkey % 20 = 0;
+            UPDATE lineitem SET l_quantity = 301 WHERE l_orderkey % 499 = 0""")
+    return path
+
+
+@pytest.fixture
+def tpch_db(tpch_file):
+    con = duckdb.connect(config={"threads": 1})
+    con.execute(f"ATTACH '{tpch_file}' AS f (READ_ONLY); COPY FROM DATABASE f TO memory; DETACH f")
+    with con, ivm.connect(con) as db:
+        yield db
+
+
+@pytest.mark.parametrize("number", tpch.QUERIES)
+def test_tpch_under_changes_to_all_its_tables(tpch_db, number, monkeypatch):
+    only_by_changes(monkeypatch)
+    db, select = tpch_db, tpch.QUERIES[number]
+    assert db.create_view("v", select).algorithm == "delta"
+    answers = [db.execute("FROM v").fetchall()]
+    for change in CHANGES if LONG else [";".join(CHANGES)]:
+        db.execute(change)
+        expected = answer(db.duckdb, select)
+        if LONG or number == 5:
+            assert_same(answer(db.duckdb, "FROM v"), expected)
+        answers.append(db.execute("FROM v").fetchall())
+        assert_same((*expected[:2], answers[-1]), expected)
+    assert answers[0] != answers[-1]

@@ -4,7 +4,7 @@ A view's *state* is what is stored of it: measures m0..mk by keys g0..gj, or the
 rerun. Where a function takes a `state`, that is an item of FROM.
 """
 
-from ivm.duck.gates import any_row, only_if
+from ivm.duck.gates import only_if
 from ivm.operators import cycles, ring_edges
 from ivm.operators.protocol import Inputs
 from ivm.operators.ring_edges import RingQuery
@@ -31,11 +31,6 @@ def current_sql(plan: Plan, inputs: Inputs, state: str) -> str:
 def refresh_sql(plan: Plan, inputs: Inputs, state: str) -> list[str]:
     """Statements that add the changes to the table `state`, in one transaction."""
     return list(_RULES[type(plan.query)].refresh(plan.query, inputs, state))
-
-
-def changed_sql(inputs: Inputs) -> str:
-    """One row, for `Inputs.changed`. There must be at least one source."""
-    return f"SELECT {', '.join(any_row([changes]) for changes in inputs.changes)}"
 
 
 def select_sql(plan: Plan, tables: tuple[str, ...]) -> str:
