@@ -21,6 +21,7 @@ CHANGES = [
     "UPDATE lineitem SET l_discount = 0.5 WHERE l_orderkey % 97 = 0",
     "DELETE FROM orders WHERE o_orderkey % 53 = 0",
     "UPDATE customer SET c_nationkey = 8 WHERE c_custkey % 19 = 0",
+    "UPDATE supplier SET s_nationkey = 2 WHERE s_suppkey % 4 = 0",
     "INSERT INTO supplier FROM supplier WHERE s_suppkey % 3 = 0",
     "UPDATE nation SET n_regionkey = 2, n_name = 'ATLANTIS' WHERE n_nationkey < 2",
     "UPDATE region SET r_name = 'EUROPE' WHERE r_regionkey = 4",
