@@ -27,7 +27,7 @@ from tests.oracle import CYCLES, bag
 
 OPERATIONS = int(os.environ.get("IVM_OPERATIONS", "300"))
 #: How many operations a burst has, and which share of them are reads.
-BURST, READS = ((1, 12), 0.08) if OPERATIONS < 10_000 else ((1000, 3000), 0.03)
+BURST, READS = (1, min(max(OPERATIONS // 100, 12), 3000)), 0.08 if OPERATIONS < 5000 else 0.03
 
 COLUMNS = {"A": ("L1", "L2"), "B": ("L2", "L3"), "C": ("L3", "L4"), "D": ("L4", "L1")}
 KEYS = {
