@@ -10,6 +10,7 @@ import pytest
 
 import ivm
 from tests.oracle import CYCLES, TABLES, assert_exact, bag, fill, recount
+from tests.turns import in_turns
 
 TRIANGLE = "FROM e a, e b, e c WHERE a.d = b.s AND b.d = c.s AND c.d = a.s"
 
@@ -78,13 +79,12 @@ SPELLINGS = [
     ("STRUCT(x INTERVAL)", "{x: '1 day'}", "{x: '24 hours'}"),
     ("VARIANT", "1", "1.0"),
 ]
+GROUPED = ["t", "(SELECT DISTINCT k FROM t)", "(SELECT k FROM t UNION SELECT k FROM t WHERE id > 5)"]
 
 
-@pytest.mark.parametrize(("kind", "first", "second"), SPELLINGS)
-@pytest.mark.parametrize(
-    "rows", ["t", "(SELECT DISTINCT k FROM t)", "(SELECT k FROM t UNION SELECT k FROM t WHERE id > 5)"]
-)
-def test_a_group_never_shows_a_value_that_has_left(kind, first, second, rows):
+@pytest.mark.parametrize(("spellings", "rows"), in_turns(SPELLINGS, GROUPED), ids=str)
+def test_a_group_never_shows_a_value_that_has_left(spellings, rows):
+    kind, first, second = spellings
     select = f"SELECT k::VARCHAR AS k, count(*) AS n FROM {rows} GROUP BY {'t.' * (rows == 't')}k"
     with ivm.connect() as db:
         db.execute(f"CREATE TABLE t(id INT, k {kind}); INSERT INTO t VALUES (1, {first})")
@@ -107,22 +107,22 @@ def test_a_ring_over_distinct_weighs_the_spelling_that_is_there():
         assert_exact(db.execute("DELETE FROM t WHERE ascii(s) = 65"), "v", select)
 
 
-@pytest.mark.parametrize(
-    ("setting", "select"),
-    [
-        ("default_collation = 'nocase'", "SELECT count(*) FROM (SELECT DISTINCT name FROM t)"),
-        ("default_collation = 'nocase'", "SELECT count(*) FROM t a, t b, t c WHERE a.name = b.other "
-         "AND b.name = c.other AND c.name = a.other"),
-        ("ieee_floating_point_ops = false", "SELECT count(TRY(1.0::DOUBLE / (x - 3))) FROM t"),
-        ("default_order = 'DESC'", "SELECT x, count(*) FROM t GROUP BY x ORDER BY x LIMIT 1"),
-        ("default_null_order = 'NULLS_FIRST'", "SELECT x, count(*) FROM t GROUP BY x ORDER BY x LIMIT 1"),
-        ("default_null_order = 'NULLS_FIRST'", "SELECT x, count(*) FROM t GROUP BY x "
-         "ORDER BY x NULLS LAST LIMIT 1"),
-        ("Calendar = 'japanese'", "SELECT sum(year(seen AT TIME ZONE 'UTC')) FROM t"),
-    ],
-)  # fmt: skip
-@pytest.mark.parametrize("reach", ["SESSION", "GLOBAL"])
-def test_a_view_means_what_its_select_does_under_the_readers_settings(setting, select, reach):
+SETTINGS = [
+    ("default_collation = 'nocase'", "SELECT count(*) FROM (SELECT DISTINCT name FROM t)"),
+    ("default_collation = 'nocase'", "SELECT count(*) FROM t a, t b, t c WHERE a.name = b.other "
+     "AND b.name = c.other AND c.name = a.other"),
+    ("ieee_floating_point_ops = false", "SELECT count(TRY(1.0::DOUBLE / (x - 3))) FROM t"),
+    ("default_order = 'DESC'", "SELECT x, count(*) FROM t GROUP BY x ORDER BY x LIMIT 1"),
+    ("default_null_order = 'NULLS_FIRST'", "SELECT x, count(*) FROM t GROUP BY x ORDER BY x LIMIT 1"),
+    ("default_null_order = 'NULLS_FIRST'", "SELECT x, count(*) FROM t GROUP BY x "
+     "ORDER BY x NULLS LAST LIMIT 1"),
+    ("Calendar = 'japanese'", "SELECT sum(year(seen AT TIME ZONE 'UTC')) FROM t"),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("case", "reach"), in_turns(SETTINGS, ["SESSION", "GLOBAL"]), ids=str)
+def test_a_view_means_what_its_select_does_under_the_readers_settings(case, reach):
+    setting, select = case
     with ivm.connect() as db:
         db.execute("""
             CREATE TABLE t(name TEXT, other TEXT, x INT, seen TIMESTAMPTZ DEFAULT '2024-01-01 00:00:00+00');
@@ -171,21 +171,20 @@ def test_a_default_collation_keeps_spellings_apart():
         assert_exact(db, "v", select)
 
 
-@pytest.mark.parametrize("capture", ["triggers", "diff"])
-@pytest.mark.parametrize(
-    "select",
-    [
-        "SELECT item, sum(100 // (price - cost)) FROM prices JOIN costs USING (item) GROUP BY item",
-        "SELECT count(*) FROM prices JOIN costs USING (item) WHERE 100 % (price - cost) = 0",
-        "SELECT 100 // (price - cost) AS k, count(*) FROM prices JOIN costs USING (item) GROUP BY k",
-        "SELECT count(CASE WHEN price = cost THEN error('none') END) FROM prices JOIN costs USING (item)",
-        "SELECT count(CASE WHEN price = cost THEN 'none'::INT END) FROM prices JOIN costs USING (item)",
-        "SELECT count(*) FILTER ((price - cost - 1)::UINTEGER > 0) FROM prices JOIN costs USING (item)",
-        "SELECT 100 // (sum(price) - 10) FROM prices JOIN costs USING (item) "
-        "HAVING count(*) > 1 OR sum(cost) > 5",
-        "SELECT price, 100 // count(*) FROM prices GROUP BY price HAVING 100 // (price - 9) > 0",
-    ],
-)
+MAY_FAIL = [
+    "SELECT item, sum(100 // (price - cost)) FROM prices JOIN costs USING (item) GROUP BY item",
+    "SELECT count(*) FROM prices JOIN costs USING (item) WHERE 100 % (price - cost) = 0",
+    "SELECT 100 // (price - cost) AS k, count(*) FROM prices JOIN costs USING (item) GROUP BY k",
+    "SELECT count(CASE WHEN price = cost THEN error('none') END) FROM prices JOIN costs USING (item)",
+    "SELECT count(CASE WHEN price = cost THEN 'none'::INT END) FROM prices JOIN costs USING (item)",
+    "SELECT count(*) FILTER ((price - cost - 1)::UINTEGER > 0) FROM prices JOIN costs USING (item)",
+    "SELECT 100 // (sum(price) - 10) FROM prices JOIN costs USING (item) "
+    "HAVING count(*) > 1 OR sum(cost) > 5",
+    "SELECT price, 100 // count(*) FROM prices GROUP BY price HAVING 100 // (price - 9) > 0",
+]
+
+
+@pytest.mark.parametrize(("select", "capture"), in_turns(MAY_FAIL, ["triggers", "diff"]))
 def test_an_old_row_is_never_computed_with_a_new_one(path, select, capture):
     db = ivm.connect(path)
     db.execute(

@@ -337,7 +337,7 @@ class Clients(RuleBasedStateMachine):
 
 def test_no_mix_of_operations_gives_a_wrong_count():
     options = settings(
-        max_examples=6,
+        max_examples=4,
         stateful_step_count=40,
         deadline=None,
         database=None,

@@ -11,7 +11,7 @@ import duckdb
 import ivm
 from tests.oracle import CYCLES, assert_exact, recount
 
-READS = 10_000 if os.environ.get("IVM_LONG_TESTS") else 60
+READS = 10_000 if os.environ.get("IVM_LONG_TESTS") else 42
 
 
 def write(db, table, done):

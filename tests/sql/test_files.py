@@ -16,7 +16,6 @@ ${folder} for an empty folder.
 
 import os
 import re
-from itertools import cycle
 from pathlib import Path
 
 import duckdb
@@ -26,13 +25,14 @@ import ivm
 from ivm.counting import heavy_light
 from ivm.quoting import quote
 from tests.oracle import CYCLES, TABLES, assert_exact, fill
+from tests.turns import in_turns
 
 FILES = sorted(Path(__file__).parent.glob("*.test"))
 PAPER = ("assadi_shah", "warm_up", "hhh", "wedges")
-MODES = [("heavy_light", "triggers"), ("delta", "triggers"), ("recompute", "triggers")]
-CASES = [(file, *mode) for file in FILES for mode in MODES]
-# All counters share their SQL. So the paper's algorithms take turns at the files, and cover `diff` meanwhile.
-CASES += [(file, algorithm, "diff") for file, algorithm in zip(FILES, cycle(PAPER))]
+CASES = [(file, "heavy_light", "triggers") for file in FILES]
+# The others take turns at the files: two share a strategy, and all counters share their SQL.
+CASES += [(*case, "triggers") for case in in_turns(FILES, ["delta", "recompute"])]
+CASES += [(*case, "diff") for case in in_turns(FILES, PAPER)]
 if os.environ.get("IVM_LONG_TESTS"):
     CASES += [(file, "auto", "diff") for file in FILES]
     CASES += [(file, algorithm, "triggers") for file in FILES for algorithm in PAPER]
