@@ -35,6 +35,8 @@ def test_script(file):
 def test_example(file, tmp_path):
     if file.name == "cluster.py":
         pytest.skip("tests/counting/sharded runs it")
+    if file.name == "postgres_rings.py":
+        pytest.skip("tests/sources/postgres runs it")
     result = subprocess.run([sys.executable, file], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout

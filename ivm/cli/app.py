@@ -155,6 +155,7 @@ def count(
         CountsFormat, Option(metavar="NAME", help="With --by: csv or spreadsheet.", case_sensitive=False)
     ] = CountsFormat.CSV,
     skip_absent: SkipAbsent = False,
+    key: Key = None,
     op_column: OpColumn = None,
     table: OneTable = None,
     algorithm: Annotated[
@@ -183,7 +184,9 @@ def count(
         raise InputError("--trace and --by both print to standard output; give one of them")
     if window is not None and time is None:
         raise InputError("--window needs --time, the column that holds each row's time")
-    selection = Selection(ends, op_column, time, None if window is None else duration(window), table)
+    selection = Selection(
+        ends, op_column, time, None if window is None else duration(window), table, _key(key)
+    )
     options = _options(header, delimiter, encoding, sheet, time_format, input_format)
     count(
         file,
@@ -224,6 +227,7 @@ def rings(
         str | None, Option(metavar="LENGTH", help="Take rows up to this late, and leave out later ones.")
     ] = None,
     skip_absent: SkipAbsent = False,
+    key: Key = None,
     op_column: OpColumn = None,
     table: OneTable = None,
     header: Header = None,
@@ -244,7 +248,7 @@ def rings(
     from ivm.sources.files.times import duration
 
     span, lateness = (None if text is None else duration(text) for text in (within, late))
-    selection = Selection(_ends(columns), op_column, time, span, table)
+    selection = Selection(_ends(columns), op_column, time, span, table, _key(key))
     options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
     shown = None if count else format.value
     rings(Job(file, selection, options, length, amount, keeps, ties, lateness, skip_absent, shown))
@@ -258,6 +262,7 @@ def load(
     ],
     file: File,
     columns: TableColumns = None,
+    key: Annotated[str | None, Option(metavar="COLS", help="The primary key of a new table.")] = None,
     money: Annotated[
         str | None, Option(metavar="X,...", help="Columns of amounts, which a new table gets as DECIMAL.")
     ] = None,
@@ -274,7 +279,7 @@ def load(
     from ivm.cli.load import Job, load
 
     options = _options(header, delimiter, encoding, sheet, time_format, input_format, decimal)
-    load(db, file, Job(table, _split(columns), _split(money) or (), options), scheduler)
+    load(db, file, Job(table, _split(columns), _split(money) or (), options, _key(key)), scheduler)
 
 
 @app.command(epilog="Example: ivm apply rings.duckdb changes.csv --table edges --trace cycles")

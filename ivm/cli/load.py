@@ -22,6 +22,7 @@ from ivm.sources.files import roles
 from ivm.sources.files.batch import BATCH_ROWS, Batch, Options, gathered, shown
 from ivm.sources.files.changes import Fitting, Request, columns_of
 from ivm.sources.files.ends import find_ends
+from ivm.sources.files.events.columns import without_placeholders
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.names import numbered
 from ivm.sources.files.new_table import typed
@@ -39,6 +40,8 @@ class Job:
     #: The columns of a new table that hold amounts.
     money: Sequence[str]
     options: Options
+    #: The primary key of a new table.
+    key: tuple[str, ...] | None = None
 
 
 def load(database: str, file: str, job: Job, scheduler: str | None) -> None:
@@ -57,6 +60,8 @@ def load(database: str, file: str, job: Job, scheduler: str | None) -> None:
 
 def _append(db: Database, source: Input, job: Job, progress: Progress) -> str:
     table, columns, options = job.table, job.columns, job.options
+    if job.key:
+        options.note(f"table {shown(table)} is not new, so --key does nothing")
     if job.money:
         options.note(f"table {shown(table)} is not new, so it keeps its types, and --money does nothing")
     own = set(map(fold, columns_of(db.duckdb, table)))
@@ -86,7 +91,7 @@ def _create(db: Database, source: Input, job: Job, progress: Progress) -> str:
         raise InputError(f"{source.name} is empty, so it gives no columns for table {shown(job.table)}")
     whole = spooled(_counting(_at_least_one(head, batches), progress))
     money = {roles.column(whole, wanted) for wanted in job.money}
-    indices, selected = _selected(whole, job)
+    indices, selected = _selected(without_placeholders(whole)[0] if whole.are_events else whole, job)
     rows, types = typed(selected, {at for at, index in enumerate(indices) if index in money}, job.options)
     name, lent = quote(*parse_name(job.table)), f"ivm_rows_{uuid4().hex}"
     db.register(lent, rows)  # after a failure, the transaction's rollback takes the name away
@@ -94,9 +99,12 @@ def _create(db: Database, source: Input, job: Job, progress: Progress) -> str:
     columns = {
         column: type or str(kept) for column, type, kept in zip(rows.column_names, types, own, strict=True)
     }
-    db.execute(
-        f"CREATE TABLE {name} ({', '.join(f'{quote(column)} {type}' for column, type in columns.items())})"
-    )
+    parts = [f"{quote(column)} {type}" for column, type in columns.items()]
+    if job.key:
+        named = replace(selected, named=True)
+        key = (rows.column_names[roles.column(named, wanted)] for wanted in job.key)
+        parts.append(f"PRIMARY KEY ({', '.join(map(quote, key))})")
+    db.execute(f"CREATE TABLE {name} ({', '.join(parts)})")
     if whole.extras:
         # The table as a feed of change events leaves it.
         fitting = Fitting(Request(job.table, job.columns), job.options)

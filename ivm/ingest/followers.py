@@ -48,6 +48,7 @@ class Follower:
                 with transaction(con):
                     start = feed.check()
                     catalog.add(con, self.source)
+                    feed.recorded()
                     Ledger(con, self.source.ledger_row).advance(start)
                 if feed.COPIES:
                     self._copy(feed)
@@ -131,8 +132,11 @@ class Follower:
         while True:
             with self._turn():
                 feed = self._feed
-                if feed is None or feed.pause() or time.monotonic() - started > feed.PATIENCE:
-                    return
+                try:
+                    if feed is None or feed.pause() or time.monotonic() - started > feed.PATIENCE:
+                        return
+                except Error:  # the next poll meets it again, and records it
+                    self._close_feed()
 
     def rest(self) -> None:
         """Close the feed until the next poll."""

@@ -68,7 +68,7 @@ class Keyed:
         self._before, self._after = before, after
 
         # The version from which each takes what it does not give: its own row's, or the one that it moves.
-        moved = np.roll(before, 1)
+        moved = np.concatenate(([_NONE], np.where(op == Op.DELETE, before, _NONE)[:-1]))
         parent = np.where((op == Op.MOVE) & (moved != _NONE), moved, before)
         self._root = _ends(np.where(parent == _NONE, np.arange(size), parent))
         self._is_made = after == np.arange(size)

@@ -19,14 +19,8 @@ from ivm.sources.columns import (
     relation_position,
     writable,
 )
-from ivm.sources.feed import Changes, Op, RefusedChange
+from ivm.sources.feed import OPS, Changes, Op, RefusedChange
 
-_OPS = {
-    **dict.fromkeys(["i", "+", "1", "+1"], Op.INSERT),
-    **dict.fromkeys(["d", "-", "-1"], Op.DELETE),
-    "u": Op.UPDATE,
-    **{op.word: op for op in Op},
-}
 _EDGE_COLUMNS = ("src", "dst")
 
 
@@ -126,19 +120,22 @@ def _without_key(
     if (needs_key := is_plain & (weight > Op.INSERT)).any():
         row = int(np.argmax(needs_key))
         if are_events:
-            raise ChangeError(row, f"this event may replace a row, {no_key(routes[numbers[row]].table)}")
+            raise ChangeError(
+                row,
+                f"this event may replace a row or be a repeat, {no_key(routes[numbers[row]].table)}",
+            )
         advice = "name its columns with key=, or delete the old row and insert the new one"
         raise ChangeError(row, f"an {Op(weight[row]).word} finds its row by a key; {advice}")
 
 
 def no_key(table: Table) -> str:
     """The end of the error about an event that only a key would let us apply."""
-    return f"and no key of table {table.name.shown} is known; give it a primary key or {WHOLE_EVENTS}"
+    return f"and no key of table {table.name.shown} is known; give it a primary key, {WHOLE_EVENTS}"
 
 
 def ops(column: pa.ChunkedArray) -> NDArray[np.int8]:
     words, codes = _words(column, "op")
-    weights = [_OPS.get((word or "").strip().lower(), 0) for word in words]
+    weights = [OPS.get((word or "").strip().lower(), 0) for word in words]
     if 0 in weights:
         unknown = weights.index(0)
         advice = "use insert or delete, + or -, 1 or -1, I or D; with a key, also update or upsert"

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
@@ -19,6 +20,7 @@ from ivm.ingest.keyed import Keyed, Surroundings
 from ivm.ingest.routing import Routing, no_key, route
 from ivm.ingest.target import Target
 from ivm.quoting import fold, quote
+from ivm.sources.columns import BLANK
 from ivm.sources.feed import Changes, Mask, Op, RefusedChange
 
 
@@ -81,8 +83,10 @@ class Staged:
                     surroundings, target, own.keys, seqs, self._weight, unchanged, batch.are_events
                 )
             else:
-                self._refuse_partial_events(target, unchanged)
+                self._refuse_unchanged(target, unchanged)
         self._effects = {target: history.effect(con, target, self._weight) for target in deleting}
+        for target in deleting if batch.are_events else ():
+            self._refuse_keys_alone(target, batch.table, skip_absent)
         #: The deletes and updates that find no row.
         self.skipped = self._skip_absent(skip_absent, batch.are_events)
         #: The changes that will be applied.
@@ -141,11 +145,24 @@ class Staged:
             else:
                 writes.delete(self._con, target, history.effect(self._con, target, self._weight).removed)
 
-    def _refuse_partial_events(self, target: Target, unchanged: dict[str, Mask]) -> None:
+    def _refuse_unchanged(self, target: Target, unchanged: dict[str, Mask]) -> None:
         for name, mask in unchanged.items():
             if (mask := mask & (self._route == target.number)).any():
                 cause = f"the event does not give the value of {quote(name)}, {no_key(target.table)}"
                 raise ChangeError(int(np.argmax(mask)), cause)
+
+    def _refuse_keys_alone(self, target: Target, given: pa.Table, skip_absent: bool) -> None:
+        """A delete that has only its key has blanks for the rest, and finds no row or a wrong one."""
+        rows = self._staged_rows.rows
+        blanks = np.array([_is_blank(rows[source]) for source in target.sources.values()])
+        has_more = np.any([~_is_blank(given[name]) for name in target.ignored], axis=0)
+        is_suspect = (self._route == target.number) & (self._weight < 0) & blanks.all(axis=0) & has_more
+        absent = self._effects[target].absent
+        is_suspect[absent] |= blanks[:, absent].any(axis=0) | (not skip_absent)
+        if is_suspect.any():
+            values = target.shown(self._con, seq := int(np.argmax(is_suspect)), target.columns)
+            cause = f"the delete of {values} may give only its row's key, or repeat an earlier event"
+            raise ChangeError(seq, f"{cause}, {no_key(target.table)}")
 
     def _skip_absent(self, allowed: bool, are_events: bool) -> int:
         found = [effect.absent for effect in self._effects.values()]
@@ -172,3 +189,7 @@ class Staged:
 
     def _weighted(self, weight: NDArray[np.int8]) -> pa.Table:
         return self._staged_rows.rows.set_column(0, "weight", as_arrow(weight))
+
+
+def _is_blank(values: pa.ChunkedArray) -> Mask:
+    return np.asarray(pc.match_substring_regex(values, BLANK).fill_null(True).to_numpy())

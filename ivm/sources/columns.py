@@ -7,9 +7,11 @@ from ivm.errors import InputError, listed, shown
 from ivm.quoting import fold, quote
 from ivm.storage.format import SCHEMA
 
+#: What Debezium puts in the columns that a delete does not give, besides NULL.
+BLANK = r"^(0*\.?0*|false|1970-01-01.*|00:00:00|\[\]|\{\})$"
 #: The cures for an event of Debezium's that does not say which row it means.
 WHOLE_EVENTS = (
-    "name one with key=, or have Debezium send whole events: "
+    "name one with key= or have Debezium send whole events: "
     "REPLICA IDENTITY FULL, no ExtractNewRecordState, provide.transaction.metadata=true"
 )
 

@@ -36,6 +36,15 @@ class Op(IntEnum):
         return "ivm " * (self in (Op.MOVE, Op.TRUNCATE)) + self.name.lower()
 
 
+#: What a column of ops may say, in lower case.
+OPS = {
+    **dict.fromkeys(["i", "+", "1", "+1"], Op.INSERT),
+    **dict.fromkeys(["d", "-", "-1"], Op.DELETE),
+    "u": Op.UPDATE,
+    **{op.word: op for op in Op},
+}
+
+
 class FeedConflict(Error):
     """Another transaction took changes of the same feed. Undo this one and try again."""
 

@@ -70,6 +70,9 @@ class LiveFeed(ABC):
     def check(self) -> Position | None:
         """At CREATE, before the source is recorded: raise if it cannot work. May say where it starts."""
 
+    def recorded(self) -> None:  # noqa: B027
+        """At CREATE, in the transaction that has just recorded the source."""
+
     @abstractmethod
     def begin(self, position: Position | None, is_continuous: bool) -> None:
         """Start a poll, which ends once it has what the source holds now.

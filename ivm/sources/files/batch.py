@@ -8,6 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ivm.errors import InputError
+from ivm.sources.feed import RefusedChange
 
 Ints = NDArray[np.int64]
 
@@ -80,6 +81,13 @@ class Batch:
     nested: frozenset[str] = frozenset()
     #: For JSON objects: by column, the rows that lack that key rather than give it as null.
     lacking: Mapping[str, NDArray[np.bool_]] | None = None
+    #: For Debezium's events: the types that their schemas give, and the tables that have had events so far.
+    declared: Mapping[str, str | None] | None = None
+    captured: frozenset[tuple[str | None, str | None]] = frozenset()
+
+    @property
+    def are_events(self) -> bool:
+        return self.declared is not None
 
     def __len__(self) -> int:
         return len(self.places)
@@ -89,7 +97,7 @@ class Batch:
         return f"{self.source}, {self.unit} {self.places[row]}"
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.locate(row)}: {cause}")
+        return RefusedChange(self.locate(row), int(row), cause)
 
     def take(self, rows: NDArray[np.integer]) -> "Batch":
         lacking = self.lacking and {name: mask[rows] for name, mask in self.lacking.items()}
@@ -127,7 +135,8 @@ def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
 
 
 def line_error(source: str, line: int, cause: str) -> InputError:
-    return InputError(f"{source}, line {line}: {cause}")
+    """Its `row` is the line, as there is no batch yet."""
+    return RefusedChange(f"{source}, line {line}", line, cause)
 
 
 def shown(value: object) -> str:

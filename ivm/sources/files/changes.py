@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -20,6 +20,7 @@ from ivm.sources.files import roles
 from ivm.sources.files.advice import for_python
 from ivm.sources.files.batch import Batch, Options, concatenate, shown
 from ivm.sources.files.ends import Pair, find_ends
+from ivm.sources.files.events import columns as events
 from ivm.sources.files.inputs import Input
 from ivm.sources.files.names import edge_names
 from ivm.sources.files.numbers import Numbers, decimal_mark
@@ -49,6 +50,8 @@ class Request:
     op_column: str | None = None
     relation_column: str | None = None
     key: tuple[str, ...] | None = None
+    #: Whether an event's schema must be here too, unless it is its database's default one.
+    needs_schemas: bool = False
 
 
 def read_changes(
@@ -103,7 +106,6 @@ class Fitting:
         self._times: dict[str, Times] = {}
         self._numbers: dict[str, Numbers] = {}
         self._ends: Pair | None = None
-        self._captured: set[str] = set()
         Times(options.time_format)  # refuses a bad format now
         decimal_mark(options.decimal)
 
@@ -118,6 +120,12 @@ class Fitting:
 
     def fit(self, batch: Batch, con: DuckDBPyConnection | None) -> Changes:
         request = self._request
+        gaps = (request.key and batch.lacking) or {}
+        if batch.are_events:
+            batch, gaps = events.without_placeholders(batch)
+            if request.table is None:
+                local = partial(events.local_table, batch, partial(self._exists, con), request.needs_schemas)
+                batch = events.with_relations(batch, local)
         op = roles.optional(batch, request.op_column, batch.op_column, "op")
         relation = None
         if request.table is None or request.relation_column or batch.relation_column:
@@ -129,7 +137,7 @@ class Fitting:
                 'name it with --table, or add a column "relation"'
             )
         if request.table is not None and batch.relation_column:
-            self._check_one_table(batch, named)
+            _check_one_table(batch)
         tables = {name: self._columns(con, name) for name in ([request.table] if request.table else named)}
         chosen = self._chosen(batch, list(tables.values()), op, relation)
         types = {table: _by_offered_name(columns) for table, columns in tables.items()}
@@ -148,10 +156,13 @@ class Fitting:
             usual = not stated and not batch.extras
             columns[batch.table.column_names[index] if usual else alias] = batch.table.column(index)
             own.append(None if usual else alias)
-        gaps = (request.key and batch.lacking) or {}
         spelled = {name: batch.table.column_names[index] for name, index in chosen.items()}
         unchanged = {name: gaps[there] for name, there in spelled.items() if there in gaps}
-        return Changes(pa.table(columns), batch.locate, own[0], own[1], key=request.key, unchanged=unchanged)
+        changes = Changes(pa.table(columns), batch.locate, own[0], own[1], key=request.key)
+        return changes._replace(unchanged=unchanged, are_events=batch.are_events)
+
+    def _exists(self, con: DuckDBPyConnection | None, table: str) -> bool:
+        return bool(self._columns(con, table))
 
     def _columns(self, con: DuckDBPyConnection | None, table: str | None) -> Columns:
         if table is None:
@@ -160,20 +171,13 @@ class Fitting:
             self._tables[table] = columns_of(con, table)
         return self._tables[table]
 
-    def _check_one_table(self, batch: Batch, named: list[str | None]) -> None:
-        self._captured.update(filter(None, named))
-        if len(self._captured) > 1:
-            a, b, *_ = sorted(self._captured)
-            raise InputError(
-                f"{batch.source}: the events are of several tables, such as {shown(a)} and {shown(b)}; "
-                "name no table, and each goes to its own"
-            )
-
     def _chosen(
         self, batch: Batch, tables: list[Columns], op: int | None, relation: int | None
     ) -> dict[str, int]:
         """The columns to pass on, by the names under which the tables will find them."""
         names = batch.table.column_names
+        if batch.are_events and set(names) <= set(batch.extras):  # only truncates
+            return {}
         target = list(tables[0]) if self._request.table is not None else []
         if self._request.columns is not None:
             free = [roles.column(batch, wanted) for wanted in self._request.columns]
@@ -217,7 +221,12 @@ class Fitting:
             )
         used = {index for name, index in chosen.items() if fold(name) in known or name in _EDGE}
         for index in free:
-            if op is None and known and index not in used and "delete" in roles.op_words(batch, index):
+            if (
+                op is None
+                and known
+                and index not in used
+                and roles.op_words(batch, index) & {"delete", "upsert"}
+            ):
                 raise InputError(
                     f"{roles.beginning(batch)}: column {index + 1} could say insert or delete, "
                     f"but is not called op; say so with --op-column {index + 1}, "
@@ -227,6 +236,23 @@ class Fitting:
             self._options.note(guess)
         return chosen
 
+    def _decoded(self, batch: Batch, index: int, types: dict[str | None, str], relation: int | None) -> Batch:
+        """The events, with a column as each of its tables has to read it."""
+        name = batch.table.column_names[index]
+        for type in set(types.values()):
+            values, own, mask = batch.table.column(index), batch, None
+            if len(set(types.values())) > 1 and relation is not None:
+                takers = pa.array([table for table in types if types[table] == type], pa.string())
+                mask = pc.is_in(batch.table.column(relation), takers)
+                own = replace(
+                    batch, table=batch.table.set_column(index, name, pc.if_else(mask, values, None))
+                )
+            decoded = events.for_column(own, index, type, reads_counts=self._options.time_format is not None)
+            if decoded is not None:
+                decoded = decoded if mask is None else pc.if_else(mask, decoded, values)
+                batch = replace(batch, table=batch.table.set_column(index, name, decoded))
+        return batch
+
     def _respelled(
         self, batch: Batch, name: str, index: int, tables: dict[str | None, Columns], relation: int | None
     ) -> pa.Array | pa.ChunkedArray:
@@ -235,9 +261,14 @@ class Fitting:
         if not roles.is_text(values.type):
             return values
         types = {table: columns.get(fold(name), "") for table, columns in tables.items()}
+        if batch.are_events:
+            batch = self._decoded(batch, index, types, relation)
+            values = batch.table.column(index)
         money = all(type.startswith("DECIMAL") for type in types.values() if _NUMERIC.fullmatch(type))
         times = self._times.setdefault(name, Times(self._options.time_format))
-        numbers = self._numbers.setdefault(name, Numbers(self._options.decimal, money=money))
+        numbers = self._numbers.setdefault(
+            name, Numbers("." if batch.are_events else self._options.decimal, money=money)
+        )
         for kind, respell in ((_DATED, times.iso), (_NUMERIC, numbers.respelled)):
             takers = [table for table, type in types.items() if kind.fullmatch(type)]
             if takers and (len(takers) == len(tables) or relation is None):
@@ -247,6 +278,15 @@ class Fitting:
                 only = batch.table.set_column(index, name, pc.if_else(mask, values, None))
                 values = pc.if_else(mask, respell(replace(batch, table=only), index), values)
         return values
+
+
+def _check_one_table(batch: Batch) -> None:
+    if len(captured := {events.qualified(schema, table) for schema, table in batch.captured if table}) > 1:
+        a, b, *_ = sorted(captured)
+        raise InputError(
+            f"{batch.source}: the events are of several tables, such as {shown(a)} and {shown(b)}; "
+            "name no table, and each goes to its own"
+        )
 
 
 def _by_offered_name(columns: Columns) -> Columns:

@@ -15,6 +15,8 @@ from ivm.errors import InputError
 from ivm.sources.files import roles
 from ivm.sources.files.batch import Batch, Ints, Options, shown, where
 from ivm.sources.files.ends import find_ends
+from ivm.sources.files.events.columns import qualified, with_relations
+from ivm.sources.files.live_rows import LiveRows
 from ivm.sources.files.times import Duration, Times
 
 #: An integer in its usual spelling and of at most 18 digits is its own id. Other keys get ids from here on.
@@ -35,6 +37,8 @@ class Selection:
     window: Duration | None = None
     #: Only the rows whose relation is this one.
     table: str | None = None
+    #: The columns by which a change finds its row.
+    key: Sequence[str] | None = None
 
 
 class Edges(NamedTuple):
@@ -52,7 +56,7 @@ class EdgeReader:
 
     def __init__(self, selection: Selection, options: Options) -> None:
         self.selection = selection
-        stated = [*(selection.columns or ()), selection.op_column, selection.time]
+        stated = [*(selection.columns or ()), *(selection.key or ()), selection.op_column, selection.time]
         names = [name for name in stated if name and not name.strip().isdigit()]
         # Were a first row in doubt the header, its names would be a lone edge, which is in no pattern.
         self.options = replace(options, expected=names, header_in_doubt=False)
@@ -60,6 +64,7 @@ class EdgeReader:
         self.times = Times(options.time_format, options.note)
         self._ends: list[str] = []
         self._relations: set[str] = set()
+        self._live: LiveRows | None = None
         self._incomplete = 0
         self._first_incomplete = ""
 
@@ -69,12 +74,16 @@ class EdgeReader:
         op = roles.optional(batch, selection.op_column, batch.op_column, "op")
         time = None if selection.time is None else roles.column(batch, self._time_name(batch, selection.time))
         relation = roles.optional(batch, None, batch.relation_column, "relation")
+        if batch.are_events:
+            batch = with_relations(batch, self._event_relation)
         if selection.table is not None:
             batch = self._selected(batch, roles.column(batch, "relation") if relation is None else relation)
             if not len(batch):
-                return Edges(batch, batch.places, batch.places, batch.places, None)
+                return _no_edges(batch)
         elif relation is not None:
             self._watch_relations(batch, relation)
+        if not self._ends and batch.are_events and set(batch.table.column_names) <= set(batch.extras):
+            return _no_edges(batch.take(batch.places[:0]))  # truncates before any row
         self._ends = self._ends or self._find_ends(batch, op, time, relation)
         ends = [batch.table.column_names.index(name) for name in self._ends]
         for name in batch.nested.intersection(self._ends):
@@ -82,15 +91,13 @@ class EdgeReader:
                 f"{roles.beginning(batch)}: {shown(name)} holds JSON arrays or objects, which are no keys; "
                 "write an object for each edge, as pandas does with orient='records'"
             )
+        if batch.are_events or selection.key:
+            self._live = self._live or LiveRows(selection.key, self._ends, remembers=selection.window is None)
+            if not len(batch := self._live.plain(batch, op, relation)):
+                return _no_edges(batch)
         weight = roles.weights(batch, None if op in ends and not selection.op_column else op)
         (u, has_u), (v, has_v) = (self.keys.ids(batch, index) for index in ends)
         if len(incomplete := np.flatnonzero(~(has_u & has_v))):
-            if batch.extras and (weight[incomplete] < 0).any():
-                raise batch.error(
-                    incomplete[weight[incomplete] < 0][0],
-                    "the old row lacks an end of its edge; "
-                    "capture whole rows (in PostgreSQL: REPLICA IDENTITY FULL)",
-                )
             weight[incomplete] = 0
             self._incomplete += len(incomplete)
             self._first_incomplete = self._first_incomplete or batch.locate(incomplete[0])
@@ -129,6 +136,18 @@ class EdgeReader:
         is_own = wanted in batch.table.column_names
         return f"__{wanted}" if not is_own and f"__{wanted}" in batch.extras else wanted
 
+    def _event_relation(self, schema: str | None, table: str) -> str:
+        """A table is asked for with or without its schema, and two that answer to one name are not mixed."""
+        wanted, full = self.selection.table, qualified(schema, table)
+        if wanted is None or wanted.lower() not in (table.lower(), f"{schema}.{table}".lower()):
+            return full
+        self._relations.add(full)
+        if len(self._relations) > 1:
+            raise InputError(
+                f"--table could mean {' or '.join(map(shown, sorted(self._relations)))}; give one"
+            )
+        return wanted
+
     def _selected(self, batch: Batch, relation: int) -> Batch:
         wanted = (self.selection.table or "").lower()
         return batch.take(where(pc.equal(pc.utf8_lower(roles.as_text(batch, relation)), wanted)))
@@ -140,6 +159,10 @@ class EdgeReader:
                 self.options.note(
                     f"{batch.source}: several relations are counted as one graph; --table picks one"
                 )
+
+
+def _no_edges(batch: Batch) -> Edges:
+    return Edges(batch, batch.places, batch.places, batch.places, None)
 
 
 class Keys:

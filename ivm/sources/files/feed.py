@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -17,9 +18,12 @@ from ivm.sources.files.batch import Batch, Options
 from ivm.sources.files.changes import Fitting
 from ivm.sources.files.graphs.lists import Matrix, Metis
 from ivm.sources.files.inputs import Input
+from ivm.sources.files.json_lines import JsonLines
 from ivm.sources.files.matrix_market import is_matrix_market
 from ivm.sources.files.reader import find_parser, plain_blocks, tell_of_totals
 from ivm.sources.files.text import Block
+
+_FIRST_LINES = 100
 
 
 class FilePosition(NamedTuple):
@@ -68,7 +72,8 @@ def read_from(
 ) -> Iterator[tuple[Batch, FilePosition]]:
     """The batches after `done`, each with the position that it reaches.
 
-    The lines before `done` are read again, to see that they are the ones that were applied, but not parsed.
+    The lines before `done` are read again, to see that they are the ones that were applied.
+    They are parsed only if they are events, which a later line may repeat.
     """
     blocks = plain_blocks(source, options)
     parser, head = find_parser(blocks, source, options, growing=True)
@@ -77,12 +82,15 @@ def read_from(
     if parser is None and head.data.strip():
         options.note(f"{source.name} has too few lines to tell its layout, so they are left for the next run")
     digest, unhashed = hashlib.sha256(), Block(b"", 1)
+    may_have_events = True
     first = max(parser.start if parser else 0, done.lines + 1 if done else 0)
     for block in chain([head], blocks):
         unhashed = Block(unhashed.data + block.data, unhashed.line)
         if done is not None:
             seen, unhashed = unhashed.split(done.lines + 1)
             digest.update(seen.data)
+            if may_have_events and isinstance(parser, JsonLines):
+                may_have_events = _recalled(parser, seen)
             if unhashed.line <= done.lines and (source.position or 0) < (source.size or 0):
                 continue
             if digest.hexdigest() != done.digest:
@@ -96,6 +104,16 @@ def read_from(
         yield batch, FilePosition(unhashed.line - 1, digest.hexdigest())
     if done is not None:
         raise _rewritten(source, done)
+
+
+def _recalled(parser: JsonLines, block: Block) -> bool:
+    """Show the parser lines that were applied. False if it turns out to have no need of them."""
+    with suppress(InputError):  # of a file that was rewritten, which its digest tells
+        start, rest = block.split(block.line + _FIRST_LINES)
+        if len(parser.parse(start)) and parser.events is None:
+            return False
+        parser.parse(rest)
+    return True
 
 
 def _rewritten(source: Input, done: FilePosition) -> InputError:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ivm.sources.files import debezium
 from ivm.sources.files.batch import (
     COLUMN_LIMIT,
     DEPTH_LIMIT,
@@ -21,11 +20,13 @@ from ivm.sources.files.batch import (
     shown,
 )
 from ivm.sources.files.delimited import check_fields
+from ivm.sources.files.events.reader import LONE_TOMBSTONE, Events, is_event
 from ivm.sources.files.names import numbered
 from ivm.sources.files.text import Block
 
 # JSON's own number syntax, kept as bytes so that it can be told from a string.
 _decoder = json.JSONDecoder(parse_int=str.encode, parse_float=str.encode, parse_constant=str.encode)
+decode = _decoder.decode
 _TOO_DEEP = f"the JSON is nested too deeply; the limit is {DEPTH_LIMIT} levels"
 _TOO_LONG = f"the value is longer than the limit of {LINE_LIMIT >> 20} MiB; write an array of records"
 _TRUNCATED = "the JSON is truncated; fetch or write it again"
@@ -38,9 +39,11 @@ class JsonLines:
     start = 1
     held_from = None
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, events: Events | None = None) -> None:
         self._source = source
-        self._events: bool | None = None
+        #: None unless they are. Before the first value that is not null, nobody knows.
+        self.events, self._is_known = events, events is not None
+        self._began_with_null = False
         self._named = True
         #: The first spelling of every name so far, by its lower case: a key that a line lacks is NULL.
         self._names: dict[str, str] = {}
@@ -55,7 +58,7 @@ class JsonLines:
             if not line or line.isspace():
                 continue
             try:
-                yield number, _decoder.decode(line)
+                yield number, decode(line) if self.events is None else self.events.decode(line, decode)
             except json.JSONDecodeError as error:
                 cause = f"not JSON at character {error.pos + 1} ({error.msg.removesuffix(' at')})"
                 hint = "each line must be one whole object, as `jq -c` writes them"
@@ -74,14 +77,18 @@ class JsonLines:
                 raise line_error(self._source, number, str(error)) from None
             rows += found
             lines += [number] * len(found)
+        return self.assembled(rows, lines, size)
+
+    def assembled(self, rows: list[dict[str, Any]], lines: list[int], size: int = 0) -> Batch:
+        """The rows have been `spelled`."""
         if rows and not self._names:
             raise line_error(self._source, lines[0], "the value is empty, so it names no column")
         columns = {
             name: self._column(name, [row.get(name) for row in rows], lines) for name in self._names.values()
         }
         table, places = pa.table(columns), np.array(lines, dtype=np.int64)
-        if self._events:
-            batch = debezium.batch(table, places, self._source)
+        if self.events is not None:
+            batch = self.events.batch(table, places, self._source)
         else:
             gapped = [name for name, column in columns.items() if column.null_count]
             lacking = {name: np.array([name not in row for row in rows]) for name in gapped}
@@ -94,21 +101,27 @@ class JsonLines:
         pass
 
     def _rows(self, value: Any) -> list[dict[str, Any]]:
-        if value is None:
-            return []  # a tombstone
-        if self._events is None and (links := _links(value)) is not None:
-            self._events = False
-            return [row for link in links for row in self._rows(link)]
-        if self._events is None:
-            self._events, self._named = debezium.is_event(value), not isinstance(value, list)
+        if not self._is_known and value is None:
+            self._began_with_null = True
+            return []
+        if not self._is_known:
+            self._is_known = True
+            if (links := _links(value)) is not None:
+                return [row for link in links for row in self._rows(link)]
+            self.events, self._named = Events() if is_event(value) else None, not isinstance(value, list)
+            if self._began_with_null:
+                self._rows(None)
+        if value is None and self.events is None:
+            raise ValueError(f"null is no row; if these are flattened events of Debezium's, {LONE_TOMBSTONE}")
         if not self._named and isinstance(value, list):
             value = dict(zip(numbered(len(value)), value, strict=True))
-        elif not (self._named and isinstance(value, dict)):
+        elif not (self._named and isinstance(value, dict | None)):
             raise ValueError(f"expected a JSON {'object' if self._named else 'array'}, like the first")
-        rows = debezium.rows(value) if self._events else [value]
-        return [row if row.keys() <= self._spellings else self._respelled(row) for row in rows]
+        return list(map(self.spelled, [value] if self.events is None else self.events.rows(value)))
 
-    def _respelled(self, row: dict[str, Any]) -> dict[str, Any]:
+    def spelled(self, row: dict[str, Any]) -> dict[str, Any]:
+        if row.keys() <= self._spellings:
+            return row
         respelled = {}
         for key, value in row.items():
             name = self._names.setdefault(key.strip().lower(), key.strip())

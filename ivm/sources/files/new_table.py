@@ -49,11 +49,13 @@ _NARROW_DIGITS, _WIDE_DIGITS = 18, 38
 def typed(batch: Batch, money: Collection[int], options: Options) -> tuple[pa.Table, list[str | None]]:
     """All rows of a file, with text as DuckDB reads it, and each column's type. None keeps the file's own."""
     names = batch.table.column_names
-    ends = edge_names(names) or ((0, 1) if len(names) == 2 else ())
+    ends = () if batch.declared else edge_names(names) or ((0, 1) if len(names) == 2 else ())
     columns, types = batch.table.columns, list[str | None]([None] * len(names))
     for index, column in enumerate(columns):
         if index in money:
             columns[index], types[index] = _money(batch, index, options)
+        elif declared := (batch.declared or {}).get(names[index]):
+            types[index] = _any_decimal(batch, index, options) if declared == "DECIMAL" else declared
         elif roles.is_text(column.type) and not batch.typed:
             columns[index], types[index] = _column(batch, index, options)
     # The ends of an edge get one type: joined to an integer, '007' would match 7.
@@ -68,6 +70,13 @@ def typed(batch: Batch, money: Collection[int], options: Options) -> tuple[pa.Ta
         for index in ends:
             columns[index], types[index] = batch.table.column(index), "VARCHAR"
     return pa.table(columns, names=names), types
+
+
+def _any_decimal(batch: Batch, index: int, options: Options) -> str:
+    try:
+        return _money(batch, index, replace(options, decimal="."))[1]
+    except InputError:  # too many digits
+        return "VARCHAR"
 
 
 def _column(batch: Batch, index: int, options: Options) -> tuple[Values, str]:

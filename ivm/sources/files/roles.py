@@ -5,11 +5,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivm.errors import InputError
+from ivm.sources.feed import Op
 from ivm.sources.files.batch import Batch, Ints, shown
 from ivm.sources.files.names import OPS, plain
 
 _SAMPLE_ROWS = 1000
 _LISTED = 12
+_ANY_OP = OPS.keys() | {op.word for op in Op}
 
 
 def column(batch: Batch, wanted: str) -> int:
@@ -36,10 +38,10 @@ def optional(batch: Batch, stated: str | None, by_format: str | None, usual: str
 def op_words(batch: Batch, index: int) -> set[str]:
     """The column's values if all of them could be ops, else nothing."""
     values = batch.table.column(index)
-    if not is_text(values.type) or not all(word.lower() in OPS for word in sample(batch, index)[:20]):
+    if not is_text(values.type) or not all(word.lower() in _ANY_OP for word in sample(batch, index)[:20]):
         return set()
     words = {str(word).lower() for word in pc.unique(values).to_pylist()}
-    return words if words <= OPS.keys() else set()
+    return words if words <= _ANY_OP else set()
 
 
 def weights(batch: Batch, index: int | None) -> Ints:
@@ -51,7 +53,9 @@ def weights(batch: Batch, index: int | None) -> Ints:
     if not signs.all():
         row = int(np.argmin(signs != 0))
         cause = "is missing" if words[codes[row]] is None else f"{shown(words[codes[row]])} is unknown"
-        raise batch.error(row, f"the op {cause}; use insert or delete, + or -, 1 or -1, I or D")
+        raise batch.error(
+            row, f"the op {cause}; use insert or delete, + or -, 1 or -1, I or D; or name a --key"
+        )
     return signs
 
 

@@ -60,6 +60,7 @@ _DATE = re.compile(
     r"(?:[,\st]+(?P<hour>\d\d?)(?P<rest>:\d\d[\d:.,]*)\s*(?P<half>[ap]m)?\s*(?P<zone>z|utc|gmt|[-+][\d:]+)?)?",
     re.ASCII,
 )
+_ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:[-+:.\dZ]+)?$"
 
 
 @dataclass(frozen=True)
@@ -161,14 +162,19 @@ class Times:
 
     def iso(self, batch: Batch, index: int, *, strict: bool = False) -> pa.Array:
         """The column as DuckDB reads dates. Unless `strict`, what does not look like one is left to it."""
-        words, codes = distinct(as_text(batch, index))
+        column = as_text(batch, index)
+        if (
+            not strict
+            and self._pattern is None
+            and pc.all(pc.match_substring_regex(column, f"^{_ISO}")).as_py()
+        ):
+            return column
+        words, codes = distinct(column)
         self._settle_order(words)
         written: list[str | None] = []
         for code, word in enumerate(words):
             try:
-                if not word or (
-                    self._pattern is None and re.match(r"\d{4}-\d\d-\d\d([ T]\d\d:[-+:.\dZ]+)?$", word)
-                ):
+                if not word or (self._pattern is None and re.match(_ISO, word)):
                     written.append(word)
                 elif self._count and _NUMBER.fullmatch(word):
                     written.append(str(_EPOCH + (self._counted(word) + 500) // 1000 * _MICROSECOND))

@@ -161,10 +161,7 @@ def test_json_lines_keep_every_digit(tmp_path):
         ('{"src": 1, "SRC": 2}', "two keys are called 'src'"),
         ('{"src": 1}\n{"src": "\\ud800"}', "f, line 2: a string holds half"),
         ('{"a":' * 100_000, "nested too deeply"),
-        ('{"op": "u", "before": null, "after": {"a": 1}}', "REPLICA IDENTITY FULL"),
-        ('{"op": "x", "before": null, "after": {"a": 1}}', "expected c, r, u or d"),
-        ('{"op": "t", "before": null, "after": null}', "a truncate event"),
-        ('{"a": 1, "__op": "u"}', "a flattened update"),
+        ('{"op": "x", "before": null, "after": {"a": 1}}', "expected c, r, u, d or t"),
     ],
     ids=lambda text: text[:30],
 )
@@ -209,7 +206,7 @@ def test_debezium(tmp_path, wrap):
         "insert 1",
         "insert 2",
         "delete 2",
-        "insert 3",
+        "ivm move 3",
         "delete 1",
     ]
     assert result.places == [2, 3, 5, 5, 6]
@@ -237,7 +234,7 @@ def test_debezium_values_follow_the_schema(tmp_path):
 
 def test_flattened_debezium(tmp_path):
     result = read_back(tmp_path, '{"a": 1, "__deleted": "false"}\n{"a": 1, "__deleted": "true"}\n')
-    assert [row[result.names.index("__op")] for row in result.rows] == ["insert", "delete"]
+    assert [row[result.names.index("__op")] for row in result.rows] == ["upsert", "delete"]
 
 
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])

@@ -11,7 +11,7 @@ from collections import Counter
 import ivm
 from tests.sources.waiting import until
 
-KILLS = int(os.environ.get("IVM_KILLS", 3))
+KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 3))
 TABLES = ["pgbench_accounts", "pgbench_tellers", "pgbench_branches", "pgbench_history", "payments"]
 VIEWS = {
     "rings": """SELECT count(*) FROM payments a, payments b, payments c, payments d

@@ -1,0 +1,1 @@
+"""Debezium's change events, in files and in Kafka. See docs/debezium.md."""
