@@ -16,6 +16,7 @@ EXPRESSION_SETTINGS = (
 #: These act on the text as it is parsed, and only on these tokens. Stored SQL is parsed once and for all.
 PARSER_SETTINGS = {"integer_division": {"/"}, "regex_match_operator_semantics": {"~", "!~", "~*", "!~*"}}
 MEANING_SETTINGS = ("default_collation", *EXPRESSION_SETTINGS, *PARSER_SETTINGS)
+UTC_NAMES = ("UTC", "Etc/UTC", "GMT", "Etc/GMT")
 #: They may read a date in the calendar that is set.
 BY_CALENDAR = ("timezone", "make_timestamptz", "time_bucket", "strptime", "try_strptime", "cast")
 

@@ -8,7 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.duck.binder import Binder
-from ivm.duck.connection import current_zone, row, time_zone
+from ivm.duck.connection import current_zone, time_zone
 from ivm.duck.names import Name, find, scope, searching
 from ivm.duck.references import find_reads, replace_tables
 from ivm.engine.health import current_dependencies
@@ -18,7 +18,6 @@ from ivm.planner import plan_view
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Record
-from ivm.strategies import algebra
 from ivm.strategies.options import Options, check_options
 
 #: What planning raises when a stored definition no longer fits its tables.
@@ -35,16 +34,6 @@ class Draft(NamedTuple):
     def fits(self, record: Record) -> bool:
         """Whether the objects installed for `record` are those that this draft would install."""
         return self.record.signature == record.signature and self.record.sources == record.sources
-
-    @property
-    def select(self) -> str:
-        """The view's own SELECT, with names that mean the same under any search path."""
-        return algebra.named_select_sql(self.plan, self.record.layout.written)
-
-    def run_select(self, con: DuckDBPyConnection) -> None:
-        """Raise whatever error that SELECT raises."""
-        with time_zone(con, self.plan.timezone):
-            row(con, f"SELECT max(system.main.hash(*COLUMNS(*))) FROM ({self.select})")
 
 
 def draft_new(con: DuckDBPyConnection, name: Name, select: str, options: Options) -> Draft:

@@ -7,18 +7,17 @@ import duckdb
 
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
-from ivm.duck.connection import BAD_VALUE, current_zone, is_aborted, snapshot, time_zone
+from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot
 from ivm.duck.names import Scope, scope
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
+from ivm.engine.selects import has_other_zone, select_of
 from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.planner.plan import Plan
-from ivm.quoting import quote
 from ivm.storage.catalog import REVISION, Record
-from ivm.strategies import algebra
 from ivm.strategies.protocol import Reading
 
 
@@ -65,7 +64,8 @@ def read(session: Session, record: Record) -> Reading | None:
                 pending = maintainer.pending(session.con)
                 if reading := strategy.read(session.con, pending, may_fail=not in_transaction):
                     return reading
-    return _in_own_zone(session, maintainer)
+    stack = [*session.below(current), maintainer]
+    return Reading(select_of(session.con, stack)) if has_other_zone(session.con, stack) else None
 
 
 def moves(session: Session, record: Record) -> bool:
@@ -79,9 +79,7 @@ def read_unrepaired(session: Session, record: Record) -> Reading | None:
     is_fit = record.is_outdated and session.health.of(replace(record, signature=REVISION)) is Health.HEALTHY
     if not is_fit or is_mismatched(session.con, capture_of(record)):
         with suppress(Error):
-            draft = draft_again(session.con, record)
-            if draft.plan.timezone in (None, current_zone(session.con)):
-                return Reading(draft.select)
+            return Reading(select_of(session.con, [*session.below(record), draft_again(session.con, record)]))
     return None
 
 
@@ -98,24 +96,6 @@ def _is_stored(session: Session, record: Record) -> bool:
     if maintainer is None or maintainer.plan.moves or not session.health.is_healthy(record):
         return False
     return maintainer.pending(session.con).is_empty
-
-
-def _in_own_zone(session: Session, top: Maintainer) -> Reading | None:
-    """Run the SELECTs of a view and those below it, if their stored views would refuse the reader's zone."""
-    con, stack = session.con, [*map(session.maintainer, session.directory.below(top.record)), top]
-    zones = {maintainer.plan.timezone for maintainer in stack if maintainer} - {None}
-    if not zones or zones == {current_zone(con)}:
-        return None
-    copies: dict[str, str] = {}
-    with snapshot(con):
-        for maintainer in filter(None, stack):
-            record, names = maintainer.record, maintainer.record.layout.written
-            tables = [copies.get(each.view, name) for each, name in zip(record.sources, names, strict=True)]
-            copy = copies[record.id] = quote("temp", "main", f"_ivm_zoned_{record.id}")
-            with time_zone(con, maintainer.plan.timezone):
-                select = algebra.named_select_sql(maintainer.plan, tuple(tables))
-                con.execute(f"CREATE OR REPLACE TEMP TABLE {copy} AS {select}")
-    return Reading(f"FROM {copy}")
 
 
 def _from_short_log(session: Session, maintainer: Maintainer) -> tuple[Reading, Scope] | None:

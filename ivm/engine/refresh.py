@@ -11,9 +11,9 @@ from ivm.capture import views
 from ivm.duck.connection import BAD_VALUE, TooSlow, time_zone, transaction
 from ivm.engine.health import HealthCheck
 from ivm.engine.maintainer import Maintainer, NeedsRepair
+from ivm.engine.selects import select_of
 from ivm.engine.subscriptions import Audience
 from ivm.storage.catalog import Record
-from ivm.strategies.algebra import named_select_sql
 from ivm.strategies.protocol import NeedsRecount, Reading, Strategy
 
 #: The epoch of rows that are those of no stored state.
@@ -66,13 +66,13 @@ def refresh(
             return reading
 
 
-def tell_select(con: DuckDBPyConnection, step: Step) -> None:
+def tell_select(con: DuckDBPyConnection, steps: list[Step]) -> None:
     """Give listeners the SELECT's rows, while a bad value that it never meets keeps the state stale."""
-    maintainer = step.maintainer
-    select = Reading(named_select_sql(maintainer.plan, maintainer.record.layout.written))
-    for audience in step.audiences:
-        with maintainer.strategy(), suppress(*BAD_VALUE), time_zone(con, maintainer.plan.timezone):
-            audience.record(_NO_EPOCH, audience.catch_up(con, select), maintainer.is_scalar)
+    stack = [step.maintainer for step in steps]
+    for audience in steps[-1].audiences:
+        with stack[-1].strategy(), suppress(*BAD_VALUE):
+            news = audience.catch_up(con, Reading(select_of(con, stack)))
+            audience.record(_NO_EPOCH, news, stack[-1].is_scalar)
 
 
 def _run(

@@ -103,6 +103,10 @@ class Session:
         maintainer.record = record
         return maintainer
 
+    def below(self, record: Record) -> list[Maintainer]:
+        """Those of the views that one reads, at any depth and from the bottom up."""
+        return list(filter(None, map(self.maintainer, self.directory.below(record))))
+
     def refresh(self, record: Record, inspect: Inspector | None = None) -> Reading:
         """Take in what others have committed. Raises `NeedsRepair`, or DuckDB's error on a conflict."""
         directory, steps = self.directory, []
@@ -114,7 +118,7 @@ class Session:
             with self._reporting(record, "refreshed"):
                 return refresh(self.background.con, self.background.health, steps, inspect)
         except BAD_VALUE:
-            tell_select(self.background.con, steps[-1])
+            tell_select(self.background.con, steps)
             raise
         finally:
             for audience in (audience for step in steps for audience in step.audiences):

@@ -14,7 +14,7 @@ from ivm.capture import capture_of, checks
 from ivm.capture.protocol import Capture
 from ivm.duck.connection import setting_sql
 from ivm.duck.gates import gated, only_if
-from ivm.duck.settings import PARSER_SETTINGS
+from ivm.duck.settings import PARSER_SETTINGS, UTC_NAMES
 from ivm.engine.health import CATALOGS
 from ivm.operators.protocol import Inputs
 from ivm.planner.plan import Plan
@@ -42,9 +42,10 @@ def stored_sql(record: Record, plan: Plan) -> str:
     rerun = "EXISTS (SELECT 1 FROM _ivm_rerun)"
     if plan.timezone:  # SQL cannot set a time zone for one query
         zone = literal(plan.timezone)
+        same = ", ".join(map(literal, UTC_NAMES)) if plan.timezone in UTC_NAMES else zone
         message = f"materialized view {record.name.shown} has to be computed in its own time zone; "
         rerun = (
-            f"(SELECT CASE WHEN count(*) = 0 THEN false WHEN {setting_sql('TimeZone')} = {zone} THEN true "
+            f"(SELECT CASE WHEN count(*) = 0 THEN false WHEN {setting_sql('TimeZone')} IN ({same}) THEN true "
             f"ELSE {_error(f'{message}SET TimeZone = {zone} to read it')} END FROM _ivm_rerun)"
         )
 

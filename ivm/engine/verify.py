@@ -4,14 +4,16 @@ from contextlib import suppress
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import BAD_VALUE, row, snapshot, time_zone
+from ivm.duck.connection import BAD_VALUE, row, snapshot
 from ivm.duck.names import searching
 from ivm.engine import reading
 from ivm.engine.drafts import search_path
 from ivm.engine.maintainer import NeedsRepair
+from ivm.engine.selects import has_other_zone, select_of
 from ivm.engine.session import Session
 from ivm.quoting import quote
 from ivm.storage.catalog import Record
+from ivm.strategies.protocol import Reading
 
 #: How far two floating-point sums of the same values may differ, relative to their size.
 _TOLERANCE = {"DOUBLE": 1e-9, "FLOAT": 1e-5}
@@ -23,29 +25,30 @@ def verify(session: Session, record: Record) -> bool:
     reading.read(session, record := session.healthy(record) or record)
     session.write_back()
     maintainer = session.maintainer(record)
+    stack = [*session.below(record), maintainer] if maintainer else []
+
+    def agrees(con: DuckDBPyConnection, rows: Reading | None) -> bool:
+        found = rows.query if rows else f"FROM {quote(*record.name)}"
+        expected = select_of(con, stack) if has_other_zone(con, stack) else record.definition
+        types = [str(type_) for type_ in con.sql(found).types]
+        with searching(con, search_path(record)):
+            return not row(con, _differences(f"({found})", f"({expected}\n)", types))[0]
+
     if maintainer and (record.views or maintainer.plan.moves or maintainer.plan.timezone):
         # Its stored view is no witness: that would run the SELECT too.
         results = []
         if session.can_write(record) and not session.in_transaction():
             with suppress(NeedsRepair, *BAD_VALUE):
-                session.refresh(record, lambda con, rows: results.append(_agrees(con, record, rows.query)))
+                session.refresh(record, lambda con, rows: results.append(agrees(con, rows)))
                 return results[-1]
         with snapshot(con):
-            found = reading.read(session, record)
-            with time_zone(con, maintainer.plan.timezone):
-                return _agrees(con, record, found.query if found else f"FROM {quote(*record.name)}")
+            return agrees(con, reading.read(session, record))
     with snapshot(con):
         if maintainer and session.health.is_healthy(record):
             with maintainer.strategy() as strategy:
-                if (agrees := strategy.verify(con, maintainer.pending(con))) is not None:
-                    return agrees
-        return _agrees(con, record, f"FROM {quote(*record.name)}")
-
-
-def _agrees(con: DuckDBPyConnection, record: Record, rows: str) -> bool:
-    types = [str(type_) for type_ in con.sql(rows).types]
-    with searching(con, search_path(record)):
-        return not row(con, _differences(f"({rows})", f"({record.definition}\n)", types))[0]
+                if (is_right := strategy.verify(con, maintainer.pending(con))) is not None:
+                    return is_right
+        return agrees(con, None)
 
 
 def _differences(left: str, right: str, types: list[str]) -> str:

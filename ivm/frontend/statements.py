@@ -11,6 +11,7 @@ from ivm.engine import install
 from ivm.engine.drafts import UNFIT, Draft, draft_again, draft_new
 from ivm.engine.maintainer import Maintainer
 from ivm.engine.overview import OVERVIEW
+from ivm.engine.selects import run_select
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, first_line, warn
 from ivm.frontend.commands import CreateView, DropView, RenameView
@@ -115,7 +116,7 @@ def _install(session: Session, draft: Draft, old: Record | None) -> list[Maintai
         with suppress(*BAD_VALUE if draft.plan.may_fail else ()), install.changing(con, database):
             return with_those_above(may_fail=True)
     with install.changing(con, database):
-        draft.run_select(con)
+        run_select(con, [*session.below(draft.record), draft])
         return with_those_above(may_fail=False)
 
 
@@ -188,7 +189,8 @@ def refresh(session: Session, record: Record) -> None:
     try:
         retrying(lambda: session.refresh_or_repair(record))
     except BAD_VALUE:  # until that value leaves the tables, readers run the SELECT
-        draft_again(session.background.con, record).run_select(session.background.con)
+        con = session.background.con
+        run_select(con, [*session.below(record), draft_again(con, record)])
 
 
 def explain(session: Session, record: Record) -> list[tuple[str, str]]:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from sqlglot import exp
 
@@ -21,6 +22,7 @@ from ivm.planner.constructs import called, is_aggregate
 from ivm.planner.context import Context
 from ivm.planner.cycles.for_counter import plan_ring
 from ivm.planner.delta import plan_delta
+from ivm.planner.moments import OF_ONE, OF_TWO, plan_moments
 from ivm.planner.refusals import NotARing, NotIncremental
 from ivm.planner.scopes import Item, operand
 
@@ -135,7 +137,12 @@ def _kind(node: exp.Expr) -> str:
     call = called(node)
     if is_summable(node):
         return "sum"
-    if len(call.expressions) != 1 or isinstance(node.this if isinstance(node, exp.Filter) else node, exp.Dot):
+    if isinstance(node.this if isinstance(node, exp.Filter) else node, exp.Dot):
+        return "other"
+    is_plain = not any(prefix(each) or isinstance(each, exp.Order) for each in call.expressions)
+    if call_name(call) in OF_ONE | OF_TWO and is_plain:
+        return f"moments {[render(_argument(node, at)) for at in range(len(call.expressions))]}"
+    if len(call.expressions) != 1:
         return "other"
     argument = call.expressions[0]
     if call_name(call) in ("min", "max") and not isinstance(argument, exp.Order):
@@ -144,9 +151,9 @@ def _kind(node: exp.Expr) -> str:
     return f"DISTINCT {render(_argument(node))}" if call_name(call) in SUMMABLE and is_distinct else "other"
 
 
-def _argument(node: exp.Expr) -> exp.Expr:
-    """The one argument of an aggregate that ignores NULLs, as NULL where its FILTER fails."""
-    argument = called(node).expressions[0]
+def _argument(node: exp.Expr, at: int = 0) -> exp.Expr:
+    """An argument of an aggregate that ignores NULLs, as NULL where its FILTER fails."""
+    argument = called(node).expressions[at]
     if prefix(argument):
         if not isinstance(argument.this, exp.Var):
             raise NotIncremental("DISTINCT before this expression")
@@ -161,6 +168,10 @@ def _part(context: Context, block: Block, keys: list[exp.Expr], kind: str, nodes
         return _summed(context, block, keys, nodes)
     if kind == "extreme":
         return _extremes(context, block, keys, nodes)
+    if kind.startswith("moments"):
+        arguments = [_argument(nodes[0], at) for at in range(len(called(nodes[0]).expressions))]
+        functions = [call_name(called(node)) for node in nodes]
+        return plan_moments(block, keys, arguments, functions, partial(_summed, context))
     # Each value once in its group, and then the sums over those.
     once = _summed(context, block, [*keys, _argument(nodes[0])], [])
     calls: list[exp.Expr] = [

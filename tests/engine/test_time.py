@@ -78,3 +78,12 @@ def test_the_zone_is_that_of_the_connection_at_create(db):
 def test_an_unknown_zone_is_refused(db):
     with pytest.raises(ivm.InputError, match="no timezone 'Mars/Base'"):
         db.create_view("days", DAYS, timezone="Mars/Base")
+
+
+def test_views_of_two_zones_can_be_stacked(db):
+    db.execute("INSERT INTO p(paid) VALUES ('2024-01-01 20:00:00+00')")
+    db.create_view("days", f"FROM ({DAYS}) WHERE day < current_date", timezone="Asia/Tokyo")
+    db.begin().create_view("starts", "SELECT epoch(day::TIMESTAMPTZ) FROM days", timezone="America/Lima")
+    inside = db.view("starts").value
+    assert db.commit().view("starts").value == inside == 1704171600  # 2 January, 05:00 UTC
+    assert db.view("starts").verify()

@@ -45,6 +45,11 @@ KEPT = {
         "SELECT b, lower(max(n)), lower(min(n)) FROM u GROUP BY b",
         "SELECT lower(n), max(c) FROM u GROUP BY n",
     ],
+    "moments": [
+        "SELECT stddev(x), var_pop(a) FILTER (b > 0), count(*) FROM r",
+        "SELECT a, corr(f, c), covar_samp(f, c), variance(f) FROM t GROUP BY a",
+        "SELECT lower(n), var_pop(c) FROM u GROUP BY n",
+    ],
     "other aggregates": [
         "SELECT a, median(b), stddev(x), list(s ORDER BY s) FROM r GROUP BY a",
         "SELECT a, string_agg(DISTINCT s, '-' ORDER BY s), bool_and(b > 1), count(*) FROM r GROUP BY a",
@@ -162,3 +167,41 @@ def test_what_reruns_whole_is_called_recompute(select):
     assert algorithms(select) == {"recompute"}
     with general.database(random.Random(0)) as db, pytest.warns(match=RERUN[select]):
         db.create_view("v", select)
+
+
+def test_explain_shows_the_tree_and_how_each_operator_is_kept():
+    select = "SELECT a, median(c) FROM r LEFT JOIN t USING (a) GROUP BY a ORDER BY 2, 1 LIMIT 3"
+    with general.database(random.Random(0)) as db:
+        db.create_view("v", select)
+        lines = db.execute("EXPLAIN MATERIALIZED VIEW v").fetchall()
+    assert [text for label, text in lines if label == "operators"] == [
+        "[3] LIMIT: takes in inserts, and reruns a key only if it loses what it had selected",
+        "  [2] the aggregate MEDIAN: reruns the keys that change",
+        "    outer join: passes changes through",
+        "      [1] an outer join: looks up the rows that a change is tied to",
+        '        table "r"',
+        '        table "t"',
+        '      table "t"',
+    ]
+
+
+@pytest.mark.parametrize(
+    "select",
+    [
+        "SELECT k, max(seen(v)) FROM big GROUP BY k",
+        "SELECT k, median(seen(v)) FROM big GROUP BY k",
+        "SELECT k, sum(seen(v)) OVER (PARTITION BY k) FROM big",
+        "SELECT k, (SELECT min(seen(v) + o.v) FROM big WHERE k = o.k) FROM big o",
+    ],
+)
+def test_a_change_leaves_other_keys_alone(select):
+    """An untouched row is made to fail, behind the log's back."""
+    with general.database(random.Random(0)) as db:
+        db.execute("CREATE MACRO seen(v) AS v + CASE WHEN v < 0 THEN error('was read') ELSE 0 END")
+        db.execute("CREATE TABLE big AS SELECT range % 50 AS k, range AS v FROM range(200)")
+        view = db.create_view("v", select)
+        log = view._record().layout.log
+        db.duckdb.execute(f"UPDATE big SET v = -1 WHERE k = 7; DELETE FROM {log}")
+        db.execute("INSERT INTO big VALUES (8, 1000)")
+        view.refresh()
+        assert view.pending_changes == 0

@@ -16,6 +16,11 @@ RECIPES = {
         "butterflies": ("heavy_light", [(3,)]),
         "bought_together": ("delta", [("honey", "milk", 2), ("honey", "tea", 2), ("milk", "tea", 2)]),
     },
+    "dashboard": {
+        "headline": ("delta", [(1, Decimal(270), 1)]),
+        "leaders": ("delta", [("NZ", "ash", Decimal(100)), ("PE", "cedar", Decimal(80))]),
+        "rings": ("heavy_light", [(1,)]),
+    },
     "payment_rings": {
         "rings": ("heavy_light", [(1, Decimal(37550))]),
         "suspects": ("delta", [("ash", 1, Decimal(9500))]),
