@@ -76,7 +76,7 @@ class Staged:
         self._keyed: dict[Target, Keyed] = {}
         for target, own in zip(self.targets, routing.routes, strict=True):
             checks.check_columns(con, target, target in deleting)
-            names = {name: batch.table.column_names[position] for name, position in own.sources.items()}
+            names = {name: batch.table.field(position).name for name, position in own.sources.items()}
             unchanged = {name: batch.unchanged[n] for name, n in names.items() if n in batch.unchanged}
             if target.key and len(seqs := np.flatnonzero(self._route == target.number)):
                 self._keyed[target] = Keyed(

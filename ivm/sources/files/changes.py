@@ -156,7 +156,7 @@ class Fitting:
             usual = not stated and not batch.extras
             columns[batch.table.column_names[index] if usual else alias] = batch.table.column(index)
             own.append(None if usual else alias)
-        spelled = {name: batch.table.column_names[index] for name, index in chosen.items()}
+        spelled = {name: batch.table.field(index).name for name, index in chosen.items()}
         unchanged = {name: gaps[there] for name, there in spelled.items() if there in gaps}
         changes = Changes(pa.table(columns), batch.locate, own[0], own[1], key=request.key)
         return changes._replace(unchanged=unchanged, are_events=batch.are_events)

@@ -175,7 +175,7 @@ def _tell_why_text(batch: Batch, index: int, options: Options) -> None:
 
 
 def _tell(batch: Batch, index: int, options: Options, why: str) -> None:
-    options.note(f"{batch.source}: column {shown(batch.table.column_names[index])} stays text{why}")
+    options.note(f"{batch.source}: column {shown(batch.table.field(index).name)} stays text{why}")
 
 
 def _all(values: Values, spelling: str) -> bool:
