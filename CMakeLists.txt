@@ -7,9 +7,20 @@ set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-find_package(Python 3.11 COMPONENTS Interpreter Development.Module REQUIRED)
+if(MSVC OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "The kernels need 128-bit integers and the options of GCC or Clang; set CXX to g++ or clang++")
+endif()
+find_package(Python 3.11 COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT} REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
+
+if(CMAKE_CXX_SIMULATE_ID STREQUAL "MSVC")
+  # Microsoft's runtime can neither divide 128-bit integers nor tell the processor's vector units. Clang's can.
+  execute_process(COMMAND ${CMAKE_CXX_COMPILER} --rtlib=compiler-rt --print-libgcc-file-name
+                  OUTPUT_VARIABLE BUILTINS OUTPUT_STRIP_TRAILING_WHITESPACE)
+  file(TO_CMAKE_PATH "${BUILTINS}" BUILTINS)
+  link_libraries("${BUILTINS}")
+endif()
 
 include_directories(ivm/counting)
 set(KERNEL ivm/counting/heavy_light/kernel)
@@ -21,7 +32,7 @@ if(IVM_SANITIZE)
   list(APPEND FLAGS ${SANITIZERS} --param=asan-instrumentation-with-call-threshold=0 -D_GLIBCXX_ASSERTIONS)
 endif()
 
-nanobind_add_module(_kernel NOMINSIZE
+nanobind_add_module(_kernel NOMINSIZE STABLE_ABI
   ${KERNEL}/module.cpp ${KERNEL}/counter.cpp ${KERNEL}/threshold.cpp ${KERNEL}/vector.cpp)
 target_compile_options(_kernel PRIVATE ${FLAGS})
 target_link_options(_kernel PRIVATE ${SANITIZERS})
@@ -45,7 +56,7 @@ install(TARGETS _kernel LIBRARY DESTINATION ivm/counting/heavy_light)
 
 # The kernels that are one translation unit each.
 foreach(NAME search per_vertex)
-  nanobind_add_module(_${NAME} NOMINSIZE ivm/counting/${NAME}/kernel/module.cpp)
+  nanobind_add_module(_${NAME} NOMINSIZE STABLE_ABI ivm/counting/${NAME}/kernel/module.cpp)
   target_compile_options(_${NAME} PRIVATE ${FLAGS} -fno-strict-aliasing)  # an EdgeList is a union
   target_link_options(_${NAME} PRIVATE ${SANITIZERS})
   target_link_libraries(_${NAME} PRIVATE Threads::Threads)

@@ -6,7 +6,7 @@ KERNEL := CMakeLists.txt $(wildcard ivm/counting/native/* ivm/counting/*/kernel/
 # Packages are compiled as they are first imported, rather than all at installation, so the result must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test test-lowest sanitize lint clean
+.PHONY: build demo test test-lowest test-tools wheel sanitize lint clean
 
 build: .venv/.built
 
@@ -23,6 +23,26 @@ test-lowest:
 	PIP_CONSTRAINT=$(CURDIR)/build/lowest/versions.txt build/lowest/bin/pip install --quiet --no-compile \
 		--editable '.[test]' -C build-dir=build/lowest/kernel
 	build/lowest/bin/pytest -n $(WORKERS) --dist worksteal
+
+# The tests with dbt, JupySQL and marimo, in an environment on top of .venv, since dbt and mypy exclude each other.
+# dbt-core 1.12 downloads a program as it is installed, which a package mirror cannot serve.
+test-tools: .venv/.test
+	$(BIN)/python -m venv build/tools
+	$(BIN)/python -c 'import site; print(f"import site; site.addsitedir({site.getsitepackages()[0]!r})")' \
+		> "$$(echo build/tools/lib/python*/site-packages)/project.pth"
+	build/tools/bin/pip install --quiet --no-warn-conflicts 'dbt-core<1.12' 'dbt-duckdb>=1.12' ipython jupysql marimo
+	build/tools/bin/python -m pytest tests/integrations/test_dbt.py tests/integrations/test_notebooks.py
+
+# This Linux machine's wheel for $(PYTHON), repaired into dist/ and tried in an environment of its own.
+wheel:
+	rm -rf build/wheel
+	$(PYTHON) -m venv build/wheel
+	build/wheel/bin/pip install --quiet auditwheel patchelf
+	build/wheel/bin/pip wheel --quiet --no-deps --wheel-dir build/wheel/raw .
+	PATH="$(CURDIR)/build/wheel/bin:$$PATH" auditwheel repair --wheel-dir build/wheel/repaired build/wheel/raw/*.whl
+	build/wheel/bin/pip install --quiet build/wheel/repaired/*.whl
+	build/wheel/bin/python tests/installed.py
+	mkdir -p dist && cp build/wheel/repaired/*.whl dist
 
 # The kernels' tests on a second build of them. Python itself is not instrumented, so the runtime is preloaded.
 sanitize: .venv/.test
