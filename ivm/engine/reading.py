@@ -99,13 +99,14 @@ def _is_stored(session: Session, record: Record) -> bool:
 
 
 def _from_short_log(session: Session, maintainer: Maintainer) -> tuple[Reading, Scope] | None:
-    """None for a view with subscribers, who need a refresh, and where an error could abort a transaction."""
-    if maintainer.record.name.key in session.engine.subscribers:
-        return None
+    """None where subscribers need a refresh, and where an error could abort a transaction."""
     if maintainer.plan.may_fail and session.in_transaction():
         return None
     try:
-        return maintainer.read_quickly(session.con)
+        found = maintainer.read_quickly(session.con)
+        if found and any(each.heard != found[0] for each in session.engine.audiences(maintainer.record.name)):
+            return None if session.in_transaction() or not session.tell_quickly(maintainer.record) else found
+        return found
     except (Busy, duckdb.Error) as error:
         if isinstance(error, duckdb.InterruptException) or is_aborted(session.con):
             raise

@@ -5,6 +5,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 
+import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import views
@@ -66,13 +67,30 @@ def refresh(
             return reading
 
 
+def tell_quickly(con: DuckDBPyConnection, health: HealthCheck, step: Step) -> bool:
+    """Give listeners a counter's value without storing it. False if that takes a refresh after all."""
+    maintainer = step.maintainer
+    with maintainer.strategy(), suppress(duckdb.CatalogException, *BAD_VALUE):
+        if (found := maintainer.read_quickly(con)) and health.is_healthy(maintainer.record):
+            for audience in step.audiences:
+                if audience.heard != found[0]:
+                    _tell(audience, maintainer, _NO_EPOCH, found[0], audience.catch_up(con, found[0]))
+            return True
+    return False
+
+
 def tell_select(con: DuckDBPyConnection, steps: list[Step]) -> None:
     """Give listeners the SELECT's rows, while a bad value that it never meets keeps the state stale."""
     stack = [step.maintainer for step in steps]
     for audience in steps[-1].audiences:
         with stack[-1].strategy(), suppress(*BAD_VALUE):
-            news = audience.catch_up(con, Reading(select_of(con, stack)))
-            audience.record(_NO_EPOCH, news, stack[-1].is_scalar)
+            select = Reading(select_of(con, stack))
+            _tell(audience, stack[-1], _NO_EPOCH, select, audience.catch_up(con, select))
+
+
+def _tell(audience: Audience, maintainer: Maintainer, epoch: int, view: Reading, news: object) -> None:
+    audience.epoch, audience.heard = epoch, view
+    audience.record(news, maintainer.is_scalar)
 
 
 def _run(
@@ -102,7 +120,7 @@ def _run(
             views.hand_on(con, upper.layout, index, (pending.epoch, epoch), rows)
     for audience in step.audiences:
         news = audience.fetch(con, changes) if audience in in_step else audience.catch_up(con, reading)
-        after_commit.append(partial(audience.record, epoch, news, maintainer.is_scalar))
+        after_commit.append(partial(_tell, audience, maintainer, epoch, reading, news))
     for table in changes.temporary if changes else ():
         con.execute(f"DROP TABLE {table}")
     return reading

@@ -24,7 +24,7 @@ from ivm.engine.engine import Engine
 from ivm.engine.health import Health, HealthCheck
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
 from ivm.engine.overview import store_error
-from ivm.engine.refresh import Inspector, Step, refresh, tell_select
+from ivm.engine.refresh import Inspector, Step, refresh, tell_quickly, tell_select
 from ivm.errors import Error, first_line
 from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
@@ -266,7 +266,20 @@ class Session:
         for record in self.directory.records:
             if record.name.key in self.engine.subscribers and self.can_write(record):
                 with suppress(Error, duckdb.Error):
-                    self.refresh_or_repair(record)
+                    if not self.tell_quickly(record):
+                        self.refresh_or_repair(record)
+
+    def tell_quickly(self, record: Record) -> bool:
+        """Bring a view's listeners up to date without a write, if its counter can."""
+        if (maintainer := self.engine.maintainers.get(record.key)) is None or self.engine.errors.get(
+            record.key
+        ):
+            return False
+        step = Step(maintainer, self.engine.audiences(record.name), [])
+        is_told = tell_quickly(self.background.con, self.background.health, step)
+        for audience in step.audiences:
+            audience.deliver()
+        return is_told
 
     def refresh_long_logs(self) -> None:
         """After a write: keep the logs short for a user who never reads. The user's result is left alone."""

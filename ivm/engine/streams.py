@@ -115,9 +115,8 @@ class Streams(Audience):
         undone = [_with_diff(table, -table.columns[-1].to_numpy()) for table in self._sent]
         return _News(_summed(con, [*undone, rows]), rows)
 
-    def record(self, epoch: int, news: _News, is_scalar: bool) -> None:
+    def record(self, news: _News, is_scalar: bool) -> None:
         changes, rows = news
-        self.epoch = epoch
         self._count += bool(changes)
         for stream in self.members:
             if not stream._has_started:

@@ -24,8 +24,9 @@ class Audience(ABC):
 
     def __init__(self) -> None:
         self.members: list[Any] = []
-        #: The stored state that they last heard of.
+        #: The stored state that they last heard of, and the view as it was read then.
         self.epoch: int | None = None
+        self.heard: Reading | None = None
 
     @abstractmethod
     def fetch(self, con: DuckDBPyConnection, changes: ViewChanges | None) -> Any:
@@ -36,7 +37,7 @@ class Audience(ABC):
         """The news, if a repair or another `Database` has moved the state, or these are the first."""
 
     @abstractmethod
-    def record(self, epoch: int, news: Any, is_scalar: bool) -> None:
+    def record(self, news: Any, is_scalar: bool) -> None:
         """The refresh has committed. A new member starts from here."""
 
     def deliver(self) -> None:
@@ -86,9 +87,8 @@ class Subscribers(Audience):
     def catch_up(self, con: DuckDBPyConnection, view: Reading) -> tuple[Rows, Rows]:
         return _differences([row for copies in self._rows.values() for row in copies], view.rows(con))
 
-    def record(self, epoch: int, news: tuple[Rows, Rows], is_scalar: bool) -> None:
+    def record(self, news: tuple[Rows, Rows], is_scalar: bool) -> None:
         removed, added = news
-        self.epoch = epoch
         for text in map(repr, removed):
             if copies := self._rows.pop(text, [])[1:]:
                 self._rows[text] = copies

@@ -22,22 +22,22 @@ def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
     return {name.removeprefix(f"{SCHEMA}_") for (name,) in rows}
 
 
-def check_format(con: DuckDBPyConnection, database: str) -> None:
-    """Refuse a database whose `_ivm` schema is of a later release."""
+def check_format(con: DuckDBPyConnection, database: str) -> int:
+    """The version of a database's `_ivm` schema. That of a later release is refused."""
     [(version,)] = con.execute(f"SELECT max(version) FROM {own(database, 'format')}").fetchall()
     if version is None or version > FORMAT_VERSION:
         raise Error(
             f"the views of database {quote(database)} are stored in format {version}, and this release reads "
             f"format {FORMAT_VERSION}; upgrade cyclic-ivm"
         )
+    return int(version)
 
 
 def ensure_schema(con: DuckDBPyConnection, database: str) -> None:
     """Create the schema, in the open transaction, or mark it as ours. Format 1 is a part of format 2."""
     if "format" in own_tables(con, database):
-        check_format(con, database)
-        marked = f"SET version = {FORMAT_VERSION} WHERE version < {FORMAT_VERSION}"
-        con.execute(f"UPDATE {own(database, 'format')} {marked}")
+        if check_format(con, database) < FORMAT_VERSION:
+            con.execute(f"UPDATE {own(database, 'format')} SET version = {FORMAT_VERSION}")
     elif database != "temp":
         con.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
         con.execute(f"CREATE TABLE {own(database, 'format')} AS SELECT {FORMAT_VERSION} AS version")

@@ -78,3 +78,11 @@ def test_a_callback_may_raise_or_use_the_database(cycles_db, caplog):
     assert db.execute("FROM history").fetchall() == [(recount(db.duckdb),)]
     assert "ZeroDivisionError" in caplog.text
     assert_exact(db)
+
+
+def test_subscribers_of_a_counter_hear_without_a_write(cycles_db):
+    heard, view = [], cycles_db.view("cycles")
+    view.subscribe(lambda old, new: heard.append(new))
+    cycles_db.execute("INSERT INTO A VALUES (1, 1)")
+    assert heard == [recount(cycles_db.duckdb)]
+    assert cycles_db.duckdb.execute("SELECT pending_changes FROM ivm_views").fetchall() == [(1,)]
