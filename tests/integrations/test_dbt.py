@@ -19,6 +19,7 @@ FLAGGED = """{{ config(materialized='materialized_view') }}
 select count(*) as n from {{ ref('payments') }} p join {{ ref('accounts') }} a on a.id = p.payer
 join {{ ref('raw') }} r on r.payee = a.id -- the end"""
 RECOUNTS = {
+    "above": "SELECT n + 1 FROM rings",
     "rings": "SELECT count(*) FROM payments a, payments b, payments c, payments d "
     "WHERE a.payee = b.payer AND b.payee = c.payer AND c.payee = d.payer AND d.payee = a.payer",
     "flagged": "SELECT count(*) FROM payments p, accounts a, raw r WHERE a.id = p.payer AND r.payee = a.id",
@@ -139,6 +140,23 @@ def test_a_model_is_made_anew_only_when_it_changes():
     write("models/rings.sql", MODEL.replace("'materialized_view'", "'view'"))
     dbt("run", "--select", "rings")
     assert views() == {"flagged": 4}
+
+
+def test_a_view_over_a_view_survives_its_changes():
+    write(
+        "models/above.sql",
+        "{{ config(materialized='materialized_view') }} select n + 1 from {{ ref('rings') }}",
+    )
+    dbt("build")
+    assert views()["above"] == 5
+    for model, value in [
+        (MODEL + " and true", 5),
+        (MODEL.replace("'materialized_view'", "'table'") + " and a.payer > 1", 4),
+        (MODEL, 5),
+    ]:
+        write("models/rings.sql", model)
+        dbt("run", "--select", "payments", "rings")
+        assert views()["above"] == value
 
 
 def test_without_the_plugin_the_error_names_it():

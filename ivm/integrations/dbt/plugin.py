@@ -75,21 +75,13 @@ class Cursor:
             name = "".join(token.text for token in tokens[2:-3])
         else:
             return False
-        if words[1] == "view" and self._is_materialized(name):
-            self._db.execute(f"DROP MATERIALIZED VIEW {name}" if words[0] == "drop" else sql)
-        elif words[0] == "drop" or "__dbt_backup" in words[-1]:
-            self._db.duckdb.execute(f"DROP {words[1]} IF EXISTS {name}")
-        elif "__dbt_tmp" in name:
-            self._db.duckdb.execute(sql)
-            self._has_replaced = True
-        else:
+        if words[0] == "drop" or "__dbt_backup" in words[-1]:
+            sql = f"DROP {words[1]} IF EXISTS {name}"
+        elif "__dbt_tmp" not in name:
             return False
+        self._db.duckdb.execute(sql)
+        self._has_replaced = True
         return True
-
-    def _is_materialized(self, name: str) -> bool:
-        with suppress(ivm.InputError):
-            return bool(self._db.view(name))
-        return False
 
     def _end_turn(self) -> None:
         if self._has_begun:
