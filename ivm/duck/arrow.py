@@ -21,8 +21,14 @@ _BATCH_ROWS = 1 << 17
 #: Knowing these saves a statement.
 _PLAIN_TYPES = {
     "int8": "TINYINT",
+    "int16": "SMALLINT",
     "int32": "INTEGER",
     "int64": "BIGINT",
+    "bool": "BOOLEAN",
+    "double": "DOUBLE",
+    "date32[day]": "DATE",
+    "timestamp[us]": "TIMESTAMP",
+    "timestamp[us, tz=UTC]": "TIMESTAMP WITH TIME ZONE",
     **dict.fromkeys(["string", "large_string", "string_view"], "VARCHAR"),
 }
 _numbers = count()
@@ -71,6 +77,12 @@ def readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column
 
 
+def _plain_type(type: pa.DataType) -> str:
+    if pa.types.is_decimal128(type) and 0 <= type.scale <= type.precision:
+        return f"DECIMAL({type.precision},{type.scale})"
+    return _PLAIN_TYPES.get(str(type), "")
+
+
 class Registered:
     """A temporary view of `rows`, which may be swapped for others of the same schema between statements."""
 
@@ -87,7 +99,7 @@ class Registered:
 
     def types(self, con: DuckDBPyConnection) -> dict[str, str]:
         """Each column's type as DuckDB sees it."""
-        known = {field.name: _PLAIN_TYPES.get(str(field.type), "") for field in self.rows.schema}
+        known = {field.name: _plain_type(field.type) for field in self.rows.schema}
         if all(known.values()):
             return known
         return dict(zip(known, map(str, con.sql(f"FROM {self.sql}").types), strict=True))

@@ -160,10 +160,13 @@ def snapshot(con: DuckDBPyConnection) -> Iterator[None]:
 @contextmanager
 def all_or_nothing(con: DuckDBPyConnection) -> Iterator[None]:
     """Several statements that fail as one of DuckDB's does: undone, or with the open transaction aborted."""
-    if open_transaction(con) is None:
-        with transaction(con):
-            yield
-        return
+    with transaction(con) if open_transaction(con) is None else aborting(con):
+        yield
+
+
+@contextmanager
+def aborting(con: DuckDBPyConnection) -> Iterator[None]:
+    """`all_or_nothing`, where a transaction is known to be open."""
     try:
         yield
     except BaseException:

@@ -21,8 +21,7 @@ SOURCES = "ivm_sources"
 #: What each of our lists reads as in a database that does not have it.
 EMPTY = {
     OVERVIEW: EMPTY_OVERVIEW,
-    SOURCES: "SELECT '' AS name, '' AS type, '' AS position, 0::DOUBLE AS lag, "
-    "'' AS last_error, '' AS options LIMIT 0",
+    SOURCES: "SELECT '' AS name, '' AS type, '' AS position, 0::DOUBLE AS lag, '' AS last_error LIMIT 0",
 }
 
 
@@ -33,7 +32,7 @@ def publish(con: DuckDBPyConnection, database: str) -> None:
     con.execute(f"CREATE TABLE IF NOT EXISTS {errors} (id VARCHAR, message VARCHAR)")
     con.execute(f"DELETE FROM {errors} WHERE id NOT IN (SELECT id FROM {own(database, 'views')})")
     overview = quote(database, "main", OVERVIEW)
-    if _overview_is_ours(con, database):
+    if overview_is_ours(con, database, OVERVIEW):
         creation = f"CREATE OR REPLACE VIEW {overview} AS {_overview(records)}"
         con.execute(creation if records else f"DROP VIEW IF EXISTS {overview}")
     if not records and own_tables(con, database) == {"errors", "format", "views"}:
@@ -52,13 +51,11 @@ def store_error(con: DuckDBPyConnection, record: Record, message: str | None) ->
         con.execute(f"INSERT INTO {own(database, 'errors')} VALUES (?, ?)", [record.id, message])
 
 
-def _overview_is_ours(con: DuckDBPyConnection, database: str) -> bool:
+def overview_is_ours(con: DuckDBPyConnection, database: str, name: str) -> bool:
     """False if the user has something else of that name."""
     others = partial(listing, con, database=database, schema="main")
-    is_users_view = f"lower(view_name) = '{OVERVIEW}' AND NOT contains(sql, '{SCHEMA}.')"
-    return not (
-        others("tables", "1", f"lower(table_name) = '{OVERVIEW}'") or others("views", "1", is_users_view)
-    )
+    is_users_view = f"lower(view_name) = '{name}' AND NOT contains(sql, '{SCHEMA}.')"
+    return not (others("tables", "1", f"lower(table_name) = '{name}'") or others("views", "1", is_users_view))
 
 
 def _overview(records: list[Record]) -> str:

@@ -124,6 +124,9 @@ class Follower:
         except InputError as error:
             feed.refused(error)
             return False
+        except duckdb.ConstraintException as error:
+            feed.refused(InputError(first_line(error)))
+            return False
         return True
 
     def pause(self) -> None:
@@ -245,13 +248,15 @@ class Followers:
 
     def close(self, ends_memory: bool) -> None:
         """`ends_memory`: databases that have no file end now, so nothing could drop their sources later."""
-        followers = list(self._all.values())
-        for follower in followers:
-            follower.stopping.set()
-        mortal = listing(self._con, "databases", "database_name", "path IS NULL") if ends_memory else []
-        for follower in followers:
+        with suppress(duckdb.Error):  # the connection may have been closed under us
+            for (database,) in listing(
+                self._con, "databases", "database_name", "path IS NULL AND NOT internal"
+            ):
+                for source in catalog.load(self._con, database) if ends_memory else ():
+                    self.of(source).drop()
+        for follower in list(self._all.values()):
             with suppress(duckdb.Error):
-                (follower.drop if (follower.source.database,) in mortal else follower.close)()
+                self.forget(follower.source)
         self._con.close()
 
 

@@ -46,10 +46,11 @@ class Routing(NamedTuple):
 def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing:
     changes, names = batch.table, batch.table.column_names
     op = op_position(names, batch.op_column)
+    table = batch.replica.table.name.shown if batch.replica else table
     relation = relation_position(names, table, batch.relation_column)
     weight = np.ones(len(changes), dtype=np.int8) if op is None else ops(changes.column(op))
     if table is not None:
-        tables, numbers = [writable(Tables(con, [table]), table)], np.zeros(len(changes), dtype=np.int32)
+        tables, numbers = [only_table(con, batch, table)], np.zeros(len(changes), dtype=np.int32)
     else:
         tables, numbers = _tables(con, changes.column(relation))
 
@@ -79,25 +80,31 @@ def route(con: DuckDBPyConnection, batch: Changes, table: str | None) -> Routing
 
 def truncations(batch: Changes) -> set[int]:
     """The rows that empty their table. Only a feed that names its column of ops has any."""
-    if batch.op_column is None or not (batch.are_events or batch.target):
+    if batch.op_column is None or not (batch.are_events or batch.replica):
         return set()
     return set(np.flatnonzero(ops(batch.table[batch.op_column]) == Op.TRUNCATE).tolist())
 
 
 def only_table(con: DuckDBPyConnection, change: Changes, table: str | None) -> Table:
-    """The table of a single change."""
-    relation = relation_position(change.table.column_names, table, change.relation_column)
+    """The table of changes that have only one."""
+    if change.replica is not None:
+        return change.replica.table
+    if table is not None:
+        return writable(Tables(con, [table]), table)
     try:
-        return writable(Tables(con, [table]), table) if table else _tables(con, change.table[relation])[0][0]
+        relation = relation_position(change.table.column_names, table, change.relation_column)
+        return _tables(con, change.table[relation])[0][0]
     except ChangeError as error:
         raise RefusedChange(change.locate(0) if change.locate else "a change", 0, error.cause) from None
 
 
 def _route(con: DuckDBPyConnection, batch: Changes, table: Table, offered: list[str | None]) -> Route:
-    keys = keys_of(con, table) if batch.key or batch.are_events else Keys()
+    keys = batch.replica.keys if batch.replica else Keys()
+    if not batch.replica and (batch.key or batch.are_events):
+        keys = keys_of(con, table)
     sources = _sources(table, offered, is_keyed=bool(batch.key or keys.primary))
     # A primary key that the events know nothing of, such as a serial number of our own, is not theirs.
-    key = keys.primary if set(keys.primary) <= set(sources) else ()
+    key = keys.primary if batch.are_events and set(keys.primary) <= set(sources) else ()
     if batch.key:
         names = [column.name for column in table.stored]
         found = {name: position_of(names, name) for name in batch.key}

@@ -71,6 +71,11 @@ class Staged:
         self.targets = [Target(number, route, rows, types) for number, route in enumerate(routing.routes)]
         checks.check_values(con, self.targets)
 
+        # Inserts that the original has taken are left to DuckDB's checks, which saves looking them up first.
+        self._is_trusted = batch.replica is not None and bool((self._weight == Op.INSERT).all())
+        if self._is_trusted:
+            self.count, self.skipped = len(self._weight), 0
+            return
         deletes = np.bincount(self._route[self._weight < 0], minlength=len(self.targets))
         deleting = [target for target in self.targets if deletes[target.number] and not target.key]
         self._keyed: dict[Target, Keyed] = {}
@@ -95,6 +100,9 @@ class Staged:
 
     def write(self) -> None:
         """Leave the tables as the changes would, made one by one."""
+        if self._is_trusted:
+            writes.insert(self._con, self.targets[0])
+            return
         for keyed in self._parents_first():
             keyed.write()
         if len(self._keyed) == len(self.targets):

@@ -11,7 +11,7 @@ import duckdb
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import all_or_nothing, snapshot
+from ivm.duck.connection import aborting, snapshot
 from ivm.engine.session import Session
 from ivm.engine.upserts import unblocked
 from ivm.ingest import trace
@@ -57,7 +57,7 @@ def apply_batch(session: Session, feed: Feed, to: Destination) -> Applied:
     traced = None if to.trace is None else trace.traceable(session, to.trace(session))
     with ExitStack() as search_path, snapshot(con):
         place = feed.ledger_row(con)
-        with all_or_nothing(con) if place else nullcontext():
+        with aborting(con) if place else nullcontext():
             writer = _Writer(session, to, traced, search_path)
             for changes in parts(con, feed, place):
                 writer.write(changes)
@@ -102,7 +102,7 @@ class _Writer:
         if not cuts:
             self._stage(changes)
             return
-        with all_or_nothing(self._session.con):
+        with aborting(self._session.con):
             for start, stop in pairwise(sorted({0, len(changes.table), *cuts, *(cut + 1 for cut in cuts)})):
                 try:
                     (self._truncate if start in cuts else self._stage)(changes.between(start, stop))
@@ -111,11 +111,11 @@ class _Writer:
 
     def _stage(self, changes: Changes) -> None:
         session, traced, length = self._session, self._traced, len(changes.table)
-        table, unblock = changes.target or self._to.table, partial(unblocked, session)
+        table, unblock = self._to.table, partial(unblocked, session)
         with stage(session.con, changes, table, self._to.skip_absent, unblock) as staged:
             rows = None if traced is None else trace.by_strategy(session, traced, staged, length)
             self._reach({target.database for target in staged.targets})
-            with all_or_nothing(session.con):
+            with aborting(session.con):
                 if traced is not None and rows is None:
                     rows = trace.by_writing(session, traced, staged, length)
                 else:
@@ -126,7 +126,7 @@ class _Writer:
 
     def _truncate(self, change: Changes) -> None:
         con = self._session.con
-        table = only_table(con, change, change.target or self._to.table)
+        table = only_table(con, change, self._to.table)
         self._reach({table.name.database})
         con.execute(f"DELETE FROM {quote(*table.name)}").fetchall()
         self.count += 1

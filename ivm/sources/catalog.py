@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import listing
-from ivm.engine.overview import SOURCES
+from ivm.engine.overview import SOURCES, overview_is_ours
 from ivm.errors import InputError
 from ivm.quoting import fold, literal, quote
 from ivm.sources.feed import LedgerRow
@@ -18,7 +17,7 @@ _TABLE = "sources"
 _POSITION = {"position": "VARCHAR", "state": "VARCHAR"}
 _DEFINITION = ("id", "name", "type", "options", "search_path")
 _OVERVIEW = f"""
-    SELECT name, type, position, greatest(epoch(now()) - behind_since, 0) AS lag, last_error, options
+    SELECT name, type, position, greatest(epoch(now()) - behind_since, 0) AS lag, last_error
     FROM {quote(SCHEMA, _TABLE)} ORDER BY name"""
 
 
@@ -67,17 +66,12 @@ def find(con: DuckDBPyConnection, database: str, name: str) -> Source | None:
 def add(con: DuckDBPyConnection, source: Source) -> None:
     database, table = source.database, own(source.database, _TABLE)
     ensure_schema(con, database)
+    if not overview_is_ours(con, database, SOURCES):
+        raise InputError(f"the name {SOURCES} is taken; rename that table or view")
     if _TABLE not in own_tables(con, database):
-        for kind in ("table", "view"):
-            if listing(
-                con, f"{kind}s", "1", f"lower({kind}_name) = '{SOURCES}'", database=database, schema="main"
-            ):
-                raise InputError(
-                    f"cannot create {source.shown}: the name {SOURCES} is taken; rename that {kind}"
-                )
         texts = ", ".join(f"{column} VARCHAR" for column in (*_DEFINITION, *_POSITION, "last_error"))
         con.execute(f"CREATE TABLE {table} ({texts}, behind_since DOUBLE)")
-        con.execute(f"CREATE VIEW {quote(database, 'main', SOURCES)} AS {_OVERVIEW}")
+    con.execute(f"CREATE VIEW IF NOT EXISTS {quote(database, 'main', SOURCES)} AS {_OVERVIEW}")
     values = *source[1:4], json.dumps(source.options), json.dumps(source.search_path)
     con.execute(f"INSERT INTO {table} ({', '.join(_DEFINITION)}) VALUES ({', '.join(map(literal, values))})")
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 from numpy.typing import NDArray
 
+from ivm.duck.tables import Keys, Table
 from ivm.errors import Error, InputError
 
 Position = tuple[Any, ...]
@@ -75,6 +76,13 @@ class LedgerRow(NamedTuple):
     exists: bool = False
 
 
+class Replica(NamedTuple):
+    """A table as it is in the open transaction."""
+
+    table: Table
+    keys: Keys
+
+
 class Changes(NamedTuple):
     """One batch. docs/changes.md describes its columns."""
 
@@ -93,8 +101,8 @@ class Changes(NamedTuple):
     #: Whether these are Debezium's events. They find their row by the primary key unless there is a `key`,
     #: and may repeat what was done before.
     are_events: bool = False
-    #: The table that all rows change, where the feed knows that better than whoever applies it.
-    target: str | None = None
+    #: The table that all rows change, if it is a copy of one in which they have been made already.
+    replica: Replica | None = None
     #: Whether this is only a part: `take` has another for the same transaction. The last has the position.
     more: bool = False
 

@@ -37,7 +37,7 @@ def append(file, text):
 
 
 def test_a_table_source_from_creation_to_drop(db, path):
-    columns = ["name", "type", "position", "lag", "last_error", "options"]
+    columns = ["name", "type", "position", "lag", "last_error"]
     assert (db.sql("FROM ivm_sources").columns, rows(db, "FROM ivm_sources"), db.poll()) == (columns, [], 0)
     db.execute(f"{INBOX}; INSERT INTO feed VALUES (1, 'upsert', 1, 1), (2, 'update', 1, 2)")
     db.execute(INBOX.replace("inbox", "/* again */ IF NOT EXISTS Inbox"))

@@ -26,11 +26,20 @@ from ivm.sources.files.text import Block
 
 # JSON's own number syntax, kept as bytes so that it can be told from a string.
 _decoder = json.JSONDecoder(parse_int=str.encode, parse_float=str.encode, parse_constant=str.encode)
-decode = _decoder.decode
 _TOO_DEEP = f"the JSON is nested too deeply; the limit is {DEPTH_LIMIT} levels"
 _TOO_LONG = f"the value is longer than the limit of {LINE_LIMIT >> 20} MiB; write an array of records"
 _TRUNCATED = "the JSON is truncated; fetch or write it again"
 _BLANK = re.compile(r"[ \t\n]*")
+
+
+def decode(text: str) -> Any:
+    try:
+        value, end = _decoder.raw_decode(text)
+        if end == len(text):
+            return value
+    except json.JSONDecodeError:
+        pass
+    return _decoder.decode(text)  # which allows blanks around it, and takes longer
 
 
 class JsonLines:

@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from ivm.duck.tables import Tables
 from ivm.errors import Error, InputError, shown
+from ivm.sources.columns import writable
 from ivm.sources.feed import Changes, FeedConflict, Position, RefusedChange
 from ivm.sources.files.advice import for_sql
 from ivm.sources.files.batch import Batch, Options
-from ivm.sources.files.changes import Fitting, Request, columns_of, require_table
+from ivm.sources.files.changes import Fitting, Request, require_table
 from ivm.sources.kafka import client, memory, settings
 from ivm.sources.kafka.client import Client, Partition, lost, named
 from ivm.sources.kafka.messages import DebeziumEvents, JsonRows, Parsed
@@ -192,9 +194,8 @@ class KafkaFeed(LiveFeed):
             return Parsed()
         if self.options["format"] == "debezium":
             return self._events.parse(self._messages, source)
-        require_table(self.con, self.options["table"])
-        types = columns_of(self.con, self.options["table"])
-        return JsonRows(types, self.key, self.options.get("op_column")).parse(self._messages, source)
+        table = writable(Tables(self.con, [self.options["table"]]), self.options["table"])
+        return JsonRows(table, self.key, self.options.get("op_column")).parse(self._messages, source)
 
     def _cut(self, parsed: Parsed) -> int:
         """How many of the messages are dealt with."""

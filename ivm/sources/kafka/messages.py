@@ -1,18 +1,20 @@
 """Kafka's messages as rows of changes. A row's place in its `Batch` is its message's among the others."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivm.duck.tables import Table
 from ivm.errors import listed
 from ivm.quoting import fold
 from ivm.sources.feed import Op, RefusedChange
-from ivm.sources.files.batch import Batch
+from ivm.sources.files.batch import Batch, concatenate
 from ivm.sources.files.events.reader import OP, SCHEMA, TABLE, Events, is_event, is_tombstone, unwrapped
 from ivm.sources.files.events.replays import Replays
 from ivm.sources.files.json_lines import JsonLines, decode
@@ -21,6 +23,8 @@ from ivm.sources.kafka.client import Partition
 
 Row = dict[str, Any]
 
+#: Rows become columns this many at a time, before the garbage collector ages them.
+_SLICE = 1024
 _AVRO = "the message is in a schema registry's format; have its producer write JSON"
 
 
@@ -39,8 +43,9 @@ class Parsed:
 class JsonRows:
     """Each message is a row of one table. Without an op it is an insert, or with a key an upsert."""
 
-    def __init__(self, types: Mapping[str, str], key: tuple[str, ...] | None, op_column: str | None) -> None:
-        self._types = {fold(name): type for name, type in types.items()}
+    def __init__(self, table: Table, key: tuple[str, ...] | None, op_column: str | None) -> None:
+        self._types = {fold(column.name): column.type for column in table.stored}
+        self._without_default = [column.name for column in table.stored if not column.has_default]
         self._key, self._op = key, op_column or "op"
         self._usual = (Op.UPSERT if key else Op.INSERT).word
         self._is_op_stated = op_column is not None
@@ -50,9 +55,9 @@ class JsonRows:
         values = [message.value() for message in messages]
         batch = arrow_json.parsed(values, self._types, source, bool(self._key))
         if batch is None:
-            batch = _assembled(
-                JsonLines(source), range(len(messages)), lambda i: self._rows(messages[i]), parsed
-            )
+            indices = range(len(messages))
+            pieces = list(_assembled(JsonLines(source), indices, lambda i: self._rows(messages[i]), parsed))
+            batch = concatenate(pieces) if pieces else None
         if batch is not None:
             parsed.batches.append(self._completed(batch, parsed))
         return parsed
@@ -76,6 +81,11 @@ class JsonRows:
         is_empty = ~np.any([each.to_numpy() for each in known] or [np.zeros(len(batch), bool)], axis=0)
         cause = f"the message has no value for any of {listed(list(self._types))}"
         parsed.bad |= dict.fromkeys(batch.places[is_empty].tolist(), cause)
+        lacking = dict(batch.lacking or {})
+        for absent in () if wanted else self._without_default:
+            if fold(absent) not in names and fold(absent) != fold(self._op):
+                table = table.append_column(absent, pa.nulls(len(batch), pa.string()))
+                lacking[absent] = np.ones(len(batch), dtype=bool)
         if (name := names.get(fold(self._op))) is not None:
             if table[name].null_count and not self._is_op_stated:
                 ops = pc.fill_null(table[name].cast(pa.string()), self._usual)
@@ -83,7 +93,7 @@ class JsonRows:
         elif self._is_op_stated or (self._key and "op" not in self._types):
             word = pa.scalar(None if self._is_op_stated else self._usual, pa.string())
             table = table.append_column(self._op, pa.repeat(word, len(batch)))
-        return replace(batch, table=table)
+        return replace(batch, table=table, lacking=lacking)
 
 
 class DebeziumEvents:
@@ -99,17 +109,19 @@ class DebeziumEvents:
         parsed, topics = Parsed(), dict[str, list[int]]()
         for index, message in enumerate(messages):
             topics.setdefault(message.topic(), []).append(index)
+        tables: dict[object, list[Batch]] = {}
         for topic, indices in topics.items():
             events = self._events.setdefault(topic, Events())
-
-            def rows(index: int, topic: str = topic, events: Events = events) -> list[Row]:
-                return self._rows(topic, events, messages[index], index, parsed)
-
-            if (batch := _assembled(JsonLines(source, events), indices, rows, parsed)) is not None:
-                parsed.batches.append(batch)
+            rows = partial(self._rows, topic, events, messages, parsed)
+            if pieces := list(_assembled(JsonLines(source, events), indices, rows, parsed)):
+                batch = concatenate(pieces)
+                kind = batch.captured, bool(batch.declared), *batch.table.column_names
+                tables.setdefault(kind, []).append(batch)
+        parsed.batches = [concatenate(same) for same in tables.values()]
         return parsed
 
-    def _rows(self, topic: str, events: Events, message: Any, index: int, parsed: Parsed) -> list[Row]:
+    def _rows(self, topic: str, events: Events, messages: list[Any], parsed: Parsed, index: int) -> list[Row]:
+        message = messages[index]
         replays = self._replays((topic, message.partition()))
         text = _text(message.value())
         event = None if text is None else events.decode(text, decode)
@@ -152,7 +164,15 @@ _TRUNCATE = Op.TRUNCATE.word
 
 
 def _assembled(
-    lines: JsonLines, indices: range | list[int], rows_of: Callable[[int], list[Row]], parsed: Parsed
+    lines: JsonLines, indices: Sequence[int], rows_of: Callable[[int], list[Row]], parsed: Parsed
+) -> Iterator[Batch]:
+    for start in range(0, len(indices), _SLICE):
+        if (batch := _batch(lines, indices[start : start + _SLICE], rows_of, parsed)) is not None:
+            yield batch
+
+
+def _batch(
+    lines: JsonLines, indices: Sequence[int], rows_of: Callable[[int], list[Row]], parsed: Parsed
 ) -> Batch | None:
     rows, places, spelled = list[Row](), list[int](), lines.spelled
     for index in indices:

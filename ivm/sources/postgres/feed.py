@@ -25,6 +25,7 @@ from ivm.sources.postgres.server import explaining, lsn_number, lsn_text, rows
 from ivm.sources.postgres.tables import SchemaChanged, Table
 
 _NAME = re.compile(r'(?:"[^"]*"?|[^,"])+')
+_NEEDS_WIDER_TYPE = re.compile("is not exactly of type|has other dimensions than").search
 #: Seconds between looks at the catalog, for a source that is kept running and hears of no change to it.
 _CATALOG_PAUSE = 1.0
 
@@ -98,11 +99,11 @@ class PostgresFeed(LiveFeed):
             self.behind_since = stream.time if stream.reached < (self._goal or 0) else None
 
     def refused(self, error: InputError) -> None:
-        if not isinstance(error, RefusedChange):
+        if self._position is None and not isinstance(error, RefusedChange):
             raise error
-        cause = f"{error.place}: {error.cause.rpartition('; ')[0] or error.cause}"
-        if "not exactly of type" not in error.cause and "the array" not in error.cause:
-            raise Error(f"{cause}, so it has been written here; {self._start_over()}")
+        if not _NEEDS_WIDER_TYPE(str(error)):
+            cause = str(error).rpartition("; ")[0] or str(error).rstrip(".")
+            raise Error(f"{cause}, so the table has been changed here; {self._start_over()}")
         how = "ALTER the column here" if self._position else "first create the table here, empty, with it"
         raise InputError(f"{error}; the column needs a wider type, such as VARCHAR or DOUBLE: {how}")
 

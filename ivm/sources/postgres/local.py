@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import duckdb
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
@@ -9,11 +10,13 @@ from ivm.duck.arrow import registered
 from ivm.duck.casts import cast
 from ivm.duck.connection import listing, row
 from ivm.duck.names import Name
-from ivm.duck.tables import Tables
+from ivm.duck.tables import Table as LocalTable
+from ivm.duck.tables import Tables, keys_of
 from ivm.errors import ChangeError, InputError, listed, shown
 from ivm.quoting import fold, literal, quote
 from ivm.sources.catalog import Source
-from ivm.sources.feed import Changes, Mask, RefusedChange
+from ivm.sources.columns import writable
+from ivm.sources.feed import Changes, Mask, RefusedChange, Replica
 from ivm.sources.postgres.tables import Column, SchemaChanged, Table
 from ivm.sources.postgres.values import converted
 
@@ -25,7 +28,7 @@ class Local:
 
     def __init__(self, source: Source, con: DuckDBPyConnection) -> None:
         self._source, self._con = source, con
-        self._types: dict[int, dict[str, str]] = {}
+        self._replicas: dict[int, tuple[str, Replica]] = {}
 
     def name(self, table: Table) -> Name:
         default = next(iter(self._source.search_path), "main")
@@ -40,9 +43,9 @@ class Local:
                 raise InputError(
                     f"{other.shown} and {table.shown} would both be {name.shown} here; follow one"
                 )
-            if (types := self._read_types(table)) is None:
+            if (found := Tables(self._con, [quote(*name)]).find(quote(*name))) is None:
                 continue
-            if set(types) != {fold(column.name) for column in table.columns}:
+            if set(_types(found)) != {fold(column.name) for column in table.columns}:
                 columns = listed([column.name for column in table.columns])
                 raise InputError(
                     f"{name.shown} exists here, and {table.shown} has {columns}; drop or alter it"
@@ -68,7 +71,7 @@ class Local:
     def add(self, table: Table, column: Column, value: str | None) -> None:
         """The older rows' value stays the default, for the inserts from before that are still to come."""
         type, default = column.kind.local, ""
-        if fold(column.name) in self._types_of(table):
+        if fold(column.name) in _types(self._replica(table).table):
             raise SchemaChanged(
                 f"column {quote(column.name)} was added to {table.shown}, and exists here already"
             )
@@ -92,13 +95,13 @@ class Local:
         self._con.execute(
             f"ALTER TABLE {quote(*self.name(table))} ADD COLUMN {quote(column.name)} {type}{default}"
         )
-        del self._types[table.oid]
 
     def changes(
         self, table: Table, ops: pa.Array, texts: Mapping[str, pa.Array], unchanged: Mapping[str, Mask]
     ) -> Changes:
         """Rows in PostgreSQL's text, as a part of a batch."""
-        types, place = self._types_of(table), f"a row of {table.shown}"
+        replica, place = self._replica(table), f"a row of {table.shown}"
+        types = _types(replica.table)
         columns = {_OP: ops}
         for column in table.columns:
             if column.name not in texts:
@@ -117,18 +120,22 @@ class Local:
             _OP,
             key=table.key or None,
             unchanged=unchanged,
-            target=quote(*self.name(table)),
+            replica=replica,
             more=True,
         )
 
-    def _types_of(self, table: Table) -> dict[str, str]:
-        if table.oid not in self._types:
-            if (types := self._read_types(table)) is None:
-                raise SchemaChanged(f"{self.name(table).shown} was dropped or renamed here")
-            self._types[table.oid] = types
-        return self._types[table.oid]
-
-    def _read_types(self, table: Table) -> dict[str, str] | None:
+    def _replica(self, table: Table) -> Replica:
+        """The catalog is slow to read, so that is done only if the table's columns are not what they were."""
         name = quote(*self.name(table))
-        found = Tables(self._con, [name]).find(name)
-        return None if found is None else {fold(column.name): column.type for column in found.stored}
+        try:
+            columns = str(self._con.execute(f"FROM {name} LIMIT 0").description)
+        except duckdb.CatalogException:
+            raise SchemaChanged(f"{self.name(table).shown} was dropped or renamed here") from None
+        if (known := self._replicas.get(table.oid)) is None or known[0] != columns:
+            found = writable(Tables(self._con, [name]), name)
+            known = self._replicas[table.oid] = columns, Replica(found, keys_of(self._con, found))
+        return known[1]
+
+
+def _types(table: LocalTable) -> dict[str, str]:
+    return {fold(column.name): column.type for column in table.stored}

@@ -17,7 +17,7 @@ from ivm.sources.postgres import server
 from ivm.sources.postgres.messages import COMMIT, commit_time
 
 #: A batch ends at the first commit after this many messages or bytes. A longer transaction comes in parts.
-_MESSAGES, _BYTES = 1 << 18, 16 << 20
+_MESSAGES, _BYTES = 1 << 16, 16 << 20
 #: Seconds that the server may take to notice that a slot's last client has gone.
 _RELEASE = 5.0
 #: psycopg2 would otherwise report by itself, now and then.

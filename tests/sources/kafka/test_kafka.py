@@ -77,7 +77,7 @@ def test_the_runner_finds_a_new_partition_and_reads_it_from_its_start(broker, to
     broker.send(topic, {"id": 3, "x": 0}, partition=3)
     db.execute(broker.source(topic, "table = 't', start = 'latest'"))
     with clients.running_sources(db):
-        broker.send(topic, {"id": 1, "x": 0})
+        broker.send(topic, {"id": 1})
         until(lambda: rows(db, "SELECT id FROM t") == [(1,)])
         hidden.clear()
         until(lambda: rows(db, "SELECT id FROM t") == [(1,), (3,)])
@@ -241,7 +241,7 @@ def test_settings_and_secrets(broker, topic, db, monkeypatch):
             db.execute(broker.source(topic, f"table = 't', {more}"))
         assert "hunter2" not in str(refused.value)
     db.execute(broker.source(topic, "table = 't', kafka.sasl.password = '${TEST_SECRET}'"))
-    [(stored,)] = rows(db, "SELECT options FROM ivm_sources")
+    [(stored,)] = rows(db, "SELECT options FROM _ivm.sources")
     assert "hunter2" not in stored
     assert settings.resolved(json.loads(stored))[0]["sasl.password"] == "hunter2"
 

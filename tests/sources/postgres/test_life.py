@@ -75,7 +75,7 @@ def test_a_lost_slot_and_a_new_copy_under_the_same_views(db, pg, monkeypatch):
     db.execute("DELETE FROM t WHERE id = 1")
     pg("UPDATE t SET x = 0")
     with pytest.raises(
-        ivm.Error, match=r"no row with id = 1 to update, so it has been written here.*DROP SOURCE"
+        ivm.Error, match=r"no row with id = 1 to update, so the table has been changed here.*DROP SOURCE"
     ):
         db.poll()
 
@@ -147,7 +147,7 @@ def test_the_slot_follows_what_is_committed_here_and_moves_while_the_tables_are_
         db.execute("INSERT INTO t VALUES (2, 0)")
         pg("INSERT INTO t VALUES (2, 2)")
         before = position()
-        with pytest.raises(ivm.Error, match="already has a row"):
+        with pytest.raises(ivm.Error, match=r"Duplicate key.*DROP SOURCE"):
             db.poll()
         assert confirmed() == position() == before
         db.execute("DELETE FROM t WHERE id = 2")
@@ -184,7 +184,9 @@ def test_a_database_in_memory_takes_its_slot_with_it(pg):
     pg(TABLE)
     with ivm.connect() as db:
         db.execute(pg.source("t"))
-        db.poll()
+        with clients.running_sources(db):
+            pg("INSERT INTO t VALUES (2, 2)")
+            until(lambda: len(db.execute("FROM t").fetchall()) == 2)
     assert not pg.slots()
 
 
