@@ -55,7 +55,7 @@ endif()
 install(TARGETS _kernel LIBRARY DESTINATION ivm/counting/heavy_light)
 
 # The kernels that are one translation unit each.
-foreach(NAME search per_vertex)
+foreach(NAME search patterns per_vertex)
   nanobind_add_module(_${NAME} NOMINSIZE STABLE_ABI ivm/counting/${NAME}/kernel/module.cpp)
   target_compile_options(_${NAME} PRIVATE ${FLAGS} -fno-strict-aliasing)  # an EdgeList is a union
   target_link_options(_${NAME} PRIVATE ${SANITIZERS})

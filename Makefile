@@ -51,7 +51,7 @@ sanitize: .venv/.test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 IVM_KERNEL_BUILD=build/sanitized \
 		$(BIN)/pytest -n 2 --capture=sys -p tests.counting.other_build -k 'not published and not 733' \
-		$(addprefix tests/counting/,heavy_light search per_vertex)
+		$(addprefix tests/counting/,heavy_light search patterns per_vertex)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -123,6 +123,10 @@ class Search(SearchKernel):
         """Give `sink` the rings that each edge would close by itself."""
         self.probe_into(edges, _of_bytes(sink))
 
+    def everything(self, sink: Callable[[Piece], object] | None = None) -> list[int]:
+        """Search anew on all cores. Returns the number of rings of each length from 0, and lists them."""
+        return self.search_all(sink and _of_bytes(sink))
+
     def held(self) -> Edges:
         """The edges in order of time, with their copies as weights."""
         rows = np.frombuffer(self.edge_rows(), np.int64).reshape(-1, len(Edges._fields))

@@ -45,6 +45,14 @@ public:
     size_t rough_size() const {
         return is_split() ? size_t(many_.size) * RUN_LIMIT : is_array() ? many_.size : !empty();
     }
+    // The same for those from time `low` to `high`. It is zero only if there are none.
+    size_t rough_size(Time low, Time high) const {
+        if (latest() < low) return 0;
+        const Place from = find([&](const Entry& entry) { return entry.time < low ? -1 : 1; });
+        const Place to = find([&](const Entry& entry) { return entry.time <= high ? -1 : 1; });
+        if (from.run == to.run) return to.index - from.index;
+        return run(from.run).size() - from.index + size_t(to.run - from.run - 1) * RUN_LIMIT + to.index;
+    }
 
     size_t memory() const {
         if (!is_split()) return is_array() ? many_.capacity() * sizeof(Entry) : 0;

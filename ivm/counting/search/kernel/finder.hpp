@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <numeric>
 #include <optional>
 
 #include "search.hpp"
@@ -20,6 +21,8 @@ struct Batch {
                 id ? id[i] : 0};
     }
 };
+
+using ByLength = std::array<Int128, MAX_LENGTH + 1>;
 
 class Finder {
 public:
@@ -110,6 +113,49 @@ public:
         if (!count_) count_ = recount();
         expired_since_read_ = 0;
         return *count_;
+    }
+
+    // Finds each ring from its first edge, on all cores, and lists them if there is a recipient.
+    ByLength search_all(const Recipient* recipient, size_t piece_values) {
+        constexpr size_t VERTICES_A_TASK = 16, WORTH_THREADS = 2000;
+        struct alignas(64) Worker {
+            Worker(const Graph& graph, const Rules& rules, const ThreadPool& pool, Outbox& outbox, size_t piece_values)
+                : meter([&pool] { pool.check(); }),
+                  search(graph, rules, meter),
+                  listing(rules, piece_values, [&](const Piece& piece) { outbox.put(piece.parcel(), pool); }) {}
+            Meter meter;
+            Search search;
+            Listing listing;
+            ByLength totals{};
+        };
+        const Graph& held = graph();
+        Outbox outbox(recipient ? *recipient : Recipient{});
+        const Poll poll = [&] { outbox.deliver(), poll_(); };
+        ThreadPool pool(held.edges() < WORTH_THREADS ? 1 : threads_, poll);
+        std::vector<std::optional<Worker>> workers(pool.threads());
+        for (auto& worker : workers) worker.emplace(held, rules_, pool, outbox, piece_values);
+        const size_t end = held.vertices.end();
+        pool.run((end + VERTICES_A_TASK - 1) / VERTICES_A_TASK, [&](size_t task, unsigned index) {
+            Worker& worker = *workers[index];
+            for (Id source = Id(task * VERTICES_A_TASK); source < std::min(end, (task + 1) * VERTICES_A_TASK); ++source)
+                held.vertices[source].out.scan(INT64_MIN, INT64_MAX, [&](const Entry& entry) {
+                    const int64_t copies = held.copies(entry.edge);
+                    const Terms terms{entry.time, held.amount(entry.edge)};
+                    worker.listing.start_change(0, copies);
+                    worker.search.run({{source, entry.other}, terms, held.id(entry.edge), true},
+                                      recipient ? &worker.listing : nullptr, [&](int length, Ways rings) {
+                                          worker.totals[length] += weighted(rings, copies);
+                                      });
+                });
+        });
+        ByLength totals{};
+        for (auto& worker : workers) {
+            worker->listing.flush();
+            meter_.record(worker->meter.steps());
+            std::ranges::transform(totals, worker->totals, totals.begin(), std::plus{});
+        }
+        outbox.deliver();
+        return totals;
     }
 
     // The count, if that takes no search.
@@ -227,31 +273,9 @@ private:
         }
     }
 
-    // Finds each ring from its first edge, on all cores.
     Int128 recount() {
-        constexpr size_t VERTICES_A_TASK = 16, WORTH_THREADS = 2000;
-        struct alignas(64) Worker {
-            Worker(const Graph& graph, const Rules& rules, const ThreadPool& pool)
-                : meter([&pool] { pool.check(); }), search(graph, rules, meter) {}
-            Meter meter;
-            Search search;
-            Int128 total = 0;
-        };
-        ThreadPool pool(graph_->edges() < WORTH_THREADS ? 1 : threads_, poll_);
-        std::vector<std::optional<Worker>> workers(pool.threads());
-        for (auto& worker : workers) worker.emplace(*graph_, rules_, pool);
-        const size_t end = graph_->vertices.end();
-        pool.run((end + VERTICES_A_TASK - 1) / VERTICES_A_TASK, [&](size_t task, unsigned index) {
-            Worker& worker = *workers[index];
-            for (Id source = Id(task * VERTICES_A_TASK); source < std::min(end, (task + 1) * VERTICES_A_TASK); ++source)
-                graph_->vertices[source].out.scan(INT64_MIN, INT64_MAX, [&](const Entry& entry) {
-                    const Pivot pivot{{source, entry.other}, {entry.time, graph_->amount(entry.edge)}, 0, true};
-                    worker.total += through(worker.search, pivot, graph_->copies(entry.edge));
-                });
-        });
-        Int128 total = 0;
-        for (const auto& worker : workers) total += worker->total, meter_.record(worker->meter.steps());
-        return total;
+        const auto totals = search_all(nullptr, 0);
+        return std::accumulate(totals.begin(), totals.end(), Int128{});
     }
 
     const Rules rules_;

@@ -4,6 +4,7 @@
 #include <array>
 
 #include "frontier.hpp"
+#include "native/outbox.hpp"
 
 namespace ivm {
 
@@ -13,6 +14,11 @@ struct Piece {
     Stack<int32_t> ends;
     // For each edge, in ring order. Those that the rules lack stay empty.
     Stack<int64_t> vertices, times, amounts, ids;
+
+    Parcel parcel() const {
+        return {bytes_of(change), bytes_of(diff),    bytes_of(ends), bytes_of(vertices),
+                bytes_of(times),  bytes_of(amounts), bytes_of(ids)};
+    }
 };
 
 class Listing {

@@ -71,6 +71,22 @@ public:
         });
     }
 
+    // The rings of each length from 0. Unless `sink` is None it is given them too.
+    nb::list search_all(nb::handle sink) {
+        const Recipient recipient = [&](const Parcel& parcel) {
+            gate_.with_gil([&] {
+                nb::list columns;
+                for (const std::string& column : parcel) columns.append(to_bytes(column.data(), column.size()));
+                sink(*columns);
+            });
+        };
+        const Recipient* wanted = sink.is_none() ? nullptr : &recipient;
+        nb::list totals;
+        for (Int128 total : with([&](Finder& finder) { return finder.search_all(wanted, piece_values_); }))
+            totals.append(to_python(total));
+        return totals;
+    }
+
 private:
     Gate gate_{"finder"};
     Finder finder_;
@@ -119,6 +135,7 @@ NB_MODULE(_search, module) {
                  Listing listing = self.listing(sink);
                  self.with([&](Finder& finder) { finder.probe(batch, listing); });
              })
+        .def("search_all", &SearchKernel::search_all, "sink"_a.none())
         .def("load",
              [](SearchKernel& self, nb::tuple edges) {
                  const Batch batch = self.to_batch(edges);

@@ -1,0 +1,122 @@
+// The sums at the vertices of layer 0, from scratch, in O(m^1.5) steps and without listing a cycle.
+//
+// Each cycle is found from its vertex of highest degree, the *top*. With F(f) the weight of the wedges from the top to
+// a far vertex f one way round, a wedge of weight w the other way round stands for cycles of weight w · F(f). They go
+// to its top, its middle or its far end, whichever is in layer 0. Where the two middles are compared, both kinds are
+// taken in order of key, so that F holds just the wedges that the comparison admits.
+#pragma once
+
+#include "layers.hpp"
+#include "native/meter.hpp"
+
+namespace ivm {
+
+using Ranks = std::vector<std::vector<uint64_t>>;
+
+// By layer and vertex. No two are equal.
+inline Ranks rank_by_degree(const Layers& layers) {
+    Ranks ranks(layers.length(), std::vector<uint64_t>(layers.vertices.end()));
+    for (uint32_t layer = 0; layer < layers.length(); ++layer)
+        for (Id id = 1; id < layers.vertices.end(); ++id) {
+            const size_t degree = layers.arcs(layer, true)[id].size() + layers.arcs(layer, false)[id].size();
+            ranks[layer][id] = std::min<uint64_t>(degree, (1 << 30) - 1) << 34 | uint64_t(id) << 2 | layer;
+        }
+    return ranks;
+}
+
+class Wedges {
+public:
+    Wedges(const Layers& layers, const Ranks& ranks, Poll poll) : meter(poll), layers_(layers), ranks_(ranks) {
+        credits.fit(layers.vertices.end());
+        reached_.fit(layers.vertices.end());
+    }
+
+    Meter meter;
+    Sums credits;
+
+    // Adds the cycles that have this top.
+    void from(uint32_t layer, Id top) {
+        layer_ = layer, top_ = top, rank_ = ranks_[layer][top];
+        // The second kind of wedge is the one whose middle is in layer 0, if either is.
+        const bool ahead = layer != 1;
+        const uint32_t middle = ahead ? layers_.after(layer) : layers_.before(layer);
+        if (!gather(firsts_, !ahead) || !gather(seconds_, ahead)) return;
+        if (layers_.length() == 3) {
+            for (const Arc& first : firsts_) reached_.add(first.to, first.weight);
+        } else if (const uint32_t allowed = layers_.allowed(middle); allowed == 7) {
+            for (const Arc& first : firsts_) reach(first, !ahead);
+        } else {
+            return in_order(middle, allowed, ahead);
+        }
+        for (const Arc& second : seconds_) close(second, ahead);
+        reached_.clear();
+    }
+
+private:
+    bool gather(Arcs& middles, bool ahead) {
+        const auto& ranks = ranks_[ahead ? layers_.after(layer_) : layers_.before(layer_)];
+        const Arcs& arcs = layers_.arcs(layer_, ahead)[top_];
+        meter.add(1 + arcs.size());
+        middles.clear();
+        for (const Arc& arc : arcs)
+            if (ranks[arc.to] < rank_) middles.push_back(arc);
+        return !middles.empty();
+    }
+
+    // `allowed` is for a second middle against a first.
+    void in_order(uint32_t middle, uint32_t allowed, bool ahead) {
+        Test less = layers_.opposite[middle % 2];
+        less.allowed = 1;
+        auto is_less = [&](const Arc& a, const Arc& b) {
+            if (allowed == 5) return a.to < b.to;
+            return less.holds(layers_.vertices[a.to].key, layers_.vertices[b.to].key, layers_.texts);
+        };
+        for (Arcs* middles : {&firsts_, &seconds_}) std::ranges::sort(*middles, is_less);
+        for (const bool rising : {true, false}) {
+            if (allowed & (rising ? 4 : 1)) {
+                auto first = firsts_.begin();
+                for (const Arc& second : seconds_) {
+                    for (; first != firsts_.end(); reach(*first++, !ahead))
+                        if (first->to == second.to ? !(allowed & 2) : is_less(*first, second) != rising) break;
+                    close(second, ahead);
+                }
+                reached_.clear();
+            }
+            for (Arcs* middles : {&firsts_, &seconds_}) std::ranges::reverse(*middles);
+        }
+    }
+
+    void reach(const Arc& first, bool ahead) {
+        const Arcs& arcs = layers_.arcs(ahead ? layers_.after(layer_) : layers_.before(layer_), ahead)[first.to];
+        const uint64_t* ranks = ranks_[layers_.after(layer_, 2)].data();
+        meter.add(arcs.size());
+        for (const Arc& arc : arcs)
+            if (ranks[arc.to] < rank_ && layers_.admits(layer_, top_, arc.to))
+                reached_.add(arc.to, Int128(first.weight) * arc.weight);
+    }
+
+    void close(const Arc& second, bool ahead) {
+        const uint32_t middle = ahead ? layers_.after(layer_) : layers_.before(layer_);
+        const Arcs& arcs = layers_.arcs(middle, ahead)[second.to];
+        const bool is_far_credited = layer_ && middle;
+        meter.add(arcs.size());
+        Int128 sum = 0;
+        for (const Arc& arc : arcs) {
+            const Int128 wedges = reached_[arc.to];
+            if (!wedges) continue;
+            if (is_far_credited) credits.add(arc.to, times(wedges, Int128(second.weight) * arc.weight));
+            else add_to(sum, times(wedges, arc.weight));
+        }
+        if (sum) credits.add(middle ? top_ : second.to, times(sum, second.weight));
+    }
+
+    const Layers& layers_;
+    const Ranks& ranks_;
+    uint32_t layer_ = 0;
+    Id top_ = 0;
+    uint64_t rank_ = 0;
+    Arcs firsts_, seconds_;
+    Sums reached_;
+};
+
+}  // namespace ivm
