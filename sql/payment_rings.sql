@@ -22,7 +22,7 @@ WHERE a.payer <> c.payer AND b.payer <> d.payer;
 -- Totals run on the native counter.
 CREATE MATERIALIZED VIEW rings AS SELECT count(*) // 4 AS n, sum(amount) AS volume FROM rounds;
 
--- Times that increase round the ring, and a row for each account, take delta queries.
+-- Times that increase round the ring, and a row for each account, take the search.
 CREATE MATERIALIZED VIEW suspects AS
 SELECT account, count(*) AS rings, sum(amount) AS sent
 FROM rounds

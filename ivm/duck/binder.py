@@ -4,15 +4,18 @@ It may run in a user's open transaction, so it provokes no error but the one in 
 """
 
 import json
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.bound import SEQUENCES, SUMMABLE, Binding, Bound, Entry, Function
-from ivm.duck.connection import listing, row, settings
+from ivm.duck.connection import listing, relation, row, settings
 from ivm.duck.names import Name, Scope, scope
 from ivm.duck.tokens import Path
 from ivm.quoting import fold, literal, quote
@@ -91,6 +94,22 @@ class Binder:
             return []
         return [function for function in self.functions(call.function) if function.database == "system"]
 
+    def literals(self, constants: Sequence[str]) -> list[str]:
+        """Constant expressions, each as a cast of its text, or as NULL."""
+        cells = row(self._con, "SELECT " + ", ".join(f"typeof({c}), CAST({c} AS VARCHAR)" for c in constants))
+        pairs = zip(cells[::2], cells[1::2], strict=True)
+        return ["NULL" if text is None else f"CAST({literal(text)} AS {kind})" for kind, text in pairs]
+
+    def values(self, constants: Sequence[str]) -> list[Fraction | bool | tuple[int, int, int] | None]:
+        """The numbers, truth values and intervals among some constant expressions, and None for the rest.
+
+        An interval is months, days and microseconds.
+        """
+        if not constants:
+            return []
+        table = relation(self._con, "SELECT " + ", ".join(f"TRY({c})" for c in constants)).to_arrow_table()
+        return [_value(column[0]) for column in table.columns]
+
     def casts(self, text: str, kind: str) -> bool:
         return bool(row(self._con, f"SELECT TRY_CAST({literal(text)} AS {kind}) IS NOT NULL")[0])
 
@@ -157,6 +176,20 @@ class Binder:
             function = Function(database, schema, name, kind, always, partly, tuple(sorted(bodies or ())))
             functions.setdefault(fold(name), []).append(function)
         return functions
+
+
+def _value(scalar: pa.Scalar) -> Fraction | bool | tuple[int, int, int] | None:
+    kind = scalar.type
+    if scalar.is_valid and pa.types.is_interval(kind):
+        months, days, nanoseconds = scalar.value
+        return months, days, nanoseconds // 1000
+    if scalar.is_valid and pa.types.is_boolean(kind):
+        return bool(scalar.as_py())
+    if scalar.is_valid and (
+        pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_floating(kind)
+    ):
+        return Fraction(scalar.as_py()) if math.isfinite(scalar.as_py()) else None
+    return None
 
 
 def _objects(tree: object) -> Iterator[_Json]:

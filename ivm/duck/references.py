@@ -7,8 +7,12 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.tokens import Cursor, Path, tokenize
+from ivm.duck.tokens import Cursor, Path, Token, tokenize
 from ivm.quoting import fold, literal, quote
+
+#: The one table function whose argument is a table that views can follow.
+RINGS = "ivm_rings"
+_ARGUMENT = "_ivm_table"
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Reference:
     has_alias: bool
     #: Whether a subquery in its place leaves the statement's meaning and its column names as they are.
     replaceable: bool
+    #: If it is the first argument of `ivm_rings`: the bytes of that call, to which `has_alias` then applies.
+    call: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,9 @@ def find_reads(con: DuckDBPyConnection, sql: str) -> Reads | None:
         kind = node.get("type")
         if kind == "TABLE_FUNCTION":
             functions.add("")
+            if fold(node["function"].get("function_name", "")) == RINGS:
+                at = positions.get(node["query_location"])
+                tables += [] if at is None else _in_call(tokens, at, bool(node["alias"]), named, ctes)
         elif "function_name" in node:
             functions.add(fold(node["function_name"]))
         elif kind == "BASE_TABLE":
@@ -71,9 +80,13 @@ def replace_tables(sql: str, replacements: Mapping[Reference, str]) -> str:
     """`sql` with each reference replaced by a name or a parenthesised query, under its old name."""
     data = sql.encode()
     for reference in sorted(replacements, key=lambda reference: -reference.start):
-        alias = "" if reference.has_alias else f" AS {quote(reference.path[-1])}"
-        text = f" {replacements[reference]}{alias} ".encode()
-        data = data[: reference.start] + text + data[reference.end :]
+        start, end, text, name = reference.start, reference.end, replacements[reference], reference.path[-1]
+        if reference.call:  # a table function takes no subquery, but sees a CTE
+            before, after = data[reference.call[0] : start].decode(), data[end : reference.call[1]].decode()
+            (start, end), name = reference.call, RINGS
+            text = f"(WITH {_ARGUMENT} AS (FROM {text}) FROM {before}{_ARGUMENT}{after})"
+        alias = "" if reference.has_alias else f" AS {quote(name)}"
+        data = data[:start] + f" {text}{alias} ".encode() + data[end:]
     return data.decode()
 
 
@@ -87,6 +100,36 @@ def spell_out_main(sql: str, is_table_of_main: Callable[[str, str], bool]) -> st
         if two_parts and is_table_of_main(database.name, table.name):
             data = data[: dot.end] + b"main." + data[dot.end :]
     return data.decode()
+
+
+def _in_call(tokens: list[Token], at: int, has_alias: bool, named: bool, ctes: set[str]) -> list[Reference]:
+    """The table of the call of `ivm_rings` that starts at this token."""
+    cursor = Cursor(tokens, at)
+    if not (cursor.path() and cursor.accept("(")):
+        return []
+    first = cursor.position
+    if tokens[first].text.startswith("'"):
+        path, cursor.position = _path_in(tokens[first].text[1:-1].replace("''", "'")), first + 1
+    else:
+        path = cursor.path()
+    last, depth = cursor.position - 1, 1
+    if not path or not cursor.accept(","):
+        return []
+    for token in tokens[cursor.position :]:
+        if not (depth := depth + (token.text == "(") - (token.text == ")")):
+            break
+    plain = named and fold(path[-1]) not in ctes
+    return [
+        Reference(
+            path, tokens[first].start, tokens[last].end, has_alias, plain, (tokens[at].start, token.end)
+        )
+    ]
+
+
+def _path_in(text: str) -> Path:
+    cursor = Cursor(tokenize(text))
+    path = cursor.path()
+    return path if cursor.peek() is None else (text,)
 
 
 def _walk(tree: Any, named: bool) -> Iterator[tuple[dict[str, Any], bool]]:

@@ -12,6 +12,7 @@ from duckdb import DuckDBPyConnection
 from ivm.capture import capture_of
 from ivm.duck.connection import listing
 from ivm.duck.names import Name
+from ivm.duck.references import RINGS
 from ivm.duck.tokens import tokenize
 from ivm.engine.overview import EMPTY
 from ivm.quoting import fold, literal
@@ -20,7 +21,7 @@ from ivm.storage.catalog import Record
 from ivm.storage.format import SCHEMA
 
 #: Words of statements that are ours, that can bring in or take away whole sets of views, or that run later.
-_ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema", "prepare")
+_ALWAYS = ("materialized", "attach", "detach", "import", "database", "schema", "prepare", RINGS)
 #: Words of statements that triggers block or do not see.
 _RISKY = ("merge", "replace", "update", "alter", "drop", "create", "with")
 #: The word alone is a common name for a column.

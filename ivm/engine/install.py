@@ -13,6 +13,7 @@ from ivm.capture.pending import start_progress
 from ivm.duck.connection import all_or_nothing, time_zone
 from ivm.duck.names import Name, scope, searching
 from ivm.duck.triggers import keeping_users_triggers
+from ivm.engine import macro
 from ivm.engine.drafts import UNFIT, Draft, draft_again
 from ivm.engine.health import Health, HealthCheck, find_stored_view
 from ivm.engine.maintainer import Maintainer
@@ -55,6 +56,7 @@ def create(
         if replacing is not None:
             _uninstall(con, replacing)
         catalog.add(con, record)
+        macro.store_if_used(con, record.name.database, record.definition)
         for table, stage in zip(stages[:-1], draft.plan.stages, strict=False):
             con.execute(f"CREATE TABLE {table} AS FROM {stage.operator.rows(empty.rows)} LIMIT 0")
         state = algebra.state_sql(draft.plan, empty) if is_stale else strategy.first_state(con)

@@ -17,7 +17,7 @@ from ivm.capture import capture_of
 from ivm.capture.pending import backlog
 from ivm.duck.connection import BAD_VALUE, Parsed, transaction
 from ivm.duck.names import scope, searching
-from ivm.engine import install
+from ivm.engine import install, macro
 from ivm.engine.directory import Directory
 from ivm.engine.drafts import draft_again
 from ivm.engine.engine import Engine
@@ -50,6 +50,7 @@ class Session:
         self._directory: Directory | None = None
         self._next_log_check = 0.0
         self._clock.connections.add(con)
+        macro.provide(con)
 
     @cached_property
     def background(self) -> "Session":

@@ -12,7 +12,7 @@ from ivm.duck.call import Call
 from ivm.duck.names import Name, find, place
 from ivm.duck.references import spell_out_main
 from ivm.duck.tokens import Path, split_script
-from ivm.engine import upserts
+from ivm.engine import macro, upserts
 from ivm.engine.session import Session
 from ivm.errors import Error, InputError, first_line
 from ivm.frontend import commands, sources, statements
@@ -205,6 +205,8 @@ class Router:
         session = self._session
         if command.replaces_view and command.subject:
             self._schema.refuse_if_materialized(place(session.con, command.subject))
+        if command.subject and macro.is_in_plain_view(sql):
+            macro.store_if_used(session.con, place(session.con, command.subject).database, sql)
         awaited = bool(command.subject and self._schema.renames)
         is_unrelated = command.subject and not session.directory.is_dependency(command.subject[-1])
         if is_unrelated and not awaited and not command.writes.tables:

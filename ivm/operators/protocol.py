@@ -99,6 +99,10 @@ class Delta:
             self._known[operator] = operator.changes(self)
         return self._known[operator]
 
+    def give(self, operator: Operator, changes: str) -> None:
+        """For an operator whose changes are worked out elsewhere."""
+        self._known[operator] = changes
+
     def unchanged(self, operator: Operator) -> str:
         """No changes, with the operator's columns."""
         rows, seq = operator.rows(self.inputs.rows), f", 0 AS {SEQ}" * self.ordered

@@ -45,13 +45,19 @@ class Sums(Operator):
 
     def rows(self, tables: Sequence[str]) -> str:
         relations = [relation.rows(tables) for relation in self.join.inputs]
-        rows = select_sql(self._items(None), relations, self.join.conditions)
+        return self.rows_of(select_sql(self._items(None), relations, self.join.conditions))
+
+    def rows_of(self, rows: str) -> str:
+        """The same, from a query for all the keys and measures."""
         if self.single and self.keys:
             rows += f" UNION ALL SELECT {', '.join(['NULL'] * self.keys + ['0'] * len(self.measures))}"
         return f"({self.summed(rows, drop_empty=False)})"
 
     def changes(self, delta: Delta) -> str:
-        added = delta.share(small(self.summed(self.terms(delta))))
+        return self.changes_of(self.terms(delta), delta)
+
+    def changes_of(self, terms: str, delta: Delta) -> str:
+        added = delta.share(small(self.summed(terms)))
         old = delta.share(f"FROM {matching(delta.stored, added, self.key_names)}")
         new = self.summed(f"FROM {old} UNION ALL FROM {added}")
         return f"({weighted(f'({new})', self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"

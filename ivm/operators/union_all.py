@@ -18,7 +18,7 @@ class UnionAll(Operator):
         return self.inputs[0].columns
 
     def rows(self, tables: Sequence[str]) -> str:
-        return f"({' UNION ALL '.join(branch.rows(tables) for branch in self.inputs)})"
+        return f"({' UNION ALL '.join(f'FROM {branch.rows(tables)}' for branch in self.inputs)})"
 
     def changes(self, delta: Delta) -> str:
         branches = [f"SELECT * FROM {delta.of(branch)} AS _ivm_u" for branch in self.inputs]

@@ -36,8 +36,8 @@ class Context:
     names: Names
     calls: Calls
     binder: Binder
-    #: Whether the totals of a ring go to a counter.
-    counts_rings: bool
+    #: The one that was asked for.
+    algorithm: str
     #: The passes call each other through these: a query to its block, and an expression's names to `Ref`s.
     query: Callable[["Context", exp.Expr], Block]
     bind: Callable[["Context", exp.Expr, Scope], exp.Expr]
@@ -47,6 +47,8 @@ class Context:
     #: Inside a subquery: finds a column of the queries around it, and gives a parameter for it.
     outer: Finder | None = None
     depth: int = 0
+    #: More lines for EXPLAIN.
+    notes: list[tuple[str, str]] = field(default_factory=list)
 
     def types(self, block: Block) -> Types:
         return Types(block.relations, self.names.quoted_tables, self.binder)

@@ -12,6 +12,7 @@ from sqlglot import exp
 from ivm.duck.binder import Binder
 from ivm.duck.syntax import conjuncts, render, verbatim
 from ivm.operators.expressions import refs
+from ivm.operators.search.rings import COLUMNS, RingsCall
 from ivm.operators.values import Values
 from ivm.planner import grouping, ordering, sets, subqueries
 from ivm.planner.block import Block, outermost, replacing
@@ -34,13 +35,16 @@ Bind = Callable[[exp.Expr], exp.Expr]
 
 
 def flatten(
-    tree: exp.Expr, names: Names, calls: Calls, binder: Binder, counts_rings: bool
+    tree: exp.Expr, names: Names, calls: Calls, binder: Binder, algorithm: str
 ) -> tuple[Block, Context]:
-    context = Context(names, calls, binder, counts_rings, _query, _bind)
+    context = Context(names, calls, binder, algorithm, _query, _bind)
     return _query(context, tree), context
 
 
 def _query(context: Context, node: exp.Expr) -> Block:
+    if meaning := node.meta.get("rings"):
+        [edges] = node.args["with_"].expressions
+        return Block.over(RingsCall((_rows(context, edges.this).relation(),), meaning), COLUMNS)
     check_clauses(node)
     if isinstance(node, exp.Select):
         return _select(context, node)

@@ -25,6 +25,7 @@ from ivm.planner.delta import plan_delta
 from ivm.planner.moments import OF_ONE, OF_TWO, plan_moments
 from ivm.planner.refusals import NotARing, NotIncremental
 from ivm.planner.scopes import Item, operand
+from ivm.planner.search.corners import BY_CORNER, plan_by_corner
 
 MAX_GROUPING_SETS = 64
 
@@ -185,7 +186,9 @@ def _summed(context: Context, block: Block, keys: list[exp.Expr], nodes: list[ex
     types = context.types(block)
     state: Operator | None = None
     with suppress(NotARing):
-        if context.counts_rings and not keys:
+        if keys and context.algorithm in BY_CORNER:
+            state, output = plan_by_corner(context, totals, types)
+        elif not keys and context.algorithm not in ("delta", "search"):
             ring, output, shape = plan_ring(totals, types)
             state = Cycles(ring, shape)
     if state is None:

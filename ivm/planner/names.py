@@ -10,6 +10,8 @@ from ivm.duck.bound import SEQUENCES, Entry
 from ivm.duck.numbers import SMALL_INTEGERS
 from ivm.duck.syntax import call_name, parse_view, render
 from ivm.errors import Refusal
+from ivm.operators.search import rings
+from ivm.planner.rings_call import spell_out
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
 from ivm.storage.format import SCHEMA
@@ -104,11 +106,19 @@ class _Resolver:
                 context = _Context(context.ctes | {fold(cte.alias): (cte, context)}, context.view)
             children = [child for child in node.iter_expressions() if child is not clause]
             if isinstance(node, exp.Table):
+                if call_name(node.this) == rings.NAME:  # its arguments move into a query of their own
+                    children = [child for child in children if child is not node.this]
                 self._table(node, context, chain)
             pending += [(child, context) for child in reversed(children)]
 
     def _table(self, node: exp.Table, context: _Context, chain: int) -> None:
         if isinstance(node.this, exp.Subquery | exp.Values) or call_name(node.this) in SEQUENCES:
+            return
+        if call_name(node.this) == rings.NAME:
+            self._binder.columns(self._select)  # for DuckDB's own error, if the call does not fit
+            edges = spell_out(node, self._binder)
+            self.read.add(id(edges))
+            self.visit(edges.this, context, chain + 1)
             return
         parts = node.parts
         if not parts or not all(isinstance(part, exp.Identifier) for part in parts):

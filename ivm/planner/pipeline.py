@@ -9,6 +9,7 @@ from ivm.errors import InputError, Refusal, UnsupportedQuery
 from ivm.operators.cycles import Cycles
 from ivm.operators.protocol import walk
 from ivm.operators.ring_edges import RingQuery
+from ivm.operators.search import Searched
 from ivm.planner.aggregates import counted, measure
 from ivm.planner.block import Block
 from ivm.planner.constructs import is_one_row
@@ -22,6 +23,8 @@ from ivm.planner.plan import JoinQuery, Output, Plan, Rerun, Stages
 from ivm.planner.prune import prune
 from ivm.planner.recompute import plan_recompute
 from ivm.planner.refusals import NotARing, NotIncremental
+from ivm.planner.search import has_cyclic_join
+from ivm.planner.search.corners import BY_CORNER, plan_by_corner
 from ivm.planner.settings import find_settings, parser_settings
 from ivm.planner.stability import check_stability
 from ivm.planner.stages import describe, plan_stages
@@ -29,7 +32,7 @@ from ivm.quoting import fold, quote
 from ivm.storage.layout import Column, Source
 
 _PAPER_ALGORITHMS = ("assadi_shah", "warm_up", "hhh", "wedges")
-ALGORITHMS = ("auto", "heavy_light", *_PAPER_ALGORITHMS, "delta", "recompute")
+ALGORITHMS = ("auto", "heavy_light", *_PAPER_ALGORITHMS, "search", "delta", "recompute")
 
 
 class _Method(NamedTuple):
@@ -88,7 +91,7 @@ def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan
     method = _Method("recompute", *whole, not is_one_row(tree, calls), notes)
     try:
         if algorithm != "recompute":
-            block, context = flatten(tree, names, calls, binder, counts_rings=algorithm != "delta")
+            block, context = flatten(tree, names, calls, binder, algorithm)
             total = None if zone else _one_total(block, context, algorithm)
             method = total or _staged(block, context, algorithm, columns, method, stores_output=bool(zone))
     except NotIncremental as construct:
@@ -123,7 +126,12 @@ def _one_total(block: Block, context: Context, algorithm: str) -> _Method | None
     if not is_summed or any(part.is_stored for relation in block.relations for part in walk(relation)):
         return None
     types, grouped = context.types(block), bool(block.groups or block.having or block.limit)
+    if algorithm == "search":
+        return None
     try:
+        if block.groups and algorithm in BY_CORNER:
+            plan_by_corner(context, block, types)
+            return None
         ring, output, shape = plan_ring(block, types)
         # The ring's own SQL is the better delta query for counts. Sums go without its 64-bit weights.
         if algorithm != "delta" or all(set(side.outputs[2:]) == {"1"} for side in ring.sides):
@@ -134,7 +142,10 @@ def _one_total(block: Block, context: Context, algorithm: str) -> _Method | None
     except NotARing as reason:
         if algorithm not in ("auto", "delta"):
             raise
-        notes = ("shape", _describe(block)), ("not heavy_light", str(reason))
+        context.notes.append(("not heavy_light", str(reason)))
+        if has_cyclic_join(context, block.select([])):
+            return None
+        notes = ("shape", _describe(block)), *context.notes
     except NotIncremental:
         return None
     try:
@@ -161,11 +172,22 @@ def _staged(
     rings = [operator.query for operator in operators if isinstance(operator, Cycles)]
     if reruns and algorithm != "auto":
         raise NotIncremental(reruns)
-    if not rings and algorithm not in ("auto", "delta"):
+    native = {operator.search.algorithm for operator in operators if isinstance(operator, Searched)}
+    native |= {_counter(rings, algorithm)} if rings else set()
+    if algorithm == "search" and not native:
+        raise NotARing("none of its joins has a cycle that can be searched")
+    if algorithm == "delta" and native:
+        raise Refusal("ivm_rings runs on 'search'; leave the option out")
+    if algorithm not in ("auto", "delta", *native):
         raise NotARing("no part of it is a total over a ring")
-    chosen = "recompute" if reruns else _counter(rings, algorithm) if rings else "delta"
+    chosen = algorithm if algorithm in native else max(native, default="delta")
+    chosen = "recompute" if reruns else chosen
     tree = "\n".join(describe(query, [quote(table.entry.name) for table in context.names.tables]))
-    notes = [("shape", "a tree of operators; the numbered ones are stored"), ("operators", tree)]
+    notes = [
+        ("shape", "a tree of operators; the numbered ones are stored"),
+        ("operators", tree),
+        *context.notes,
+    ]
     notes += [("not delta", f"{reruns} reruns on its whole input")] * bool(reruns)
     return _Method(chosen, query, output, needed, whole.grouped, tuple(notes), reruns)
 

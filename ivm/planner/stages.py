@@ -13,6 +13,7 @@ from ivm.planner.from_clause import as_rows
 from ivm.planner.plan import Output, Stage, Stages
 from ivm.planner.prune import prune
 from ivm.planner.refusals import NotIncremental
+from ivm.planner.search import with_searches
 from ivm.storage.layout import Column
 
 
@@ -26,7 +27,7 @@ def plan_stages(
         stored = Block.over(block.select(results), [""] * len(results))
         block, results = _reordered(stored, block), stored.values
     [top], needed = prune([block.select(results)])
-    [last] = top.inputs
+    last = with_searches(context, *top.inputs)
     order = ", ".join(spell(block.freeze(ordered), "_ivm_s") for ordered in block.order)
     output = Output(
         tuple(spell(sql, "_ivm_s") for sql in top.outputs[: len(columns)]),

@@ -9,9 +9,10 @@ from ivm.counting import registry
 from ivm.counting.protocol import Settings
 from ivm.errors import InputError
 
-SQL_ALGORITHMS = ("delta", "recompute")
+#: Those that are no counter.
+OTHER_ALGORITHMS = ("search", "delta", "recompute")
 
-_CHOICES = {"algorithm": (*registry.ALGORITHMS, *SQL_ALGORITHMS), "capture": ("triggers", "diff")}
+_CHOICES = {"algorithm": (*registry.ALGORITHMS, *OTHER_ALGORITHMS), "capture": ("triggers", "diff")}
 _NAMES = (
     *_CHOICES,
     "memory_limit",
@@ -50,8 +51,7 @@ def check_options(options: Mapping[str, object]) -> Options:
         from ivm.counting.sharded import parse_grid
 
         grid = parse_grid(str(rest.pop("shards")))
-    # The SQL algorithms keep no tables in memory, so they are within any memory_limit.
-    settings = registry.check_settings("auto" if algorithm in SQL_ALGORITHMS else algorithm, **rest)
+    settings = registry.check_settings("auto" if algorithm in OTHER_ALGORITHMS else algorithm, **rest)
     return Options(given, algorithm, capture, settings, grid, timezone)
 
 

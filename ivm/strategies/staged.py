@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 from duckdb import DuckDBPyConnection
 
@@ -18,6 +19,7 @@ from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT, spelling
 from ivm.operators.protocol import Delta, Inputs, walk
 from ivm.operators.scan import may_change
+from ivm.operators.search import Searched
 from ivm.planner.plan import Plan, Stage, Stages
 from ivm.quoting import quote
 from ivm.storage.layout import ViewLayout
@@ -25,8 +27,11 @@ from ivm.strategies import algebra
 from ivm.strategies.by_sql import LARGE_BATCH
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.strategy import constants
-from ivm.strategies.options import SQL_ALGORITHMS, Options
+from ivm.strategies.options import OTHER_ALGORITHMS, Options
 from ivm.strategies.protocol import NeedsRecount, Reading, Rows, Strategy, ViewChanges
+
+if TYPE_CHECKING:
+    from ivm.strategies.search.live import LiveSearch
 
 
 class StagedStrategy(Strategy):
@@ -38,9 +43,14 @@ class StagedStrategy(Strategy):
         self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
         self._parsed = Parsed()
         self._stored = Reading(algebra.output_sql(plan, layout.state))
-        algorithm = DEFAULT_ALGORITHM if plan.algorithm in SQL_ALGORITHMS else plan.algorithm
+        algorithm = DEFAULT_ALGORITHM if plan.algorithm in OTHER_ALGORITHMS else plan.algorithm
         self._counters: dict[int, LiveCounter] = {}
+        self._searches: dict[int, LiveSearch] = {}
         for number, (operator, _) in enumerate(self._stages):
+            if isinstance(operator, Searched):
+                from ivm.strategies.search import live  # most views need none of its kernels
+
+                self._searches[number] = live.LiveSearch(operator, options.settings.memory_limit)
             if isinstance(operator, Cycles):
                 ring = operator.query.ring
                 spec = RingSpec(
@@ -61,22 +71,38 @@ class StagedStrategy(Strategy):
         changes = ViewChanges.starting(con, self._stored) if wants_changes else None
         state = self._layout.state
         con.execute(f"DELETE FROM {state}; INSERT INTO {state} {self.first_state(con)}")
+        for search in self._searches.values():
+            search.release()
         return self._stored, changes
 
     def committed(self, epoch: int) -> None:
         for counter in self._counters.values():
             counter.rebase(epoch)
+        for search in self._searches.values():
+            search.committed(epoch)
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
         return self._stored if pending.is_empty and not self._plan.moves else None
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
         counts = " + ".join(f"(SELECT count(*) FROM {table})" for table in self._tables)
-        return {"stored rows": f"{row(con, f'SELECT {counts}')[0]:,}"}
+        lines = {"stored rows": f"{row(con, f'SELECT {counts}')[0]:,}"}
+        if searches := list(self._searches.values()):
+            rows, memory, work = map(sum, zip(*(search.sizes() for search in searches), strict=True))
+            lines |= {
+                "bound": "; ".join(dict.fromkeys(search.bound for search in searches)),
+                "tuples": f"{rows:,}",
+                "work": f"{work:,} steps",
+                "memory": f"{memory:,} bytes",
+                "memory_limit": f"{searches[0].memory_limit:,} bytes",
+            }
+        return lines
 
     def close(self) -> None:
         for counter in self._counters.values():
             counter.discard()
+        for search in self._searches.values():
+            search.discard()
 
     def _pass_changes(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
@@ -89,6 +115,8 @@ class StagedStrategy(Strategy):
             if (sql := self._changes(con, number, inputs, pending.epoch)) is not None:
                 [(count,)] = self._parsed.rows(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
                 temporary.append(own)
+            if number in self._searches:
+                self._searches[number].release()
             if count:
                 lost = _store(partial(self._parsed.rows, con), stage, self._tables[number], own)
             changed.append(bool(count))
@@ -110,6 +138,8 @@ class StagedStrategy(Strategy):
             if not is_touched and not self._counters[number].is_at(epoch):
                 self._counters[number].discard()
             changes = totals and operator.moved_to(totals, delta.stored)
+        elif number in self._searches:
+            changes = self._searches[number].changes(con, delta, epoch)
         else:
             changes = delta.of(operator) if is_touched else None
         return changes and delta.statement(netted(changes, operator.columns, delta.inexact))
@@ -117,6 +147,8 @@ class StagedStrategy(Strategy):
     def _whole(self, con: DuckDBPyConnection, number: int) -> str:
         if number in self._counters:
             return self._count(con, number, Inputs(self._rows, ()), None)
+        if number in self._searches:
+            return self._searches[number].rows(con, self._rows)
         return self._stages[number].operator.rows(self._rows)
 
     def _count(self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int | None) -> str:

@@ -159,7 +159,7 @@ def test_the_paper_counts_4_cycles_only(con, algorithm):
 
 
 def test_a_counter_that_is_asked_for_says_why_not(con):
-    assert "GROUP BY" in refusal(con, f"SELECT a.s, count(*) {SQUARE} GROUP BY 1", "heavy_light")
+    assert "GROUP BY" in refusal(con, f"SELECT a.s, c.s, count(*) {SQUARE} GROUP BY ALL", "heavy_light")
     assert plan(con, f"SELECT count(*) {SQUARE}", "delta").ring is None
 
 

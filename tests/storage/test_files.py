@@ -203,7 +203,7 @@ def test_format_1_opens_whole(path):
             ("compared", "heavy_light", "diff"),
             ("cycles", "heavy_light", "triggers"),
             ("paper", "assadi_shah", "triggers"),
-            ("per_start", "delta", "triggers"),
+            ("per_start", "heavy_light", "triggers"),
         ]
         assert db.view("cycles").value == 9
         assert db.follow("changes", "id") == 1

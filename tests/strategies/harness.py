@@ -7,6 +7,7 @@ from itertools import product
 
 from ivm.duck.binder import Binder
 from ivm.operators.protocol import Inputs
+from ivm.operators.search import Searched
 from ivm.planner import plan_view
 from ivm.quoting import quote
 from ivm.strategies import algebra
@@ -81,6 +82,8 @@ class Kept:
     def __init__(self, con, select, algorithm="auto"):
         self.con, self.select = con, select
         self.plan = plan(con, select, algorithm)
+        if any(isinstance(stage.operator, Searched) for stage in self.plan.stages):  # it has no rule in SQL
+            self.plan = plan(con, select, "delta")
         self.tables = [quote(source.schema, source.name) for source in self.plan.sources]
         self.columns = ["".join(f"{quote(c.name)}, " for c in source.columns) for source in self.plan.sources]
         self.logs = tuple(f"log{at}" for at in range(len(self.tables)))

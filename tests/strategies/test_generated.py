@@ -31,6 +31,12 @@ def option(case):
     return "recompute" if case.algorithm == "recompute" else "auto"
 
 
+def algorithms(case):
+    """What no counter of totals keeps is left to delta queries, or is a cycle that an index takes."""
+    by_corner = ["heavy_light"] * ("GROUP BY" in case.select)
+    return ["delta", "search", *by_corner] if case.algorithm == "delta" else [case.algorithm]
+
+
 @pytest.mark.parametrize("seed", range(1500 if LONG else 5))
 def test_generated_sql_keeps_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
@@ -49,7 +55,7 @@ def test_every_reader_sees_the_view(seed):
     rng, case = random.Random(seed), random_case(seed)
     with ivm.connect(duckdb.connect(config={"threads": 1})) as db:
         filled(db, rng)
-        assert db.create_view("v", case.select, algorithm=option(case)).algorithm == case.algorithm
+        assert db.create_view("v", case.select, algorithm=option(case)).algorithm in algorithms(case)
         db.execute(f"CREATE VIEW expected AS {case.select}")
         for writer in (db, db.duckdb, db):
             for table in rng.choices(TABLES, k=4):
@@ -85,4 +91,4 @@ def test_each_shape_gets_its_algorithm():
     con = duckdb.connect().execute(SCHEMA)
     for seed in range(20_000, 20_015):
         case = random_case(seed)
-        assert plan(con, case.select, option(case)).algorithm == case.algorithm, case.select
+        assert plan(con, case.select, option(case)).algorithm in algorithms(case), case.select

@@ -10,7 +10,7 @@ import ivm
 RECIPES = {
     "triangles": {
         "triangles": ("heavy_light", [(2,)]),
-        "triangles_by_person": ("delta", [(1, 1), (2, 2), (3, 2), (4, 1)]),
+        "triangles_by_person": ("heavy_light", [(1, 1), (2, 2), (3, 2), (4, 1)]),
     },
     "butterflies": {
         "butterflies": ("heavy_light", [(3,)]),
@@ -23,7 +23,7 @@ RECIPES = {
     },
     "payment_rings": {
         "rings": ("heavy_light", [(1, Decimal(37550))]),
-        "suspects": ("delta", [("ash", 1, Decimal(9500))]),
+        "suspects": ("search", [("ash", 1, Decimal(9500))]),
     },
 }
 

@@ -28,6 +28,7 @@ _OPERATORS: dict[type[exp.Expr], str] = {
     exp.GTE: ">=",
 }
 _NOT_CASTABLE = ("ENUM", "LIST", "ARRAY", "STRUCT", "TUPLE", "MAP", "UNION", "VARIANT", "NULL")
+_LONGEST_LIST = 16
 _ALWAYS = ("(1 = 1)", "TRUE")
 
 
@@ -88,10 +89,10 @@ def find_layout(block: Block, types: Types) -> RingLayout:
     count = len(block.inputs)
     if count not in (3, 4):
         raise NotARing(f"it joins {count} relation{'s' * (count != 1)}, and a counter keeps rings of 3 or 4")
-    compared, others = _split(block, types)
+    compared, others = split_conditions(block, types)
     filters: dict[int, list[Sql]] = {role: [] for role in range(count)}
     joins = [(a, b) for _, a, operator, b in compared if operator == "=" and a.role != b.role]
-    classes = _classes(joins, filters)
+    classes = equal_keys(joins, filters)
     order = _order(count, [set(members) for members in classes])
     layers = [
         sorted((members[before], members[role]) for members in classes if {before, role} <= set(members))
@@ -117,7 +118,7 @@ def shown(sql: str, block: Block) -> str:
     return substitute(sql, lambda ref: f"{names[ref.role]}.{ref.column}")
 
 
-def _split(block: Block, types: Types) -> tuple[list[tuple[Sql, Key, str, Key]], list[Sql]]:
+def split_conditions(block: Block, types: Types) -> tuple[list[tuple[Sql, Key, str, Key]], list[Sql]]:
     """The conditions that compare two keys, and the others."""
     candidates, others = [], []
     for condition in (part for whole in block.conditions for part in _spell_out(whole, block, types)):
@@ -132,7 +133,7 @@ def _split(block: Block, types: Types) -> tuple[list[tuple[Sql, Key, str, Key]],
     compared = []
     bindings = types.comparisons([pair for _, _, pair in candidates])
     for (text, operator, pair), bound in zip(candidates, bindings, strict=True):
-        keys = [_key(*side) for side in zip(pair, bound.arguments, strict=False)]
+        keys = [as_compared(*side) for side in zip(pair, bound.arguments, strict=False)]
         if len(keys) == 2 and keys[0] and keys[1]:
             compared.append((text, keys[0], operator, keys[1]))
         elif operator == "=" and roles(pair[0]) != roles(pair[1]):
@@ -148,7 +149,7 @@ def _spell_out(condition: exp.Expr, block: Block, types: Types) -> list[exp.Expr
     test = bare(negation.this) if isinstance(negation, exp.Not) else None
     if isinstance(test, exp.EQ):
         return [exp.Paren(this=exp.NEQ(this=test.this.copy(), expression=test.expression.copy()))]
-    if not isinstance(test, exp.In) or len(test.expressions) > 3:
+    if not isinstance(test, exp.In) or len(test.expressions) > _LONGEST_LIST:
         return [condition]
     columns = [block.freeze(column) for column in (test.this, *test.expressions)]
     if not all(map(is_ref, columns)):
@@ -160,10 +161,10 @@ def _spell_out(condition: exp.Expr, block: Block, types: Types) -> list[exp.Expr
     return [exp.Paren(this=exp.NEQ(this=test.this.copy(), expression=c.copy())) for c in test.expressions]
 
 
-def _key(operand: Sql, bound: Bound) -> Key | None:
+def as_compared(operand: Sql, bound: Bound) -> Key | None:
     if not bound.function:
         return Key(operand, bound.type, is_ref(operand) and bound.exact)
-    inner = _key(operand, bound.arguments[0]) if len(bound.arguments) == 1 else None
+    inner = as_compared(operand, bound.arguments[0]) if len(bound.arguments) == 1 else None
     if inner is None:
         return None
     if bound.function != "cast":
@@ -176,7 +177,7 @@ def _key(operand: Sql, bound: Bound) -> Key | None:
     return Key(Sql(f"CAST({inner.sql} AS {bound.type})"), bound.type, False)
 
 
-def _classes(joins: list[tuple[Key, Key]], filters: dict[int, list[Sql]]) -> list[dict[int, Key]]:
+def equal_keys(joins: list[tuple[Key, Key]], filters: dict[int, list[Sql]]) -> list[dict[int, Key]]:
     """Where a class has two keys of one relation, their equality becomes a filter on it."""
     sets: list[set[Key]] = []
     for pair in joins:

@@ -20,7 +20,7 @@ from ivm.planner.refusals import NotARing
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     """One relation of the ring. Its expressions are over role 0."""
 
     relation: Operator
@@ -34,7 +34,7 @@ class _Side:
         outputs = [", ".join(key.sql for key in keys) for keys in (left, right)]
         return normal_form(self.relation, [*outputs, *self.weights], self.filters)
 
-    def where(self, operator: str, transposed: bool = False) -> "_Side":
+    def where(self, operator: str, transposed: bool = False) -> "Side":
         """Only the tuples whose two corners compare in this way."""
         [first], [second] = (self.right, self.left) if transposed else (self.left, self.right)
         return replace(self, filters=(*self.filters, Sql(f"({first.sql} {operator} {second.sql})")))
@@ -49,15 +49,15 @@ def plan_ring(block: Block, types: Types) -> tuple[RingQuery, Output, str]:
     """Also returns the shape in words."""
     layout = find_layout(block, types)
     if block.groups:
-        raise NotARing("it has GROUP BY, and a counter keeps one total")
-    for relation in block.relations:
-        if any(isinstance(part, Select) and len(part.inputs) > 1 for part in walk(relation)):
-            raise NotARing("one of its relations is itself a join, under UNION or DISTINCT")
+        raise NotARing("its GROUP BY is not one corner")
+    check_relations(block)
     weights = Weights(block, layout, types)
     output = build_output(block, weights.totals)
     if not weights.measures:
         weights.totals(Aggregate("count", None, ()))
-    sides, distinct, divisor = _compare_corners(_sides(block, layout, weights.measures), layout.comparisons)
+    sides, distinct, divisor = _compare_corners(
+        ring_sides(block, layout, weights.measures), layout.comparisons
+    )
     length: Literal[3, 4] = 3 if len(sides) == 3 else 4
     integer_keys = all(len(s.left) == 1 and s.left[0].type in SMALL_INTEGERS for s in sides)
     signed = tuple(measure.signed for measure in weights.measures)
@@ -68,12 +68,18 @@ def plan_ring(block: Block, types: Types) -> tuple[RingQuery, Output, str]:
     return RingQuery(ring, selects, may_fail), output, _describe(block, layout, ring)
 
 
-def _sides(block: Block, layout: RingLayout, measures: list[Measure]) -> list[_Side]:
+def check_relations(block: Block) -> None:
+    for relation in block.relations:
+        if any(isinstance(part, Select) and len(part.inputs) > 1 for part in walk(relation)):
+            raise NotARing("one of its relations is itself a join, under UNION or DISTINCT")
+
+
+def ring_sides(block: Block, layout: RingLayout, measures: list[Measure]) -> list[Side]:
     def local(key: Key) -> Key:
         return key._replace(sql=as_role(key.sql, 0))
 
     return [
-        _Side(
+        Side(
             block.relations[role],
             left=tuple(local(after) for _, after in layout.layers[at]),
             right=tuple(local(before) for before, _ in layout.layers[(at + 1) % len(layout.order)]),
@@ -84,10 +90,8 @@ def _sides(block: Block, layout: RingLayout, measures: list[Measure]) -> list[_S
     ]
 
 
-def _compare_corners(
-    sides: list[_Side], comparisons: list[Comparison]
-) -> tuple[list[_Side], tuple[bool, bool], int]:
-    """A comparison of adjacent corners filters the relation between them. One of opposite corners cannot."""
+def filter_adjacent(sides: list[Side], comparisons: list[Comparison]) -> tuple[list[Side], list[Comparison]]:
+    """A comparison of adjacent corners filters the relation between them. Also returns the others."""
     length = len(sides)
     adjacent = [c for c in comparisons if length == 3 or (c.first - c.second) % 2]
     filtered = list(sides)
@@ -95,7 +99,15 @@ def _compare_corners(
         backwards = (first + 1) % length != second
         at = second if backwards else first
         filtered[at] = filtered[at].where(operator, backwards)
-    if len(adjacent) == len(comparisons):
+    return filtered, [comparison for comparison in comparisons if comparison not in adjacent]
+
+
+def _compare_corners(
+    sides: list[Side], comparisons: list[Comparison]
+) -> tuple[list[Side], tuple[bool, bool], int]:
+    filtered, across = filter_adjacent(sides, comparisons)
+    adjacent = [comparison for comparison in comparisons if comparison not in across]
+    if not across:
         return filtered, (False, False), 1
 
     apart = [Comparison(at, "!=", (at + 1) % 4) for at in range(4)]
@@ -113,13 +125,13 @@ def _compare_corners(
     )
 
 
-def _flips(sides: list[_Side]) -> tuple[bool, ...] | None:
+def _flips(sides: list[Side]) -> tuple[bool, ...] | None:
     first, transposed = sides[0].form(), sides[0].form(transposed=True)
     forms = [side.form() for side in sides]
     return tuple(form != first for form in forms) if set(forms) <= {first, transposed} else None
 
 
-def _select(side: _Side, integer_keys: bool) -> Select:
+def _select(side: Side, integer_keys: bool) -> Select:
     present = [Sql(f"({key.sql} IS NOT NULL)") for key in side.left + side.right]
     keys = [_encode(keys, integer_keys) for keys in (side.left, side.right)]
     return Select((side.relation,), tuple(dict.fromkeys([*side.filters, *present])), (*keys, *side.weights))

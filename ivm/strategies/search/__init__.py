@@ -1,0 +1,1 @@
+"""Runs the operators whose changes come from a native index."""

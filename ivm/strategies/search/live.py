@@ -1,0 +1,149 @@
+"""The index that this process keeps for one stage, and how it relates to what is stored.
+
+It holds the inputs of one epoch. A refresh takes it out of that epoch, and only its commit gives it the next.
+So after a rollback, an error or another process's refresh, it is loaded again.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from ivm.counting.protocol import Ints
+from ivm.counting.search import AbsentEdge
+from ivm.duck.arrow import streamed
+from ivm.duck.connection import relation
+from ivm.errors import CountOverflow
+from ivm.operators.bags import weighted
+from ivm.operators.expressions import WEIGHT
+from ivm.operators.protocol import Delta, Inputs
+from ivm.operators.scan import may_change
+from ivm.operators.search import Searched
+from ivm.operators.search.corners import Corners
+from ivm.strategies.protocol import NeedsRecount
+from ivm.strategies.search.cells import Cells
+from ivm.strategies.search.found import Found
+from ivm.strategies.search.indexes import Changes, Index, new_index
+
+#: Fewer keys than this are never worth a reload.
+_FEW_KEYS = 1 << 16
+
+
+class LiveSearch:
+    """The SQL that it returns is good until `release`."""
+
+    def __init__(self, stage: Searched, memory_limit: int) -> None:
+        self._stage, self._search, self.memory_limit = stage, stage.search, memory_limit
+        self._held: tuple[Index, Cells] | None = None
+        self._epoch: int | None = None
+        self._found: Found | None = None
+
+    def rows(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> str:
+        """The stage's rows from scratch, as an item of FROM."""
+        self.discard()
+        if may_change(self._stage, Delta(Inputs(tables, ()), "raw")):
+            with self._searching(con, tables) as found:
+                index, _ = self._load(con, tables)
+                index.everything(found)
+                return self._stage.rows_of(found.terms(index.empty()))
+        return self._stage.rows(tables)
+
+    def changes(self, con: DuckDBPyConnection, delta: Delta, epoch: int) -> str | None:
+        """The stage's changes since this epoch, as an item of FROM. None if there are none."""
+        if self._epoch != epoch or self._has_many_dead_keys():
+            self.discard()
+        self._found = None
+        if not may_change(self._stage, delta):
+            return None
+        inputs, self._epoch = delta.inputs, None
+        with self._searching(con, inputs.rows) as found:
+            is_cold = self._held is None
+            index, cells = self._held or self._load(con, inputs.rows)
+            changes = self._read_changes(con, inputs, cells)
+            for table, rows in reversed(changes) if is_cold else ():
+                index.load(table, np.column_stack([rows[:, :-1], -rows[:, -1]]))
+            index.change(changes, found)
+            return None if found.is_empty else self._stage.changes_of(found.terms(index.empty()), delta)
+        return self._stage.changes(delta)
+
+    def release(self) -> None:
+        """Called in the transaction that the SQL ran in."""
+        found, self._found = self._found, None
+        if found is not None:
+            found.close()
+
+    def committed(self, epoch: int) -> None:
+        self._epoch = epoch
+        self.release()  # that of `rows`, for a new view
+
+    def discard(self) -> None:
+        self._held = self._epoch = self._found = None
+
+    @property
+    def bound(self) -> str:
+        return "O(m) a change, by corner" if isinstance(self._search, Corners) else "what the search explores"
+
+    def sizes(self) -> tuple[int, int, int]:
+        """The rows held, their bytes, and the steps taken. Zero until this process has seen a change."""
+        if self._held is None:
+            return 0, 0, 0
+        index, cells = self._held
+        return index.rows, index.memory + cells.texts.memory, index.work
+
+    @contextmanager
+    def _searching(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> Iterator[Found]:
+        """The block is left quietly where a sum is too wide for the counter, and DuckDB has to take over."""
+        self._found = Found(con, self._stage, tables, self.memory_limit)
+        try:
+            yield self._found
+        except BaseException as error:
+            self.discard()
+            if isinstance(error, AbsentEdge):
+                raise NeedsRecount("the index lacks a row that was to leave it") from None
+            if not (isinstance(error, CountOverflow) and isinstance(self._search, Corners)):
+                raise
+
+    def _load(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> tuple[Index, Cells]:
+        cells = Cells()
+        index = new_index(self._search, cells)
+        for table, select in enumerate(self._search.inputs):
+            with streamed(con, f"FROM {select.rows(tables)}") as batches:
+                for batch in batches:
+                    index.load(table, self._encode(cells, table, batch.columns, [np.ones(len(batch), int)]))
+        self._held = index, cells
+        return self._held
+
+    def _read_changes(self, con: DuckDBPyConnection, inputs: Inputs, cells: Cells) -> Changes:
+        """Netted, and with all deletes first, so that no match is found that never was."""
+        changes = []
+        for table, select in enumerate(self._search.inputs):
+            if may_change(select, delta := Delta(inputs, "raw")):
+                sql = delta.statement(weighted(delta.of(select), select.columns, f"CAST({WEIGHT} AS BIGINT)"))
+                for batch in relation(con, sql).to_arrow_table().combine_chunks().to_batches():
+                    changes.append((table, self._encode(cells, table, batch.columns, [])))
+        tables = sorted({table for table, _ in changes})
+        nets = [(t, _netted(np.concatenate([rows for own, rows in changes if own == t]))) for t in tables]
+        parts = [(table, rows[sign * rows[:, -1] > 0]) for sign in (-1, 1) for table, rows in nets]
+        return [(table, rows) for table, rows in parts if len(rows)]
+
+    def _encode(self, cells: Cells, table: int, columns: list[pa.Array], more: list[Ints]) -> Ints:
+        kinds = [*self._search.cells[table], "BIGINT"]
+        return np.column_stack([*map(cells.encode, columns, kinds), *more])
+
+    def _has_many_dead_keys(self) -> bool:
+        """Keys outlive their rows. With more than two for each cell that is held, most of them have."""
+        if self._held is None:
+            return False
+        index, cells = self._held
+        keys = max(len(cells.texts), index.keys)
+        return keys > _FEW_KEYS and keys > 2 * index.rows * max(map(len, self._search.cells))
+
+
+def _netted(rows: Ints) -> Ints:
+    if rows[:, -1].min(initial=0) >= 0:
+        return rows
+    rows = rows[np.lexsort(rows[:, :-1].T)]
+    starts = np.flatnonzero(np.concatenate([[True], (rows[1:, :-1] != rows[:-1, :-1]).any(axis=1)]))
+    return np.column_stack([rows[starts, :-1], np.add.reduceat(rows[:, -1], starts)])
