@@ -38,7 +38,8 @@ from ivm.view import View
 
 __all__ = [
     "STATUS_COLUMNS", "Applied", "ChangeStream", "Cursor", "Name", "Token", "apply_feed", "find_holder",
-    "forget", "full_name", "in_transaction", "insert_rows", "interrupt", "is_aborted", "is_complete",
+    "forget", "full_name", "has_one_row", "in_transaction", "insert_rows", "interrupt", "is_aborted",
+    "is_complete",
     "is_held_file", "is_interrupt", "is_query", "is_transient", "parse_name", "position", "position_of",
     "reads_clock", "ready_batches", "refresh_in_background", "running_sources", "split_script",
     "stored_columns", "tokenize", "transaction", "with_wide_counts",
@@ -141,6 +142,13 @@ def is_query(statement: str) -> bool:
 def refresh_in_background(db: Database, committed: Callable[[], None]) -> None:
     """Writers no longer refresh the views that have subscribers. `apply` and the sources call `committed`."""
     db._session.engine.on_commit = committed
+
+
+def has_one_row(view: View) -> bool:
+    """Whether it always has, so that `apply_feed` can trace it."""
+    record = view._record()
+    maintainer = view._session.maintainer(view._session.healthy(record) or record)
+    return maintainer is None or not maintainer.plan.grouped
 
 
 def reads_clock(view: View) -> bool:

@@ -290,7 +290,10 @@ def apply(
         str | None, Option(metavar="NAME", help="The table to change, unless column relation names it.")
     ] = None,
     trace: Annotated[
-        str | None, Option(metavar="VIEW", help="Print this view's value after every change.")
+        str | None,
+        Option(
+            metavar="VIEW", help="Print this view's row after every change, or the rows that come and go."
+        ),
     ] = None,
     follow: Annotated[
         bool,

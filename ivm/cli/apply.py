@@ -10,6 +10,7 @@ from itertools import repeat
 from typing import Any
 
 from ivm import clients
+from ivm.cli.diffs import Diffs
 from ivm.cli.lease import Lease
 from ivm.cli.messages import counted, say
 from ivm.cli.opening import cluster_at
@@ -49,8 +50,6 @@ def apply(job: Job, *, follow: bool, resume: bool, from_start: bool) -> None:
                 f"{source.name} is a pipe, which has no place to resume at; drop --follow and --resume"
             )
         run = _Run(job, source, lease)
-        if job.trace is not None:
-            lease.hold().view(job.trace)
         place = None if source.size is None else run.place()
         stored = None if place is None else clients.position(lease.hold(), place)
         done = None if stored is None or from_start else FilePosition(*stored)
@@ -104,6 +103,10 @@ class _Run:
         self._lease = lease
         self.progress = Progress(source, "changes", printing=job.trace is not None)
         self._applied = self._skipped = 0
+        #: A view of one row is traced change by change, and any other batch by batch.
+        self._trace, self._diffs = job.trace, None
+        if job.trace is not None and not clients.has_one_row(lease.hold().view(job.trace)):
+            self._trace, self._diffs = None, Diffs(job.trace)
 
     def place(self) -> LedgerRow | None:
         if self._source.path is None:
@@ -118,7 +121,7 @@ class _Run:
 
     def whole(self, feed: FileFeed, place: LedgerRow | None) -> None:
         """A trace is printed only once its changes are committed."""
-        db, results = self._lease.hold(), list[Applied]()
+        db, results = self._hold(), list[Applied]()
         with transaction(db):
             if place is not None:
                 clients.forget(db, place)
@@ -131,7 +134,7 @@ class _Run:
 
         @contextmanager
         def turn() -> Iterator[Database]:
-            db = self._lease.hold()
+            db = self._hold()
             with undisturbed():
                 yield db
             self._lease.after_batch()
@@ -169,7 +172,13 @@ class _Run:
             report(result)
 
         with _naming_options():
-            clients.apply_feed(feed, turn, advance, job.request.table, job.trace, job.skip_absent)
+            clients.apply_feed(feed, turn, advance, job.request.table, self._trace, job.skip_absent)
+
+    def _hold(self) -> Database:
+        db = self._lease.hold()
+        if self._diffs is not None:
+            self._diffs.watch(db)
+        return db
 
     def _report(self, result: Applied) -> None:
         self._applied += result.changes
@@ -177,6 +186,8 @@ class _Run:
         if result.trace is not None:
             print_trace(result.trace)
             sys.stdout.flush()
+        if self._diffs is not None:
+            self._diffs.print()
 
 
 @contextmanager

@@ -71,6 +71,11 @@ def print_trace(trace: pa.Table) -> None:
         sys.stdout.write(_csv_line([None if value is None else str(value) for value in row]))
 
 
+def print_csv_lines(rows: Iterable[Row]) -> None:
+    sys.stdout.writelines(map(_csv_line, rows))
+    sys.stdout.flush()
+
+
 def _json(cell: str | None) -> str:
     """JSON has no number for these, so they go as strings."""
     if cell in ("NaN", "Infinity", "-Infinity"):

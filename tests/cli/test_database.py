@@ -164,6 +164,24 @@ def test_a_failed_apply_changes_nothing(ivm, small_batches, last, message):
     assert (query("FROM e"), query("FROM rings")) == ([], [(0,)])
 
 
+@pytest.mark.parametrize("how", [[], ["--resume"]])
+def test_the_trace_of_a_view_of_many_rows(ivm, how):
+    ivm("sql", "db", "-c", f"{SETUP}; INSERT INTO e VALUES (1, 2), (2, 1), (7, 8), (8, 7)")
+    ivm("sql", "db", "-c", "CREATE MATERIALIZED VIEW v AS SELECT vertices FROM ivm_rings(e, src, dst, 2)")
+    changes = ivm.file("op,src,dst\n+,2,3\n+,3,1\n+,3,1\n-,2,1\n+,5,5\n")
+    outcome = ivm("apply", "db", changes, "--table", "e", "--trace", "v", *how)
+    assert outcome == ('diff,vertices\n-1,"[1, 2]"\n2,"[1, 2, 3]"\n', "applied 5 changes\n")
+
+
+def test_a_trace_that_passes_the_memory_limit_says_so(ivm):
+    view = "CREATE MATERIALIZED VIEW v WITH (memory_limit = 100) AS FROM ivm_rings(e, src, dst)"
+    ivm("sql", "db", "-c", f"{SETUP}; {view}")
+    outcome = ivm("apply", "db", ivm.file(SQUARE * 3), "--table", "e", "--trace", "v", status=1)
+    assert "narrow the view" in outcome.err
+    assert "the batch is committed" in outcome.err
+    assert query("SELECT count(*) FROM v") == [(81,)]
+
+
 def test_apply_refusals(ivm):
     ivm("sql", "db", "-c", SETUP)
     Path("cut.gz").write_bytes(gzip.compress(SQUARE.encode() * 1000)[:-9])
