@@ -105,7 +105,7 @@ public:
         });
         gained_.fit(end);
         for (Worker& worker : workers) {
-            worker.credits.drain([&](Id id, Int128 sum) { gained_.add(id, sum); });
+            for (Id id = 1; id < end; ++id) gained_.add(id, worker.credits[id]);
             meter_.record(worker.meter.steps());
         }
     }

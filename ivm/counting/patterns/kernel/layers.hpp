@@ -22,6 +22,8 @@ inline void add_to(Int128& sum, Int128 value) {
 }
 
 inline Int128 times(Int128 a, Int128 b) {
+    if (a == int64_t(a) && b == int64_t(b)) [[likely]]
+        return Int128(int64_t(a)) * int64_t(b);
     Int128 product;
     if (__builtin_mul_overflow(a, b, &product)) throw Overflow{};
     return product;
@@ -51,7 +53,9 @@ struct Layers : RingShape {
     Dictionary<Vertex> vertices{};
 
     uint32_t length() const { return uint32_t(sides.size()); }
-    uint32_t after(uint32_t layer, uint32_t steps = 1) const { return (layer + steps) % length(); }
+    uint32_t after(uint32_t layer, uint32_t steps = 1) const {
+        return layer + steps - (layer + steps < length() ? 0 : length());
+    }
     uint32_t before(uint32_t layer) const { return after(layer, length() - 1); }
 
     // By vertex of a layer: its arcs to the next layer, or to the one before.
@@ -88,7 +92,6 @@ class Sums {
 public:
     void fit(size_t end) { values_.resize(end), is_used_.resize(end); }
     size_t memory() const { return values_.memory() + is_used_.memory() + used_.capacity() * sizeof(Id); }
-    Int128 operator[](Id id) const { return values_[id]; }
 
     void add(Id id, Int128 value) {
         if (!std::exchange(is_used_[id], true)) used_.push_back(id);
@@ -99,9 +102,6 @@ public:
     void drain(auto visit) {
         for (Id id : used_) visit(id, std::exchange(values_[id], 0)), is_used_[id] = false;
         used_.clear();
-    }
-    void clear() {
-        drain([](Id, Int128) {});
     }
 
 private:

@@ -6,6 +6,8 @@
 // taken in order of key, so that F holds just the wedges that the comparison admits.
 #pragma once
 
+#include <span>
+
 #include "layers.hpp"
 #include "native/meter.hpp"
 
@@ -26,13 +28,17 @@ inline Ranks rank_by_degree(const Layers& layers) {
 
 class Wedges {
 public:
-    Wedges(const Layers& layers, const Ranks& ranks, Poll poll) : meter(poll), layers_(layers), ranks_(ranks) {
-        credits.fit(layers.vertices.end());
-        reached_.fit(layers.vertices.end());
-    }
+    Wedges(const Layers& layers, const Ranks& ranks, Poll poll)
+        : meter(poll),
+          credits(layers.vertices.end()),
+          layers_(layers),
+          ranks_(ranks),
+          reached_(credits.size()),
+          is_far_(credits.size()),
+          fars_(credits.size()) {}
 
     Meter meter;
-    Sums credits;
+    Buffer<Int128> credits;  // by vertex
 
     // Adds the cycles that have this top.
     void from(uint32_t layer, Id top) {
@@ -42,14 +48,14 @@ public:
         const uint32_t middle = ahead ? layers_.after(layer) : layers_.before(layer);
         if (!gather(firsts_, !ahead) || !gather(seconds_, ahead)) return;
         if (layers_.length() == 3) {
-            for (const Arc& first : firsts_) reached_.add(first.to, first.weight);
+            for (const Arc& first : firsts_) reached_[fars_[far_count_++] = first.to] = first.weight;
         } else if (const uint32_t allowed = layers_.allowed(middle); allowed == 7) {
             for (const Arc& first : firsts_) reach(first, !ahead);
         } else {
             return in_order(middle, allowed, ahead);
         }
         for (const Arc& second : seconds_) close(second, ahead);
-        reached_.clear();
+        forget();
     }
 
 private:
@@ -80,34 +86,53 @@ private:
                         if (first->to == second.to ? !(allowed & 2) : is_less(*first, second) != rising) break;
                     close(second, ahead);
                 }
-                reached_.clear();
+                forget();
             }
             for (Arcs* middles : {&firsts_, &seconds_}) std::ranges::reverse(*middles);
         }
     }
 
+    // The two inner loops keep all that they read in locals, since their stores might alias any member.
     void reach(const Arc& first, bool ahead) {
         const Arcs& arcs = layers_.arcs(ahead ? layers_.after(layer_) : layers_.before(layer_), ahead)[first.to];
-        const uint64_t* ranks = ranks_[layers_.after(layer_, 2)].data();
+        const uint64_t *ranks = ranks_[layers_.after(layer_, 2)].data(), rank = rank_;
+        const uint32_t allowed = layers_.allowed(layer_);
+        const bool is_ordered = (allowed & 5) != 5;
+        const Id excluded = allowed & 2 ? NO_VERTEX : top_;
+        const int64_t weight = first.weight;
+        Int128* reached = reached_.data();
+        Id* fars = fars_.data();
+        uint8_t* is_far = is_far_.data();
+        size_t count = far_count_;
+        for (const Arc arc : arcs) {
+            if (ranks[arc.to] > rank || arc.to == excluded) continue;
+            if (is_ordered && !layers_.admits(layer_, top_, arc.to)) continue;
+            fars[count] = arc.to, count += !std::exchange(is_far[arc.to], true);
+            add_to(reached[arc.to], Int128(weight) * arc.weight);
+        }
+        far_count_ = count;
         meter.add(arcs.size());
-        for (const Arc& arc : arcs)
-            if (ranks[arc.to] < rank_ && layers_.admits(layer_, top_, arc.to))
-                reached_.add(arc.to, Int128(first.weight) * arc.weight);
     }
 
     void close(const Arc& second, bool ahead) {
+        if (!far_count_) return;
         const uint32_t middle = ahead ? layers_.after(layer_) : layers_.before(layer_);
         const Arcs& arcs = layers_.arcs(middle, ahead)[second.to];
-        const bool is_far_credited = layer_ && middle;
+        const Int128* reached = reached_.data();
+        const int64_t weight = second.weight;
         meter.add(arcs.size());
-        Int128 sum = 0;
-        for (const Arc& arc : arcs) {
-            const Int128 wedges = reached_[arc.to];
-            if (!wedges) continue;
-            if (is_far_credited) credits.add(arc.to, times(wedges, Int128(second.weight) * arc.weight));
-            else add_to(sum, times(wedges, arc.weight));
+        if (layer_ && middle) {
+            Int128* sums = credits.data();
+            for (const Arc arc : arcs) add_to(sums[arc.to], times(reached[arc.to], Int128(weight) * arc.weight));
+            return;
         }
-        if (sum) credits.add(middle ? top_ : second.to, times(sum, second.weight));
+        Int128 sum = 0;
+        for (const Arc arc : arcs) add_to(sum, times(reached[arc.to], arc.weight));
+        add_to(credits[middle ? top_ : second.to], times(sum, weight));
+    }
+
+    void forget() {
+        for (Id far : std::span(fars_.data(), std::exchange(far_count_, 0))) reached_[far] = 0, is_far_[far] = false;
     }
 
     const Layers& layers_;
@@ -116,7 +141,11 @@ private:
     Id top_ = 0;
     uint64_t rank_ = 0;
     Arcs firsts_, seconds_;
-    Sums reached_;
+    // F, by far vertex, and the vertices where it may not be zero.
+    Buffer<Int128> reached_;
+    Buffer<uint8_t> is_far_;
+    Buffer<Id> fars_;
+    size_t far_count_ = 0;
 };
 
 }  // namespace ivm
