@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ivm.counting.columns import as_arrow
 from ivm.database import Database
+from ivm.duck import connection
 from ivm.duck.arrow import registered
 from ivm.duck.casts import cast
 from ivm.duck.connection import is_aborted, transaction
@@ -93,7 +94,7 @@ def interrupt(db: Database) -> None:
     """Stop what another thread is running through `db`, also a refresh on its behalf."""
     for session in filter(None, (db._session, vars(db._session).get("background"))):
         with suppress(duckdb.ConnectionException):
-            session.con.interrupt()
+            connection.interrupt(session.con)
 
 
 def stored_columns(db: Database, table: str) -> dict[str, str]:

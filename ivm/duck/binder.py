@@ -44,6 +44,7 @@ class Binder:
 
     def __init__(self, con: DuckDBPyConnection) -> None:
         self._con = con
+        self._bindings: dict[str, Binding | str] = {}
 
     def check_syntax(self, sql: str) -> None:
         self._con.extract_statements(sql)
@@ -64,6 +65,11 @@ class Binder:
 
     def bind(self, select: str) -> Binding | str:
         """The query as DuckDB binds it, or the reason why it does not."""
+        if select not in self._bindings:
+            self._bindings[select] = self._bind(select)
+        return self._bindings[select]
+
+    def _bind(self, select: str) -> Binding | str:
         [text] = row(self._con, f"SELECT system.main.json_serialize_plan({literal(select)})")
         answer = json.loads(text)
         if answer["error"]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from typing import Any, Protocol, TypeVar
+from weakref import WeakKeyDictionary, ref
 
 import duckdb
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
@@ -21,6 +22,8 @@ BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException, duckdb.NotImplement
 
 #: Seconds between the tries of a transaction that conflicts with another.
 _RETRIES = (0.01, 0.05, 0.25, 1.0)
+
+_interrupts: WeakKeyDictionary[DuckDBPyConnection, int] = WeakKeyDictionary()
 
 T = TypeVar("T")
 _MOST_PARSED = 200
@@ -109,6 +112,23 @@ def open_transaction(con: DuckDBPyConnection) -> int | None:
     """The id of the transaction that BEGIN opened on this connection, if there is one."""
     first, second = (row(con, _TRANSACTION)[0] for _ in range(2))
     return int(first) if first == second else None
+
+
+def interrupt(con: DuckDBPyConnection) -> None:
+    """Stop the statement that another thread is running, or a search between two statements."""
+    _interrupts[con] = _interrupts.get(con, 0) + 1
+    con.interrupt()
+
+
+def interruption(con: DuckDBPyConnection) -> Callable[[], None]:
+    """A function that raises once the connection has been interrupted."""
+    before, weak = _interrupts.get(con, 0), ref(con)
+
+    def check() -> None:
+        if (own := weak()) is not None and _interrupts.get(own, 0) != before:
+            raise duckdb.InterruptException("INTERRUPT Error: Interrupted!")
+
+    return check
 
 
 def is_aborted(con: DuckDBPyConnection) -> bool:
@@ -221,11 +241,11 @@ def time_limit(con: DuckDBPyConnection, seconds: float) -> Iterator[None]:
     """Raises `TooSlow` if the block takes longer. That aborts the open transaction."""
     fired = threading.Event()
 
-    def interrupt() -> None:
+    def stop() -> None:
         fired.set()
         con.interrupt()
 
-    timer = threading.Timer(seconds, interrupt)
+    timer = threading.Timer(seconds, stop)
     timer.daemon = True
     timer.start()
     try:

@@ -13,7 +13,7 @@ from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
-from ivm.engine.selects import has_other_zone, select_of
+from ivm.engine.selects import has_other_zone, has_search, select_of
 from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.planner.plan import Plan
@@ -65,7 +65,8 @@ def read(session: Session, record: Record) -> Reading | None:
                 if reading := strategy.read(session.con, pending, may_fail=not in_transaction):
                     return reading
     stack = [*session.below(current), maintainer]
-    return Reading(select_of(session.con, stack)) if has_other_zone(session.con, stack) else None
+    is_ours = has_search(stack) or has_other_zone(session.con, stack)
+    return Reading(select_of(session.con, stack)) if is_ours else None
 
 
 def moves(session: Session, record: Record) -> bool:

@@ -29,7 +29,9 @@ def verify(session: Session, record: Record) -> bool:
 
     def agrees(con: DuckDBPyConnection, rows: Reading | None) -> bool:
         found = rows.query if rows else f"FROM {quote(*record.name)}"
-        expected = select_of(con, stack) if has_other_zone(con, stack) else record.definition
+        expected = (
+            select_of(con, stack, may_search=False) if has_other_zone(con, stack) else record.definition
+        )
         types = [str(type_) for type_ in con.sql(found).types]
         with searching(con, search_path(record)):
             return not row(con, _differences(f"({found})", f"({expected}\n)", types))[0]

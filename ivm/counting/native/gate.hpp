@@ -129,8 +129,12 @@ public:
         with_gil([&] {
             next_poll_ = Clock::now() + POLL_EVERY;
             check_signals();
+            if (watcher.is_valid()) watcher();
         });
     }
+
+    // Called at each poll, if it is set. It stops the kernel by raising.
+    nb::object watcher;
 
 private:
     using Clock = std::chrono::steady_clock;

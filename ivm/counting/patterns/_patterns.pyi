@@ -20,6 +20,8 @@ class _Kernel:
     def memory(self) -> int: ...
     @property
     def work(self) -> int: ...
+    def watch(self, watcher: Callable[[], object], /) -> None:
+        """It is called every few hundredths of a second of a long call, and stops that by raising."""
 
 class MatchKernel(_Kernel):
     def __init__(

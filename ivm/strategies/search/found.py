@@ -62,10 +62,9 @@ class Found:
         return self._stage.terms(rows.sql, self._tables)
 
     def close(self) -> None:
-        """Only after a success. After an error, the rollback drops what was made."""
         self._open.close()
         if self._table:
-            self._con.execute(f"DROP TABLE {self._table}")
+            self._con.execute(f"DROP TABLE IF EXISTS {self._table}")
 
     def _spill(self) -> None:
         con, stage, rows = self._con, self._stage, pa.Table.from_batches(self._batches)

@@ -3,7 +3,7 @@
 They take rows of an input's cells and then a weight, and give Arrow batches that end in a weight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -27,7 +27,19 @@ Changes = list[tuple[int, Ints]]
 _GREATEST = np.iinfo(np.int64).max
 
 
+class Kernel(Protocol):
+    @property
+    def memory(self) -> int: ...
+
+    @property
+    def work(self) -> int: ...
+
+    def watch(self, watcher: Callable[[], object], /) -> None: ...
+
+
 class Index(Protocol):
+    kernels: Sequence[Kernel]
+
     def load(self, table: int, rows: Ints) -> None:
         """Make changes without a search."""
 
@@ -46,12 +58,6 @@ class Index(Protocol):
         """How many it holds that may have outlived their rows."""
         return 0
 
-    @property
-    def memory(self) -> int: ...
-
-    @property
-    def work(self) -> int: ...
-
 
 def new_index(operator: Search, cells: Cells) -> Index:
     if isinstance(operator, Matches):
@@ -66,10 +72,9 @@ class _MatchIndex(Index):
     def __init__(self, operator: Matches, cells: Cells) -> None:
         self._operator, self._cells = operator, cells
         self._matcher = Matcher(operator.pattern, cells.texts)
+        self.kernels = [self._matcher]
 
     rows = property(lambda self: self._matcher.rows)
-    memory = property(lambda self: self._matcher.memory)
-    work = property(lambda self: self._matcher.work)
 
     def load(self, table: int, rows: Ints) -> None:
         self._matcher.change(table, self._without_nulls(table, rows), None)
@@ -104,10 +109,9 @@ class _RingIndex(Index):
         self._operator, self._cells, self._search = operator, cells, search.Search(operator.rules)
         rules, [self._kinds] = operator.rules, operator.cells
         self._compared = 2 + rules.times + 2 * rules.amounts
+        self.kernels = [self._search]
 
     rows = property(lambda self: self._search.edges)
-    memory = property(lambda self: self._search.memory)
-    work = property(lambda self: self._search.work)
 
     def load(self, table: int, rows: Ints) -> None:
         self._search.load(self._edges(rows))
@@ -174,12 +178,10 @@ class _CornerIndex(Index):
     def __init__(self, operator: Corners, cells: Cells) -> None:
         self._operator, self._cells = operator, cells
         self._counters = [CornerCounter(operator.ring, cells.texts) for _ in operator.measures]
-        self._is_merged = True
+        self._is_merged, self.kernels = True, self._counters
 
     rows = property(lambda self: self._merged()[0].rows)
     keys = property(lambda self: self._merged()[0].keys)
-    memory = property(lambda self: sum(counter.memory for counter in self._counters))
-    work = property(lambda self: sum(counter.work for counter in self._counters))
 
     def load(self, table: int, rows: Ints) -> None:
         self._is_merged = False

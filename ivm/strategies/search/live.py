@@ -5,8 +5,9 @@ So after a rollback, an error or another process's refresh, it is loaded again.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
@@ -14,7 +15,7 @@ from duckdb import DuckDBPyConnection
 from ivm.counting.protocol import Ints
 from ivm.counting.search import AbsentEdge
 from ivm.duck.arrow import streamed
-from ivm.duck.connection import relation
+from ivm.duck.connection import interruption, relation
 from ivm.errors import CountOverflow
 from ivm.operators.bags import weighted
 from ivm.operators.expressions import WEIGHT
@@ -61,6 +62,7 @@ class LiveSearch:
         with self._searching(con, inputs.rows) as found:
             is_cold = self._held is None
             index, cells = self._held or self._load(con, inputs.rows)
+            _watch(con, index)
             changes = self._read_changes(con, inputs, cells)
             for table, rows in reversed(changes) if is_cold else ():
                 index.load(table, np.column_stack([rows[:, :-1], -rows[:, -1]]))
@@ -90,7 +92,8 @@ class LiveSearch:
         if self._held is None:
             return 0, 0, 0
         index, cells = self._held
-        return index.rows, index.memory + cells.texts.memory, index.work
+        memory = cells.texts.memory + sum(kernel.memory for kernel in index.kernels)
+        return index.rows, memory, sum(kernel.work for kernel in index.kernels)
 
     @contextmanager
     def _searching(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> Iterator[Found]:
@@ -99,6 +102,8 @@ class LiveSearch:
         try:
             yield self._found
         except BaseException as error:
+            with suppress(duckdb.Error):  # in an aborted transaction, the rollback drops what was made
+                self.release()
             self.discard()
             if isinstance(error, AbsentEdge):
                 raise NeedsRecount("the index lacks a row that was to leave it") from None
@@ -107,7 +112,7 @@ class LiveSearch:
 
     def _load(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> tuple[Index, Cells]:
         cells = Cells()
-        index = new_index(self._search, cells)
+        _watch(con, index := new_index(self._search, cells))
         for table, select in enumerate(self._search.inputs):
             with streamed(con, f"FROM {select.rows(tables)}") as batches:
                 for batch in batches:
@@ -139,6 +144,11 @@ class LiveSearch:
         index, cells = self._held
         keys = max(len(cells.texts), index.keys)
         return keys > _FEW_KEYS and keys > 2 * index.rows * max(map(len, self._search.cells))
+
+
+def _watch(con: DuckDBPyConnection, index: Index) -> None:
+    for kernel in index.kernels:
+        kernel.watch(interruption(con))
 
 
 def _netted(rows: Ints) -> Ints:

@@ -1,10 +1,14 @@
 """The index through rollbacks, restarts, Ctrl-C and too many matches."""
 
+import threading
 from itertools import pairwise
+from unittest import mock
 
+import duckdb
 import pytest
 
 import ivm
+from ivm import clients
 from ivm.strategies.search import found, live
 from tests.counting.signals import interrupt
 from tests.strategies.search.payments import Payments, ring, spelled
@@ -123,3 +127,55 @@ def test_a_view_of_rings_follows_renames(table):
     db.execute("INSERT INTO q SELECT v, payer, t + 1, a, id FROM q LIMIT 3")
     assert spelled(db, "w") == spelled(db, "(SELECT length FROM ivm_rings(q, payer, v, 2, 4, t))")
     assert view.algorithm == "search"
+
+
+def test_a_reader_that_cannot_refresh_searches_too(tmp_path):
+    """The ring is hidden among 20^11 paths, which the SELECT would go through."""
+    paths = (
+        "SELECT u, v, u // 20 AS t FROM range(240) AS a(u), range(240) AS b(v) WHERE v // 20 = u // 20 + 1"
+    )
+    ring = "INSERT INTO p SELECT 1000 + t, 1000 + (t + 1) % 12, t FROM range(12) AS r(t)"
+    with ivm.connect(tmp_path / "db") as db:
+        db.execute(f"CREATE TABLE p AS {paths}")
+        db.execute("BEGIN; CREATE MATERIALIZED VIEW w AS FROM ivm_rings(p, u, v, 12, 12, t); COMMIT")
+        db.create_view("n", "SELECT count(*) FROM w")
+        db.begin().execute(ring)
+        assert db.execute("SELECT length, vertices[1] FROM w").fetchall() == [(12, 1000)]
+        assert db.view("n").value == 1
+        assert db.rollback().view("n").value == 0
+    with duckdb.connect(tmp_path / "db") as plain:
+        plain.execute(ring)
+    with ivm.connect(tmp_path / "db", read_only=True) as db:
+        assert db.view("n").value == 1
+
+
+def test_a_value_that_only_the_index_would_fail_on_leaves_the_transaction_usable():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE p(u INT, v INT, t VARCHAR); INSERT INTO p VALUES (1, 2, '5'), (2, 1, '6')")
+        select = f"SELECT count(*) {ring(2)} AND a.t::INT < b.t::INT"
+        view = db.create_view("w", select)
+        db.begin().execute("INSERT INTO p VALUES (7, 8, 'never joined')")
+        assert view.value == 1 == db.duckdb.execute(select).fetchone()[0]
+        assert db.commit().view("w").value == 1
+        db.execute("INSERT INTO p VALUES (8, 7, '1')")
+        with pytest.raises(duckdb.ConversionException):
+            db.execute("FROM w").fetchall()
+
+
+@pytest.mark.parametrize("rows", ["FROM ivm_rings(p, u, v, 12, 12)", ring(12)], ids=["rings", "join"])
+def test_another_thread_cancels_a_search(rows):
+    with ivm.connect() as db:
+        db.execute(COMPLETE.format(1))
+        view = db.create_view("w", f"SELECT count(*) {rows}")
+        db.execute("INSERT INTO p SELECT a.range, b.range FROM range(1, 40) AS a, range(1, 40) AS b")
+        watch, timers = live._watch, []
+
+        def soon(con, index):
+            watch(con, index)
+            if not timers:
+                timers.append(threading.Timer(0.3, clients.interrupt, [db]))
+                timers[0].start()
+
+        with mock.patch.object(live, "_watch", soon), pytest.raises(duckdb.InterruptException):
+            view.refresh()
+        db.execute("DELETE FROM p WHERE u > 0")

@@ -58,6 +58,7 @@ public:
 
     static nb::class_<Kernel> bind(nb::module_& module, const char* name) {
         return nb::class_<Kernel>(module, name)
+            .def("watch", [](Kernel& self, nb::callable watcher) { self.gate_.watcher = watcher; })
             .def_prop_ro("rows", [](Kernel& self) { return self.with([&] { return self.inner.rows(); }); })
             .def_prop_ro("memory", [](Kernel& self) { return self.with([&] { return self.inner.memory(); }); })
             .def_prop_ro("work", [](Kernel& self) { return self.with([&] { return self.inner.work(); }); });

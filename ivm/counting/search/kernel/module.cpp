@@ -23,6 +23,7 @@ public:
           piece_values_(piece_values) {}
 
     const Rules& rules() const { return finder_.rules(); }
+    void watch(nb::callable watcher) { gate_.watcher = watcher; }
     void with_gil(auto action) { gate_.with_gil(action); }
 
     // Calls action(finder) with the lock and without the GIL, and turns its errors into the package's.
@@ -135,6 +136,7 @@ NB_MODULE(_search, module) {
                  Listing listing = self.listing(sink);
                  self.with([&](Finder& finder) { finder.probe(batch, listing); });
              })
+        .def("watch", &SearchKernel::watch)
         .def("search_all", &SearchKernel::search_all, "sink"_a.none())
         .def("load",
              [](SearchKernel& self, nb::tuple edges) {
