@@ -2,13 +2,14 @@
 
 import statistics
 import sys
+import time
 
 import numpy as np
 import pyarrow as pa
 
 import ivm
 from benchmarks import workloads
-from benchmarks.harness import agree, duration, figure, ratio, table, timed
+from benchmarks.harness import agree, duration, figure, ratio, table
 from benchmarks.rings import DAY, read_stream
 from benchmarks.rings_memory import SIZES, uniform
 
@@ -27,15 +28,29 @@ VIEWS = {
         (4, 4),
     ),
 }
-BY_VERTEX = f"SELECT a.u, count(*) AS n {SQUARE} WHERE a.u <> c.u AND b.u <> d.u GROUP BY a.u"
+BY_VERTEX = {
+    "closed walks of 4": f"SELECT a.u, count(*) AS n {SQUARE} GROUP BY a.u",
+    "4-cycles": f"SELECT a.u, count(*) AS n {SQUARE} WHERE a.u <> c.u AND b.u <> d.u GROUP BY a.u",
+}
 
 
 def run(bench):
     return "\n\n".join(filter(None, [in_time_order(bench), by_vertex(bench), memory(bench)]))
 
 
+def timed(function, *arguments):
+    """The CPU seconds that a call takes on all threads, and its result."""
+    started = time.process_time()
+    result = function(*arguments)
+    return time.process_time() - started, result
+
+
+def fetch(db, query):
+    return db.execute(query).fetchall()
+
+
 def database(**columns):
-    db = ivm.connect()
+    db = ivm.connect().execute("SET enable_progress_bar = false")
     db.register("given", pa.table(columns))
     db.execute("CREATE TABLE p AS FROM given; CREATE TABLE plain AS FROM given LIMIT 0")
     db.unregister("given")
@@ -53,7 +68,7 @@ def read_after_inserts(db, batches, total):
     for batch in batches:
         rows = [str(tuple(row)) for row in batch.T.tolist()]
         db.execute(f"INSERT INTO p VALUES {', '.join(rows)}")
-        seconds, [(found,)] = timed(lambda: db.execute(f"SELECT {total} FROM w").fetchall())
+        seconds, [(found,)] = timed(fetch, db, f"SELECT {total} FROM w")
         ours.append(seconds)
         plain += [timed(insert_and_read, db.duckdb, row)[0] for row in rows[:5]]
     return statistics.median(ours), statistics.median(plain), found
@@ -88,31 +103,25 @@ def by_vertex(bench):
         print("skipping as-caida: its file is absent", file=sys.stderr)
         return ""
     edges = np.random.default_rng(1).permutation(workloads.read_graph(path), axis=1)
-    edges = edges[:, : bench.size(edges.shape[1])]
-    old, new = np.hsplit(edges, [-BATCH * BATCHES // 2])
-    with database(**dict(zip("uv", np.hstack([old, old[::-1]]), strict=True))) as db:
-        creating = min(create(db, BY_VERTEX) for _ in range(CREATES))
-        batches = [np.hstack([batch, batch[::-1]]) for batch in np.hsplit(new, BATCHES)]
-        reading, _, _ = read_after_inserts(db, batches, "max(n)")
-        selecting, expected = timed(lambda: db.duckdb.execute(BY_VERTEX).fetchall())
-        agree("counts by vertex", view=sorted(db.execute("FROM w").fetchall()), duckdb=sorted(expected))
-    times = duration(creating), ratio(selecting / creating), duration(reading), ratio(selecting / reading)
-    header = [
-        "by vertex",
-        "the SELECT",
-        "CREATE",
-        "SELECT ÷ CREATE",
-        "read after 100 inserts",
-        "SELECT ÷ read",
-    ]
-    return table(header, [["4-cycles of as-caida", duration(selecting), *times]])
+    old, new = np.hsplit(edges[:, : bench.size(edges.shape[1])], [-BATCH * BATCHES // 2])
+    batches, rows = [np.hstack([batch, batch[::-1]]) for batch in np.hsplit(new, BATCHES)], []
+    for name, select in BY_VERTEX.items():
+        with database(**dict(zip("uv", np.hstack([old, old[::-1]]), strict=True))) as db:
+            creating = min(create(db, select) for _ in range(CREATES))
+            reading, _, _ = read_after_inserts(db, batches, "max(n)")
+            whole, expected = timed(fetch, db.duckdb, select)
+            agree(name, view=sorted(fetch(db, "FROM w")), duckdb=sorted(expected))
+        times = duration(creating), ratio(whole / creating), duration(reading), ratio(whole / reading)
+        rows.append([name, duration(whole), *times])
+    header = ["as-caida, by vertex", "the SELECT", "CREATE", "SELECT ÷ CREATE", "read after 100 inserts"]
+    return table([*header, "SELECT ÷ read"], rows)
 
 
 def memory(bench):
     selects = {
         "`ivm_rings`": "FROM ivm_rings(p, u, v, time := t, within := 100)",
         "four self-joins in time order": f"SELECT a.u {SQUARE} WHERE {IN_ORDER.replace(str(DAY), '100')}",
-        "4-cycles by vertex": BY_VERTEX,
+        "4-cycles by vertex": BY_VERTEX["4-cycles"],
     }
     rows = []
     for name, select in selects.items():
