@@ -29,6 +29,9 @@ def main():
         assert pickle.loads(pickle.dumps(counter)).count == 45
     finder = ivm.RingFinder(4, 4)
     assert finder.find(*zip(*permutations(range(6), 2), strict=True)).num_rows == 90
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE e AS FROM range(6) AS a(u), range(6) AS b(v)")
+        assert db.create_view("n", "SELECT count(*) FROM ivm_rings(e, u, v, 4, 4)").value == 90
 
     layers = ivm.LayeredCounter()
     layers.apply([0, 1, 2], [1] * 3, [1] * 3, [2**62] * 3)

@@ -116,6 +116,12 @@ class Binder:
         table = relation(self._con, "SELECT " + ", ".join(f"TRY({c})" for c in constants)).to_arrow_table()
         return [_value(column[0]) for column in table.columns]
 
+    def clock_range(self, zone: str) -> int:
+        """The microseconds between the least and the greatest offset that a zone has, week by week."""
+        offset = f"epoch_us(system.main.timezone({literal(zone)}, t)) - epoch_us(t)"
+        weeks = "SELECT to_timestamp(range * 604800) AS t FROM range(-7000, 4000)"
+        return int(row(self._con, f"SELECT max({offset}) - min({offset}) FROM ({weeks})")[0])
+
     def casts(self, text: str, kind: str) -> bool:
         return bool(row(self._con, f"SELECT TRY_CAST({literal(text)} AS {kind}) IS NOT NULL")[0])
 

@@ -80,12 +80,15 @@ def replace_tables(sql: str, replacements: Mapping[Reference, str]) -> str:
     """`sql` with each reference replaced by a name or a parenthesised query, under its old name."""
     data = sql.encode()
     for reference in sorted(replacements, key=lambda reference: -reference.start):
-        start, end, text, name = reference.start, reference.end, replacements[reference], reference.path[-1]
+        start, end, text = reference.start, reference.end, replacements[reference]
+        if reference.call and not text.startswith("("):
+            data = data[:start] + literal(text).encode() + data[end:]
+            continue
         if reference.call:  # a table function takes no subquery, but sees a CTE
             before, after = data[reference.call[0] : start].decode(), data[end : reference.call[1]].decode()
-            (start, end), name = reference.call, RINGS
+            start, end = reference.call
             text = f"(WITH {_ARGUMENT} AS (FROM {text}) FROM {before}{_ARGUMENT}{after})"
-        alias = "" if reference.has_alias else f" AS {quote(name)}"
+        alias = "" if reference.has_alias else f" AS {quote(RINGS if reference.call else reference.path[-1])}"
         data = data[:start] + f" {text}{alias} ".encode() + data[end:]
     return data.decode()
 

@@ -47,6 +47,8 @@ class Context:
     #: Inside a subquery: finds a column of the queries around it, and gives a parameter for it.
     outer: Finder | None = None
     depth: int = 0
+    #: The view's own time zone, if it has one.
+    zone: str | None = None
     #: More lines for EXPLAIN.
     notes: list[tuple[str, str]] = field(default_factory=list)
 

@@ -92,6 +92,7 @@ def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan
     try:
         if algorithm != "recompute":
             block, context = flatten(tree, names, calls, binder, algorithm)
+            context.zone = zone
             total = None if zone else _one_total(block, context, algorithm)
             method = total or _staged(block, context, algorithm, columns, method, stores_output=bool(zone))
     except NotIncremental as construct:

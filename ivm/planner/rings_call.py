@@ -53,6 +53,11 @@ def _meaning(given: dict[str, exp.Expr], binder: Binder) -> Meaning:
         if value.find(exp.Column, exp.Query):
             raise Refusal(f"{name} of {NAME} must be a constant")
     written = [render(options[name]) if name in options else PARAMETERS[name] for name in Meaning._fields]
+    for at, name in enumerate(Meaning._fields[:-1]):
+        if name in options and options[name].is_string:  # DuckDB gives it the type that its place asks for
+            if name != "within" or not any(map(str.isalpha, options[name].name)):
+                raise Refusal(f"{name} of {NAME} is text; write the number without quotes")
+            written[at] = f"CAST({written[at]} AS INTERVAL)"
     written[-1] = f"coalesce(CAST({written[-1]} AS BOOLEAN), false)"
     meaning = Meaning(*binder.literals(written))
     least, most = binder.values(meaning[:2])

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from ivm.duck.binder import Binder
 from ivm.duck.numbers import magnitude
 from ivm.duck.syntax import bare, call_name
 from ivm.operators.expressions import Sql, as_role, roles
 from ivm.planner.block import Block
+from ivm.planner.context import Context
 from ivm.planner.expression_types import Types
 from ivm.planner.search.cells import DAY, TIMES, ZONED, Cell, as_integer, unit
 
@@ -60,9 +60,9 @@ class _Form(NamedTuple):
         return _Form(self.terms + other.terms, self.constant + other.constant, *flags)
 
 
-def find_spans(block: Block, types: Types, binder: Binder) -> list[Span]:
+def find_spans(block: Block, types: Types, context: Context) -> list[Span]:
     pairs = [pair for condition in block.conditions for pair in _in_order(bare(condition), block)]
-    reader = _Reader(block, types, binder, [side for pair in pairs for side in pair])
+    reader = _Reader(block, types, context, [side for pair in pairs for side in pair])
     spans = []
     for small, large in pairs:
         # NaN is greater than everything, so a double on the large side may only widen its own gap.
@@ -79,6 +79,11 @@ def find_spans(block: Block, types: Types, binder: Binder) -> list[Span]:
                 if is_difference and not (form.has_age and most * unit(x[1].type) > 27 * DAY):
                     spans.append(Span(x, y, floor(most), form.is_strict))
     return spans
+
+
+def day_slack(context: Context) -> int:
+    """How much longer or shorter than 24 hours each, some days of the calendar can be in all."""
+    return context.binder.clock_range(context.zone) if context.zone else CLOCK_CHANGE
 
 
 def interval_bounds(months: int, days: int, microseconds: int) -> tuple[int, int]:
@@ -120,12 +125,12 @@ def _sums(first: list[_Form], second: list[_Form]) -> list[_Form]:
 
 
 class _Reader:
-    def __init__(self, block: Block, types: Types, binder: Binder, roots: list[exp.Expr]) -> None:
-        self._text, self._types = block.freeze, types
+    def __init__(self, block: Block, types: Types, context: Context, roots: list[exp.Expr]) -> None:
+        self._text, self._types, self._context = block.freeze, types, context
         texts = [self._text(node) for root in roots for node in self._parts(root)]
         types.learn(texts)
         constants = [text for text in dict.fromkeys(texts) if not roles(text)]
-        self._constants = dict(zip(constants, binder.values(constants), strict=True))
+        self._constants = dict(zip(constants, context.binder.values(constants), strict=True))
 
     def below(self, node: exp.Expr, factor: Fraction) -> list[_Form]:
         """Forms that are each at most factor · node."""
@@ -204,8 +209,10 @@ class _Reader:
         forms = _sums(self.below(node.this, factors[0]), self.below(node.expression, factors[1]))
         step = self._constants.get(self._text(node.expression))
         is_by_clock = isinstance(step, tuple) and not any(step[:2])
-        slack = CLOCK_CHANGE * (ZONED in kinds and not is_by_clock) + ("TIMESTAMP_NS" in kinds)
-        return self._loose(forms, factor, slack)
+        slack = 0
+        if ZONED in kinds and not is_by_clock:
+            slack = day_slack(self._context) if set(kinds) <= {ZONED, "INTERVAL"} else CLOCK_CHANGE
+        return self._loose(forms, factor, slack + ("TIMESTAMP_NS" in kinds))
 
     def _called(self, node: exp.Anonymous, factor: Fraction) -> list[_Form]:
         name, arguments = call_name(node), node.expressions

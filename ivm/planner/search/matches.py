@@ -130,7 +130,7 @@ def _gaps(context: Context, join: Join, slots: _Slots, tests: list[Test]) -> tup
         if test.kind == INTEGER and test.allowed != ALLOWED["!="]:
             pair = (test.left, test.right) if test.allowed & ALLOWED["<"] else (test.right, test.left)
             found.append(Gap(*pair, 0 if test.allowed & ALLOWED["="] else -1))
-    for span in sorted(find_spans(join.block, join.types, context.binder), key=lambda s: not s.is_strict):
+    for span in sorted(find_spans(join.block, join.types, context), key=lambda s: not s.is_strict):
         if span.is_strict or {span.left, span.right} <= slots.compared:
             found.append(Gap(slots.compare(span.left), slots.compare(span.right), span.most))
     most: dict[tuple[int, int], int] = {}

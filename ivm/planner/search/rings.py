@@ -20,7 +20,7 @@ from ivm.planner.cycles.corners import as_compared
 from ivm.planner.expression_types import Types
 from ivm.planner.refusals import NotIncremental
 from ivm.planner.search.cells import FLOATS, TIMES, ZONED, Cell, as_integer, carried, cast, comparable, unit
-from ivm.planner.search.gaps import CLOCK_CHANGE, coarse, interval_bounds, is_coarse
+from ivm.planner.search.gaps import coarse, day_slack, interval_bounds, is_coarse
 
 #: The steps of a coarse clock in one span.
 _TICKS = 1024
@@ -42,7 +42,7 @@ def plan_rings(context: Context, call: RingsCall) -> Operator:
         raise NotIncremental(f"{NAME} with vertices that are nested and need a collation")
     cells = [comparable(key.sql, key.type, False) for key in keys if key]
     has_ties = bool(ties) or types[time].type == "NULL"
-    clock, span, is_exact = _clock(time, types[time].type, within, types[Sql(meaning.within)].type)
+    clock, span, is_exact = _clock(context, time, types[time].type, within, types[Sql(meaning.within)].type)
     has_own_order = clock is not None and clock.type != "DOUBLE" and not is_coarse(clock)
     has_own_order |= types[time].type in FLOATS and meaning.within == "NULL"
     cells += [clock] if clock else []
@@ -92,7 +92,9 @@ def plan_rings(context: Context, call: RingsCall) -> Operator:
     )
 
 
-def _clock(time: Sql, kind: str, within: object, within_kind: str) -> tuple[Cell | None, int | None, bool]:
+def _clock(
+    context: Context, time: Sql, kind: str, within: object, within_kind: str
+) -> tuple[Cell | None, int | None, bool]:
     """The cell for a time, `within` in its units, and whether the two decide exactly as DuckDB does."""
     cell, is_spanned = as_integer(time, kind), within_kind != "NULL"
     if kind == "NULL":
@@ -105,8 +107,9 @@ def _clock(time: Sql, kind: str, within: object, within_kind: str) -> tuple[Cell
         return cast(time, "DOUBLE"), None, kind in FLOATS and not is_spanned
     if isinstance(within, tuple) and kind in TIMES:
         months, days, _ = within
-        is_exact = not months and kind not in ("TIME", "TIMESTAMP_NS") and not (kind == ZONED and days)
-        slack = 0 if is_exact else 1 + CLOCK_CHANGE * (kind == ZONED)
+        slack = day_slack(context) if kind == ZONED and (months or days) else 0
+        is_exact = not (months or slack) and kind not in ("TIME", "TIMESTAMP_NS")
+        slack += not is_exact
         span = ceil((interval_bounds(*within)[1] + slack) / unit(kind))
         if kind == "TIME" and span <= 1:  # it wraps round at midnight
             return cell, None, False

@@ -40,6 +40,7 @@ class LiveSearch:
         self._held: tuple[Index, Cells] | None = None
         self._epoch: int | None = None
         self._found: Found | None = None
+        self._loaded_keys = 0
 
     def rows(self, con: DuckDBPyConnection, tables: tuple[str, ...]) -> str:
         """The stage's rows from scratch, as an item of FROM."""
@@ -117,7 +118,7 @@ class LiveSearch:
             with streamed(con, f"FROM {select.rows(tables)}") as batches:
                 for batch in batches:
                     index.load(table, self._encode(cells, table, batch.columns, [np.ones(len(batch), int)]))
-        self._held = index, cells
+        self._held, self._loaded_keys = (index, cells), len(cells.texts)
         return self._held
 
     def _read_changes(self, con: DuckDBPyConnection, inputs: Inputs, cells: Cells) -> Changes:
@@ -138,12 +139,12 @@ class LiveSearch:
         return np.column_stack([*map(cells.encode, columns, kinds), *more])
 
     def _has_many_dead_keys(self) -> bool:
-        """Keys outlive their rows. With more than two for each cell that is held, most of them have."""
+        """Keys outlive their rows. If they have doubled, and are twice the cells held, most of them have."""
         if self._held is None:
             return False
         index, cells = self._held
-        keys = max(len(cells.texts), index.keys)
-        return keys > _FEW_KEYS and keys > 2 * index.rows * max(map(len, self._search.cells))
+        most = 2 * max(index.rows * max(map(len, self._search.cells)), self._loaded_keys)
+        return max(len(cells.texts), index.keys) > max(most, _FEW_KEYS)
 
 
 def _watch(con: DuckDBPyConnection, index: Index) -> None:

@@ -9,7 +9,7 @@ import pytest
 import ivm
 from tests.counting.search.brute_force import Edge, random_case, rings
 from tests.strategies.harness import some
-from tests.strategies.search.payments import KEYS, MOMENTS, Payments, spelled
+from tests.strategies.search.payments import KEYS, MOMENTS, Payments, ring, spelled
 
 pytestmark = pytest.mark.usefixtures("by_changes")
 
@@ -170,3 +170,28 @@ def test_a_plain_view_stores_the_macro_too(tmp_path):
         assert plain.execute("FROM pairs").fetchall() == [([1, 2],)]
     with ivm.connect(tmp_path / "bank.duckdb") as db:
         assert db.create_view("w", "SELECT count(*) FROM pairs").algorithm == "search"
+
+
+@pytest.mark.parametrize(("zone", "count"), [("UTC", 0), ("Europe/Berlin", 1)])
+def test_a_day_is_that_of_the_view_s_zone(zone, count):
+    """The ring takes 24.5 hours, across the night in which Berlin's clocks go back."""
+    with ivm.connect() as db:
+        db.execute("""
+            CREATE TABLE p(u INT, v INT, t TIMESTAMPTZ);
+            INSERT INTO p VALUES (1, 2, '2024-10-26 12:00+00'), (2, 1, '2024-10-27 12:30+00')""")
+        select = "SELECT count(*) FROM ivm_rings(p, u, v, 2, time := t, within := '1 day')"
+        view = db.create_view("w", select, timezone=zone)
+        assert view.value == count
+        assert ("checked on the matches" in view.explain()) == bool(count)
+        select = f"SELECT count(*) {ring(2)} AND a.t < b.t AND b.t < a.t + INTERVAL 1 DAY"
+        assert db.create_view("j", select, timezone=zone).value == count
+
+
+def test_rings_of_a_sliding_window():
+    with ivm.connect() as db:
+        db.execute("""
+            CREATE TABLE p AS SELECT 1 AS u, 2 AS v, now() - to_days(range) AS t FROM range(1, 20, 2);
+            CREATE MATERIALIZED VIEW week AS FROM p WHERE t > now() - INTERVAL 144 HOUR;
+            CREATE MATERIALIZED VIEW w AS SELECT count(*) FROM ivm_rings(week, u, v, 2, time := t);
+            INSERT INTO p VALUES (2, 1, now())""")
+        assert (db.view("w").algorithm, db.view("w").value) == ("search", 3)
