@@ -9,7 +9,7 @@ from ivm.quoting import fold, quote
 from ivm.storage.format import SCHEMA
 
 #: Matches the SQL of a stored view, as DuckDB prints it, and gives the id of its materialized view.
-STORED_VIEW = rf'(?s)\bWITH "?_ivm_guard"? AS MATERIALIZED.*?{SCHEMA}"?\."?log_([0-9a-f]{{12}})'
+STORED_VIEW = rf'(?s)\bWITH "?_ivm_guard"? AS .*?{SCHEMA}"?\."?log_([0-9a-f]{{12}})'
 #: Types without a collation, whose equal values cannot be told apart.
 _PLAIN_TYPE = re.compile(
     r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BOOLEAN|DATE|TIMESTAMP|UUID|DECIMAL\([\d, ]+\)"

@@ -168,6 +168,9 @@ def test_a_file_of_duckdb_1_takes_diff_capture(path):
         assert "v1." in recount(
             con, "SELECT tags['storage_version'] FROM duckdb_databases() WHERE NOT internal"
         )
+    with ivm.connect(path) as db:  # such a file does not keep the word MATERIALIZED
+        assert [view.name for view in db.views()] == ["cycles"]
+        assert_exact(db)
 
 
 def test_a_newer_format_is_refused_and_left_untouched(closed):
