@@ -134,7 +134,7 @@ def _rows(data: mmap.mmap, format: CopyFormat, width: int) -> Iterator[list[str 
         row.append(None if found[1] == format.null else value(found[1]).decode())
         position = found.end()
         if found[2] != format.delimiter:
-            if len(row) != width:
+            if len(row) != width and number > format.header:
                 raise ValueError(f"row {number} has {len(row)} values for {width} columns")
             yield row
             row, number = [], number + 1

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from ivm.clients import Cursor, Token
+from ivm.clients import Cursor, Token, tokenize
 from ivm.database import Database
 from ivm.errors import shown
 from ivm.quoting import fold, literal
@@ -58,9 +58,7 @@ _WRITING_OPTIONS = {
     *("format", "header", "delimiter", "delim", "sep", "quote", "escape", "null", "nullstr", "force_quote"),
     *("dateformat", "timestampformat", "array", "compression", "compression_level", "row_group_size"),
 }
-#: DuckDB's parser takes these for spaces, and its tokenizer for letters.
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200f\u202f\u205f\u2060\u3000\ufeff]").search
-_QUOTED = re.compile(r"""[eE]?'|"|\$\w*\$""").match
+_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 _OWN_SCHEMA = "_ivm"
 
 
@@ -84,8 +82,6 @@ class Guard:
     def check_words(self, tokens: list[Token]) -> None:
         """What no statement may hold, wherever in it."""
         for at, token in enumerate(tokens):
-            if not token.text.isascii() and _ODD_SPACE(token.text) and not _QUOTED(token.text):
-                raise Failure(SYNTAX, f"{shown(token.text)} holds a Unicode space; write an ordinary one")
             if not token.is_name:
                 continue
             name, rest = fold(token.name), Cursor(tokens, at + 1)
@@ -164,6 +160,17 @@ class Guard:
         if (path := string(cursor)) is None:
             refuse("a file's name must be one string")
         self.check_path(path)
+
+
+def with_plain_spaces(sql: str) -> str:
+    """Between tokens only ASCII is left, so that DuckDB's parser cannot find other tokens than we checked."""
+    if sql.isascii():
+        return sql
+    data, pieces, end = sql.encode(), [], 0
+    for token in tokenize(sql):
+        pieces += [_NOT_ASCII.sub(b" ", data[end : token.start]), data[token.start : token.end]]
+        end = token.end
+    return b"".join(pieces).decode()
 
 
 def string(cursor: Cursor) -> str | None:

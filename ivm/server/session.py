@@ -22,7 +22,7 @@ from ivm.server.variables import Variables
 
 IDLE, OPEN, FAILED = b"I", b"T", b"E"
 
-#: PostgreSQL would wait for the other writer. A statement on its own is tried again for this many seconds.
+#: PostgreSQL would wait for the other writer. A first statement is tried again for this many seconds.
 _CONFLICT_PATIENCE = 5.0
 
 
@@ -84,9 +84,10 @@ class Session:
 
     def fail(self) -> None:
         """After any error. The transaction's writes are undone at once, so that they block nobody."""
-        status, savepoints = self.status, self._savepoints if not self._writes else {}
+        status, read_only, savepoints = self.status, self._read_only, {} if self._writes else self._savepoints
         self._end(commit=False)
-        self.status, self._savepoints = IDLE if status == IDLE else FAILED, savepoints
+        if status != IDLE:
+            self.status, self._read_only, self._savepoints = FAILED, read_only, savepoints
 
     def check(self, statement: st.Statement | None = None) -> None:
         """Raises if the statement may not start, or the running one may not go on."""
@@ -182,19 +183,19 @@ class Session:
 
     def _sql(self, sql: st.Sql, parameters: dict[str, Any]) -> Result:
         deadline, pause = time.monotonic() + _CONFLICT_PATIENCE, 0.001
-        is_alone = self.status == IDLE and not self._is_implicit
+        is_first = not self._has_begun  # of its transaction, which can then begin again unnoticed
         while True:
             self._enter()
             try:
                 result = self._execute(sql, parameters or None)
             except duckdb.TransactionException as error:
-                if not is_alone or failure(error).code != CONFLICT or time.monotonic() > deadline:
+                if not is_first or failure(error).code != CONFLICT or time.monotonic() > deadline:
                     raise
                 self._end_in_duckdb(commit=False)
                 time.sleep(random.uniform(0, pause := min(2 * pause, 0.1)))
                 self.check()
             except duckdb.DataError:
-                if not is_alone or sql.writes or not sql.has_rows:
+                if not is_first or sql.writes or not sql.has_rows:
                     raise
                 self._end_in_duckdb(commit=False)
                 self._enter()

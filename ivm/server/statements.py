@@ -144,7 +144,8 @@ class Parser:
 
     def parse(self, script: str) -> list[Statement]:
         if (found := self._known.get(script)) is None:
-            texts = split_script(script) if ";" in script else [script]
+            plain = guard.with_plain_spaces(script)
+            texts = split_script(plain) if ";" in plain else [plain]
             found = [self._statement(text, tokens) for text in texts if (tokens := tokenize(text))]
             if len(script) <= _LONGEST_REMEMBERED:
                 if len(self._known) >= _MOST_REMEMBERED:

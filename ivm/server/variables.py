@@ -87,7 +87,7 @@ class Variables:
             for each in ("timezone", "search_path", *_OWN):
                 self.set(each, None)
         elif name in _DUCKDBS:
-            if "_ivm" in fold(value or ""):
+            if "_ivm" in fold(value or "").replace('"', ""):
                 guard.refuse("the schema _ivm is the server's own")
             self._ask(f"SET SESSION {name} = {literal(self._first[name] if value is None else value)}")
             self._note_zone()

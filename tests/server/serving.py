@@ -17,6 +17,8 @@ import psycopg
 import pytest
 from pygwire.messages import Query
 
+#: Multiplies the number of random cases.
+SCALE = int(os.environ.get("IVM_FUZZ", 1))
 PASSWORDS = {"ivm": "wrïter's pass", "reader": "only-looking"}
 ENVIRONMENT = {"IVM_PASSWORD": PASSWORDS["ivm"], "IVM_READER_PASSWORD": PASSWORDS["reader"]}
 
@@ -189,3 +191,16 @@ def code(connection, sql, parameters=None):
 def one(connection, sql, parameters=None, **options):
     [(value,)] = connection.execute(sql, parameters, **options).fetchall()
     return value
+
+
+def copy_in(pg, sql, *pieces):
+    cursor = pg.cursor()
+    with cursor.copy(sql) as copy:
+        for piece in pieces:
+            copy.write(piece)
+    return cursor.rowcount
+
+
+def copy_out(pg, sql):
+    with pg.cursor().copy(sql) as copy:
+        return b"".join(copy)

@@ -4,20 +4,7 @@ import psycopg
 import pytest
 
 from tests.oracle import RINGS
-from tests.server.serving import code, one
-
-
-def copy_in(pg, sql, *pieces):
-    cursor = pg.cursor()
-    with cursor.copy(sql) as copy:
-        for piece in pieces:
-            copy.write(piece)
-    return cursor.rowcount
-
-
-def copy_out(pg, sql):
-    with pg.cursor().copy(sql) as copy:
-        return b"".join(copy)
+from tests.server.serving import code, copy_in, copy_out, one
 
 
 def test_copied_rows_reach_the_views(pg):

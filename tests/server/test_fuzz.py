@@ -3,7 +3,6 @@
 IVM_FUZZ multiplies the number of cases.
 """
 
-import os
 import random
 import socket
 import struct
@@ -21,9 +20,7 @@ from ivm.server.options import Options
 from ivm.server.parameters import Prepared
 from ivm.server.sqlstate import Failure
 from ivm.server.statements import Parser, Sql, describing
-from tests.server.serving import Raw, one
-
-SCALE = int(os.environ.get("IVM_FUZZ", 1))
+from tests.server.serving import SCALE, Raw, one
 
 ROW = struct.pack("!hiii", 2, 4, 7, 1) + b"x"
 TALKS = [

@@ -91,7 +91,9 @@ def test_no_client_reaches_files_beyond_the_allowed_folder(served, pg):
         f"EXPLAIN ANALYZE COPY t TO '{own}.wal'",
     ]:
         assert code(pg, sql) == "42501", sql
-    assert code(pg, f"FROM read_blob\u00a0('{own}')") == "42601"
+    for space in "\u00a0\u2003\u200b\u200c\u200f\u2060\u3000\ufeff":
+        assert code(pg, f"FROM read_blob{space}('{own}')") in ("42501", "42883")
+    assert one(pg, "SELECT /* ' é */\u00a0'\u00e9' -- é") == "é"
     assert code(pg, f"FROM '{secret}'") in ("42501", "42P01")
     assert not list(folder.glob("new*"))
 
@@ -120,6 +122,7 @@ def test_no_client_attaches_loads_or_changes_what_matters_to_others(served, pg):
         "CREATE SECRET s (TYPE http)",
         "FROM _ivm.views",
         "USE _ivm",
+        """SET search_path = '"_i"vm'""",
         "CREATE SOURCE s WITH (type = 'table', changelog = 'feed', order_by = 'seq')",
     ]:
         assert code(pg, sql) == "42501", sql

@@ -109,11 +109,11 @@ def test_a_savepoint_is_returned_to_only_if_nothing_need_be_undone(pg):
     assert one(pg, "SELECT count(*) FROM t") == 0
 
 
-def test_a_conflict_fails_a_transaction_and_delays_a_statement_on_its_own(served, pg):
+def test_a_conflict_fails_a_transaction_and_delays_a_first_statement(served, pg):
     pg.execute("CREATE TABLE t AS SELECT 0 AS a")
     with served.connect() as other:
         other.execute("BEGIN; UPDATE t SET a = a + 1")
-        assert code(pg, "BEGIN; UPDATE t SET a = a + 10") == "40001"
+        assert code(pg, "BEGIN; FROM t; UPDATE t SET a = a + 10") == "40001"
         pg.execute("ROLLBACK")
         commit = threading.Timer(0.1, other.execute, ["COMMIT"])
         commit.start()
@@ -242,7 +242,7 @@ def test_settings_belong_to_one_connection(served, pg):
 def test_a_count_beyond_bigint_arrives_as_numeric(served, pg):
     pg.execute("CREATE TABLE e AS SELECT 1 AS src, 1 AS dst FROM range(70000)")
     pg.execute(f"CREATE MATERIALIZED VIEW rings AS {RINGS}")
-    with served.connect("reader") as reader:
+    with served.connect("reader", autocommit=False) as reader:
         for client, sql in [(pg, "FROM rings"), (reader, "SELECT n FROM rings")]:
             cursor = client.execute(sql)
             assert (cursor.description[0].type_code, cursor.fetchall()) == (1700, [(70000**4,)])
