@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Protocol
 
-import duckdb
 import pyarrow as pa
 from duckdb.sqltypes import BIGINT, DuckDBPyType
 
@@ -138,6 +137,8 @@ class _Topic:
     def join(self, listener: Listener) -> bool:
         """False if the topic has ended."""
         with self._lock:
+            if self._source is not None:
+                self._round(is_idle=False)  # the name may have passed to another view since the last
             if self.has_ended:
                 return False
             try:
@@ -149,7 +150,6 @@ class _Topic:
             finally:
                 if self.thread.ident is None:
                     self.thread.start()
-                self.written.set()
         return True
 
     def _open(self) -> _Count | _Rows:
@@ -165,39 +165,41 @@ class _Topic:
         return (_Count if is_count else _Rows)(self._view, [("diff", BIGINT), *columns])
 
     def _run(self) -> None:
-        why = Failure("57P01", "the subscription has ended")
-        try:
-            while self._round(is_idle=not self.written.wait(TICK)):
-                pass
-        except Exception as error:
-            why = failure(error)
+        while not self.has_ended:
+            is_idle = not self.written.wait(TICK)
+            self.written.clear()
+            started = time.monotonic()
+            with self._lock:
+                self._round(is_idle)
+            if self.written.is_set() and not self.has_ended:
+                time.sleep(min(_REST * (time.monotonic() - started), _LONGEST_REST))
         with self._lock:
-            self.has_ended = True
-            for listener in list(self.listeners):
-                listener.end(why)
-            if self._source is not None:
-                self._source.close()
             self.db.close()
 
-    def _round(self, is_idle: bool) -> bool:
-        self.written.clear()
+    def _round(self, is_idle: bool) -> None:
+        if not self.listeners or self._source is None:
+            self._end(None)
+            return
         started = time.monotonic()
-        with self._lock:
-            if not self.listeners or self._source is None:
-                self.has_ended = True
-                return False
-            try:
-                self._publish(self._source.news())
-                self._was_fresh(self._name, started)
-                if is_idle and isinstance(self._source, _Count) and self._view.pending_changes:
-                    self._view.refresh()
-            except (Error, duckdb.Error) as error:
-                if not is_transient(error):
-                    raise
+        try:
+            self._publish(self._source.news())
+            self._was_fresh(self._name, started)
+            if is_idle and isinstance(self._source, _Count) and self._view.pending_changes:
+                self._view.refresh()
+        except Exception as error:
+            if is_transient(error):
                 self.written.set()
-        if self.written.is_set():
-            time.sleep(min(_REST * (time.monotonic() - started), _LONGEST_REST))
-        return True
+            else:
+                self._end(failure(error))
+
+    def _end(self, why: Failure | None) -> None:
+        source, self._source, self.has_ended = self._source, None, True
+        if source is not None:
+            source.close()
+        if why is not None:
+            for listener in list(self.listeners):
+                listener.end(why)
+        self.written.set()
 
     def _publish(self, news: list[Changes]) -> None:
         for changes in news:
@@ -211,6 +213,8 @@ class Topics:
         self._db = db.cursor()
         self._lock = threading.Lock()
         self._topics: dict[Name, _Topic] = {}
+        #: Also those that have ended, until their threads have.
+        self._all: list[_Topic] = []
 
     def __enter__(self) -> "Topics":
         self.refresher.__enter__()
@@ -218,7 +222,7 @@ class Topics:
 
     def __exit__(self, *_: object) -> None:
         self.refresher.__exit__()
-        for topic in list(self._topics.values()):
+        for topic in self._all:
             topic.listeners.clear()
             while topic.thread.is_alive():
                 topic.written.set()
@@ -241,8 +245,10 @@ class Topics:
         while True:
             with self._lock:
                 self._topics = {key: each for key, each in self._topics.items() if not each.has_ended}
+                self._all = [each for each in self._all if each.thread.is_alive() or not each.has_ended]
                 if (topic := self._topics.get(name)) is None:
                     topic = self._topics[name] = _Topic(self._db.cursor(), name, self.refresher.was_fresh)
+                    self._all.append(topic)
             if topic.join(listener):
                 break
 

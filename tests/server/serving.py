@@ -144,7 +144,7 @@ class Raw:
         found = []
         while len(head := self._file.read(5)) == 5:
             found.append((head[:1], self._file.read(struct.unpack("!I", head[1:])[0] - 4)))
-            if head[:1] == last:
+            if head[:1] in last:
                 break
         return found
 
@@ -173,11 +173,13 @@ class Raw:
 class Subscriber(Raw):
     def __init__(self, served, view, options=""):
         super().__init__(served, "reader")
-        assert self.kinds(Query(f"COPY (SUBSCRIBE {view}) TO STDOUT {options}"), last=b"H") == "H"
+        self.send(Query(f"COPY (SUBSCRIBE {view}) TO STDOUT {options}"))
+        [(kind, payload)] = self.until(b"HE")
+        assert kind == b"H", payload
 
     def lines(self, count):
-        found = [self.until(b"d") for _ in range(count)]
-        assert all(len(each) == 1 for each in found), found
+        found = [self.until(b"dE") for _ in range(count)]
+        assert all([kind for kind, _ in each] == [b"d"] for each in found), found
         return [payload.decode().removesuffix("\n") for [(_, payload)] in found]
 
 

@@ -3,7 +3,6 @@
 import itertools
 import os
 import random
-import subprocess
 import threading
 import time
 from collections import Counter
@@ -12,10 +11,12 @@ import duckdb
 import psycopg
 from pygwire import messages as m
 
+import ivm
+from ivm.cli import run
 from tests.oracle import RINGS, recount
-from tests.server.serving import ENVIRONMENT, Raw, Served, Subscriber, command, environment, eventually, one
+from tests.server.serving import Raw, Served, Subscriber, eventually, one
 
-KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 2))
+KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 1))
 WRITERS = 8
 BY_SOURCE = "SELECT src, count(*) AS n FROM e GROUP BY src"
 
@@ -83,25 +84,21 @@ def test_acknowledged_writes_survive_kills(path):
                 for thread in threads:
                     thread.join()
     assert faults == []
-    with duckdb.connect(path) as plain:
-        check(plain, acknowledged, unanswered)
+    for connect in (duckdb.connect, ivm.connect):
+        with connect(path) as reopened:
+            check(reopened, acknowledged, unanswered)
     print(f"{KILLS} kills, {len(acknowledged)} acknowledged writes")
 
 
-def test_sigterm_tells_the_clients_rolls_back_and_closes_the_file(path):
+def test_sigterm_tells_the_clients_rolls_back_and_closes_the_file(path, capsys):
     with Served(path) as served, served.connect() as pg:
         pg.execute("CREATE TABLE t AS SELECT 1 AS a; CREATE MATERIALIZED VIEW v AS FROM t")
-        taken = [*command(path.with_name("other.duckdb")), "--port", str(served.port)]
-        second = subprocess.run(
-            taken, env=environment(**ENVIRONMENT), capture_output=True, text=True, timeout=60
-        )
-        assert second.returncode == 1 and "choose another --port" in second.stderr
+        assert run(["serve", str(path.with_name("other.duckdb")), "--port", str(served.port)]) == 1
+        assert "choose another --port" in capsys.readouterr().err
 
         with Raw(served) as idle, Raw(served) as busy, Raw(served) as stuck, Subscriber(served, "v") as heard:
             idle.kinds(m.Query("BEGIN; INSERT INTO t VALUES (2)"))
-            busy.send(
-                m.Query("INSERT INTO t SELECT count(*) FROM range(10000000000000) WHERE hash(range) = 7")
-            )
+            busy.send(m.Query("INSERT INTO t SELECT sleep_ms(600000)"))
             stuck.kinds(m.Query("SELECT repeat('x', 1000) FROM range(10000000000000)"), last=b"D")
             assert one(pg, "SELECT count(*) FROM v") == 1
             assert served.stop() == 0

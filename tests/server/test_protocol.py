@@ -10,7 +10,7 @@ from pygwire import messages as m
 from tests.oracle import RINGS
 from tests.server.serving import Raw, code, eventually, one
 
-ENDLESS = "SELECT count(*) FROM range(10000000000000) WHERE hash(range) = 7"
+ENDLESS = "SELECT sleep_ms(600000)"
 
 
 def test_one_process_writes_and_another_reads_the_count(served, pg):

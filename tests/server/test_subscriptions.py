@@ -102,10 +102,16 @@ def test_a_subscriber_that_stops_reading_is_dropped_and_told_why(served, pg):
 
 
 @pytest.mark.parametrize("select", ["SELECT count(*) FROM e", "FROM e"])
-def test_dropping_the_view_ends_it_with_an_error(served, pg, select):
+def test_replacing_or_dropping_the_view_ends_it_with_an_error(served, pg, select):
     pg.execute(f"{EDGES}; CREATE MATERIALIZED VIEW v AS {select}")
     with Subscriber(served, "v") as heard:
-        pg.execute("DROP MATERIALIZED VIEW v")
+        pg.execute(
+            "INSERT INTO e VALUES (1, 2); CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT dst, 'x' FROM e"
+        )
+        with Subscriber(served, "v") as later:
+            assert later.lines(1) == ["1\t2\tx"]
+            pg.execute("DROP MATERIALIZED VIEW v")
+            assert b'"v"' in later.until()[-2][1]
         assert b'"v"' in heard.until()[-2][1]
 
 
