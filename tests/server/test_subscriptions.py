@@ -84,8 +84,8 @@ def test_a_window_moves_without_a_write(served, pg):
     with Subscriber(served, "v") as heard, served.connect("reader") as reader:
         pg.execute("INSERT INTO t VALUES (1, now() + INTERVAL 1500 MILLISECONDS)")
         assert heard.lines(1) == ["1\t1"]
-        before = one(reader, refreshed)
-        eventually(lambda: one(reader, refreshed) > before)
+        seen = set()  # the write itself explains one more refresh, but not two
+        eventually(lambda: seen.add(one(reader, refreshed)) or len(seen) > 2)
 
 
 def test_a_subscriber_that_stops_reading_is_dropped_and_told_why(served, pg):
