@@ -320,6 +320,6 @@ class Database:
         return call.relation
 
     def _after_commit(self) -> None:
-        if self._session.engine.subscribers:
+        if self._session.engine.writers_refresh:
             self._session.notify()
         self._session.refresh_long_logs()
