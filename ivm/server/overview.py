@@ -16,8 +16,8 @@ from ivm.quoting import quote
 from ivm.server.refresher import Refresher
 from ivm.view import View
 
-#: An overview is reused for this many seconds, or for `_REST` times as long as it took.
-_FRESH_SECONDS, _REST = 0.5, 5
+#: An overview is reused for this many seconds, or for as long as it took.
+_FRESH_SECONDS = 0.5
 _TOTALS = {
     "statements": "Statements that clients have sent.",
     "errors": "Statements that have failed.",
@@ -79,7 +79,7 @@ class Overview:
             [(database,)] = con.execute("SELECT current_database()").fetchall()
             states = [self._view(view, *kept.get(full_name(view)[1:], (None, None))) for view in views]
             self._state = State(database, sorted(states, key=lambda each: each.name), sources)
-            self._expires = time.monotonic() + max(_FRESH_SECONDS, _REST * (time.monotonic() - started))
+            self._expires = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - started)
         return self._state
 
     def _view(self, view: View, pending: int | None, error: str | None) -> ViewState:

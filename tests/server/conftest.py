@@ -8,7 +8,9 @@ def running(tmp_path_factory):
     """One server for most tests. Clients may use the folder `open`, beside its database."""
     folder = tmp_path_factory.mktemp("served")
     (folder / "open").mkdir()
-    with Served(folder / "shared.duckdb", "--allow-folder", folder / "open", "--backlog", 1) as served:
+    with Served(
+        folder / "shared.duckdb", "--allow-folder", folder / "open", "--backlog", 1, "--allow-sources"
+    ) as served:
         yield served
 
 

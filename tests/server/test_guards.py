@@ -123,7 +123,6 @@ def test_no_client_attaches_loads_or_changes_what_matters_to_others(served, pg):
         "FROM _ivm.views",
         "USE _ivm",
         """SET search_path = '"_i"vm'""",
-        "CREATE SOURCE s WITH (type = 'table', changelog = 'feed', order_by = 'seq')",
     ]:
         assert code(pg, sql) == "42501", sql
     for variable in ("self", "parameters", "source"):
@@ -144,7 +143,7 @@ def test_messages_and_prepared_statements_are_limited(served):
         assert raw.kinds(*many, m.Sync()) == "1" * MOST_NAMED + "EZ"
 
 
-def test_connections_and_idle_transactions_are_limited_and_a_password_is_made(path):
+def test_a_server_without_a_password_or_sources_and_with_low_limits(path):
     with Served(path, "--max-connections", 2, "--idle-timeout", 0.3, variables={}) as served:
         password = served.line.split()[0].removeprefix("PGPASSWORD=")
         assert served.line == f"PGPASSWORD={password} psql -h 127.0.0.1 -p {served.port} -U ivm"
@@ -154,6 +153,8 @@ def test_connections_and_idle_transactions_are_limited_and_a_password_is_made(pa
             with pytest.raises(psycopg.OperationalError, match="too many connections: the limit is 2"):
                 served.connect(password=password)
             patient.execute("CREATE TABLE t AS SELECT 0 AS a")
+            with pytest.raises(psycopg.errors.InsufficientPrivilege, match="--allow-sources"):
+                patient.execute("CREATE SOURCE s WITH (type = 'table', changelog = 't', order_by = 'a')")
             idle.execute("BEGIN; UPDATE t SET a = 1")
             patient.execute("UPDATE t SET a = a + 10")
             assert one(patient, "FROM t") == 10

@@ -76,6 +76,16 @@ def test_those_who_join_amid_writes_hear_no_gap_and_no_repeat(served, pg, select
                 assert state[row] in (0, 1)
 
 
+def test_a_ring_is_heard_as_it_closes(served, pg):
+    pg.execute("CREATE TABLE p(a TEXT, b TEXT, day INT); INSERT INTO p VALUES ('x', 'y', 1), ('y', 'z', 2)")
+    select = "SELECT vertices, times FROM ivm_rings(p, a, b, time := day)"
+    pg.execute(f"CREATE MATERIALIZED VIEW v AS {select}")
+    with Subscriber(served, "v") as heard, served.connect("reader") as reader:
+        pg.execute("INSERT INTO p VALUES ('z', 'x', 3)")
+        assert heard.lines(1) == ["1\t{x,y,z}\t{1,2,3}"]
+        assert reader.execute(select).fetchall() == [(["x", "y", "z"], [1, 2, 3])]
+
+
 def test_a_window_moves_without_a_write(served, pg):
     pg.execute("CREATE TABLE t(a INT, paid TIMESTAMPTZ)")
     pg.execute("CREATE MATERIALIZED VIEW v AS SELECT a FROM t WHERE paid < now()")

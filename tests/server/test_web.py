@@ -115,6 +115,14 @@ def test_the_page(served, pg, page):
     page.find("summary").click()
     eventually(lambda: "heavy_light" in page.texts("#explain")[0])
 
+    (file := served.path.parent / "open" / "page.jsonl").write_text('{"src": 7, "dst": 8}\n')
+    pg.execute(f"CREATE SOURCE {ODD} WITH (type = 'file', path = '{file}', table = 'e')")
+    try:
+        page.shows("#sources td:nth-child(-n + 3)", ODD_NAME, "file", "line 1")
+        assert metrics(served)["ivm_source_failing", ODD_NAME] == 0
+    finally:
+        pg.execute(f"DROP SOURCE {ODD}")
+
     assert page.driver.title == "cyclic-ivm" and page.texts("main img, main b, main script") == []
     assert [entry for entry in page.driver.get_log("browser") if entry["source"] != "network"] == []
     loaded = page.driver.execute_script("return performance.getEntriesByType('resource').map((e) => e.name)")
