@@ -38,6 +38,10 @@ class _Parser(DuckDBParser):
             ordered.set("with_fill", verbatim("NULLS LAST"))
         return ordered
 
+    def _parse_limit_options(self) -> Any:
+        """sqlglot would write PERCENT, which DuckDB takes only after a bare number."""
+        return verbatim(" %") if self._match(TokenType.MOD) else None
+
 
 def parse_query(sql: str, binder: Binder) -> exp.Expr:
     """The tree of one SELECT. Each call in it is an `exp.Anonymous`."""

@@ -6,6 +6,8 @@ The key is GROUP BY for an aggregate, and PARTITION BY for a window. With no key
 
 A maximum or a top-k only *selects* from its input, and gives rows of the same form. Unless a delete takes
 what it selected, it need not look at X: op(X + inserts) = op(stored + inserts).
+
+UNPIVOT treats even each row apart, and needs only the changes: Δ op(X) = op(inserts) − op(deletes).
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from ivm.operators.bags import inserted, listed, matching, netted, same, weighte
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
 from ivm.operators.protocol import Delta, Operator
 from ivm.operators.scan import only_grows
+from ivm.operators.select import Select
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Keyed(Operator):
     is_bounded: bool = False
     #: The item of FROM, where that is more than the one input.
     source: str = gap(0)
+    #: Whether it treats each row apart from the others.
+    is_linear: bool = False
 
     is_stored = True
 
@@ -49,18 +54,29 @@ class Keyed(Operator):
 
     @property
     def reruns(self) -> str:
-        return "" if self.keys or self.selects or self.is_bounded else self.kind
+        if self.selects or self.is_bounded or self.is_linear:
+            return ""
+        if not self.keys:
+            return self.kind
+        rows = self.inputs[0]
+        is_constant = isinstance(rows, Select) and all(map(rows.is_constant, self.keys))
+        return f"{self.kind} with a constant key" if is_constant else ""
 
     @property
     def label(self) -> str:
         if self.selects:
             return f"{self.kind}: takes in inserts, and reruns a key only if it loses what it had selected"
-        return f"{self.kind}: reruns {'the keys that change' if self.keys else 'on its whole input'}"
+        if self.is_linear:
+            return f"{self.kind}: passes changes through"
+        is_whole = self.reruns or not self.keys
+        return f"{self.kind}: reruns {'on its whole input' if is_whole else 'the keys that change'}"
 
     def rows(self, tables: Sequence[str]) -> str:
         return self._over([child.rows(tables) for child in self.inputs])
 
     def changes(self, delta: Delta) -> str:
+        if self.is_linear:
+            return self._row_by_row(delta)
         first, *others = (child.rows(delta.inputs.rows) for child in self.inputs)
         if self.selects:
             changes = delta.share(small(netted(delta.of(self.inputs[0]), self.columns, delta.inexact)))
@@ -89,6 +105,15 @@ class Keyed(Operator):
     def _over(self, inputs: list[str]) -> str:
         items = ", ".join(f"{sql} AS {name}" for name, sql in self.items)
         return f"(SELECT {spell(items)} FROM {filled(self.source, inputs)} AS {alias(0)} {spell(self.tail)})"
+
+    def _row_by_row(self, delta: Delta) -> str:
+        [child] = self.inputs
+        changes = delta.share(weighted(delta.of(child), child.columns))
+        terms = []
+        for sign in "+-":
+            rows = inserted(f"({weighted(changes, child.columns, sign + WEIGHT)})", child.columns)
+            terms.append(weighted(self._over([f"({rows})"]), self.columns, f"{sign}1"))
+        return f"({' UNION ALL '.join(terms)})"
 
     def _of_keys(self, rows: str, changes: str) -> str:
         return matching(rows, changes, self.keys) if self.keys else gated(rows, any_row([changes]))

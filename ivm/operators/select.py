@@ -60,6 +60,13 @@ class Select(Operator):
     def columns(self) -> list[str]:
         return column_names(len(self.outputs))
 
+    def is_constant(self, column: str) -> bool:
+        """Whether a column is sure to have the same value in every row."""
+        read = refs(self.outputs[position(column)])
+        sources = [(self.inputs[ref.role], ref.column) for ref in read]
+        is_fixed = all(isinstance(rows, Select) and rows.is_constant(name) for rows, name in sources)
+        return is_fixed and column not in self.unnested
+
     def rows(self, tables: Sequence[str]) -> str:
         children = [child.rows(tables) for child in self.inputs]
         return f"({select_sql(named(self.outputs), children, self.conditions)})"

@@ -1,5 +1,7 @@
 """Tells the kinds of call apart, and names the constructs that no operator has a rule for."""
 
+import re
+
 from sqlglot import exp
 
 from ivm.duck.syntax import call_name, render
@@ -10,6 +12,9 @@ _EXPRESSIONS: dict[type[exp.Expr], str] = {
     exp.Columns: "a COLUMNS(...) expression",
     exp.Star: "`*` inside an expression",
 }
+_UNORDERED = re.compile(
+    r"count.*|sum.*|avg|mean|min|max|median|quantile.*|(std|var|covar|regr|corr|bool|bit).*"
+)
 
 
 def check_clauses(query: exp.Expr) -> None:
@@ -24,7 +29,8 @@ def check_expression(expression: exp.Expr, calls: Calls) -> None:
     for node in expression.walk():
         if construct := _EXPRESSIONS.get(type(node)):
             raise NotIncremental(construct)
-        if (name := call_name(node)) in calls.opaque:
+        is_own_macro = isinstance(node.parent, exp.Dot) and node.arg_key == "expression"
+        if (name := call_name(node)) in calls.opaque and (is_own_macro or not is_unnest(node)):
             raise NotIncremental(f"the macro {name}(), which holds a window or an UNNEST,")
 
 
@@ -43,12 +49,17 @@ def is_aggregate(node: exp.Expr, calls: Calls) -> bool:
     return (name in calls.aggregates or name in ("grouping", "grouping_id")) and not is_windowed
 
 
+def ignores_order(node: exp.Expr) -> bool:
+    """Whether an aggregate gives the same result in any order of its rows, as far as rounding allows."""
+    return bool(_UNORDERED.fullmatch(call_name(called(node))) or node.find(exp.Order))
+
+
 def is_window(node: exp.Expr) -> bool:
     return isinstance(node, exp.Window)
 
 
 def is_unnest(node: exp.Expr) -> bool:
-    return call_name(node) in ("unnest", "unlist")
+    return call_name(node) in ("unnest", "unlist", "generate_subscripts", "regexp_split_to_table")
 
 
 def has_aggregate(node: exp.Expr, calls: Calls) -> bool:

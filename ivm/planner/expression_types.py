@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from ivm.duck.binder import Binder
 from ivm.duck.bound import Binding, Bound
 from ivm.duck.failures import may_fail
-from ivm.operators.expressions import Ref, Sql, named, select_sql
+from ivm.operators.expressions import Ref, Sql, column_names, named, select_sql
 from ivm.operators.protocol import Operator
 from ivm.planner.refusals import NotIncremental
 
@@ -25,6 +25,21 @@ class Types:
     def learn(self, expressions: Iterable[Sql]) -> None:
         if new := [expression for expression in dict.fromkeys(expressions) if expression not in self._known]:
             self._known.update(zip(new, self._bind(named(new), "*").outputs, strict=True))
+
+    def fields(self, expression: Sql) -> list[str]:
+        """The names of a struct's fields, if the value is one and has no subquery or parameter."""
+        select = select_sql([f"{expression} AS c0"], self._inputs, ())
+        binding = "" if "\0" in select else self._binder.bind(select)
+        if isinstance(binding, str) or binding.outputs[0].type != "STRUCT":
+            return []
+        return [name for name, _ in self._binder.columns(f"SELECT unnest(c0) FROM ({select})")]
+
+    def are_single(self, calls: Sequence[Sql]) -> bool:
+        """False if one of these calls of UNNEST is found to give the fields of a struct."""
+        select = select_sql(named(calls), self._inputs, ())
+        if "\0" in select or isinstance(self._binder.bind(select), str):
+            return True
+        return [name for name, _ in self._binder.columns(select)] == column_names(len(calls))
 
     def comparisons(self, pairs: Sequence[tuple[Sql, Sql]]) -> tuple[Bound, ...]:
         """Each pair under `=`. The operands are bound as columns, so any call in it is DuckDB's own."""

@@ -4,13 +4,14 @@ The clauses of a SELECT are taken in the order in which they act. Each that is m
 projection becomes an operator below the block. Only the last grouping and the LIMIT are left to the caller.
 """
 
+import re
 from collections.abc import Callable
 from functools import partial
 
 from sqlglot import exp
 
 from ivm.duck.binder import Binder
-from ivm.duck.syntax import conjuncts, render, verbatim
+from ivm.duck.syntax import call_name, conjuncts, render, verbatim
 from ivm.operators.expressions import refs
 from ivm.operators.search.rings import COLUMNS, RingsCall
 from ivm.operators.values import Values
@@ -28,10 +29,15 @@ from ivm.planner.context import Context
 from ivm.planner.from_clause import as_rows, plan_from
 from ivm.planner.names import Names
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.scopes import Item, Scope, expand_star, look_up, operand, pick, resolve
+from ivm.planner.scopes import Item, Scope, expand_star, field_of, look_up, operand, pick, resolve
 from ivm.planner.stability import Calls, is_clock
+from ivm.quoting import fold
 
 Bind = Callable[[exp.Expr], exp.Expr]
+
+#: The values that leave all rows in. DuckDB prints LIMIT ALL as LIMIT NULL.
+_NO_LIMITS = {"limit": ("NULL",), "offset": ("NULL", "0")}
+_RECURSIVE = re.compile(r'"?recursive"? := true', re.IGNORECASE)
 
 
 def flatten(
@@ -59,12 +65,15 @@ def _query(context: Context, node: exp.Expr) -> Block:
     if isinstance(node, exp.Subquery):
         block = _query(context, node.this)
     else:
-        block = sets.plan_set_operation(
-            context, node, [_rows(context, node.this), _rows(context, node.expression)]
-        )
+        block = sets.plan_set_operation(context, node, [_rows(context, each) for each in sets.branches(node)])
     if any(map(node.args.get, ("order", "limit", "offset"))):
+
+        def bind(key: exp.Expr) -> exp.Expr:
+            at = sets.sort_position(node, key)
+            return _bind(context, key, Scope([], block.outputs)) if at is None else block.values[at]
+
         as_rows(context, block)
-        _order(node, block, partial(_bind, context, scope=Scope([], block.outputs)), [])
+        _order(node, block, bind, [])
         _finish(context, block, None)
     return block
 
@@ -83,10 +92,10 @@ def _select(context: Context, node: exp.Expr) -> Block:
     aliases: list[Item] = []
     bind = partial(_bind, context, scope=scope, aliases=aliases)
     for item in node.expressions:
-        if item.is_star and isinstance(item, exp.Star | exp.Column):
-            block.outputs += expand_star(item, scope, bind)
-            continue
         own = item.this if isinstance(item, exp.Alias) else item
+        if (fields := _fields(context, block, own, scope, bind)) is not None:
+            block.outputs += fields
+            continue
         block.outputs.append(
             Item(item.alias or (own.name if isinstance(own, exp.Column) else render(own)), bind(own))
         )
@@ -114,6 +123,30 @@ def _select(context: Context, node: exp.Expr) -> Block:
     return block
 
 
+def _fields(context: Context, block: Block, node: exp.Expr, scope: Scope, bind: Bind) -> list[Item] | None:
+    """The columns of an item that can stand for several: `*`, `t.*`, `struct.*` or `unnest(struct)`."""
+    if isinstance(node, exp.Column) and node.is_star and not node.db and not scope.columns_of([node.table]):
+        fields = _of_struct(context, block, bind(exp.Column(this=node.args["table"].copy())))
+        scope = Scope([((fold(node.table),), fields or [])])
+    if node.is_star and isinstance(node, exp.Star | exp.Column):
+        return expand_star(node, scope, bind)
+    if call_name(node) not in ("unnest", "unlist"):
+        return None
+    value, options = bind(node.expressions[0]), [render(option) for option in node.expressions[1:]]
+    if len(options) == 1 and _RECURSIVE.fullmatch(options[0]):
+        elements = exp.Anonymous(this="unnest", expressions=[value.copy()])
+        return _of_struct(context, block, value, True) or _of_struct(context, block, elements, True)
+    return None if options else _of_struct(context, block, value)
+
+
+def _of_struct(context: Context, block: Block, value: exp.Expr, is_deep: bool = False) -> list[Item] | None:
+    fields = []
+    for name in context.types(block).fields(block.freeze(value)):
+        field = field_of(value.copy(), name)
+        fields += (is_deep and _of_struct(context, block, field, True)) or [Item(name, field)]
+    return fields or None
+
+
 def _finish(
     context: Context, block: Block, grouping_sets: list[list[exp.Expr]] | None, is_last: bool = True
 ) -> None:
@@ -133,19 +166,28 @@ def _finish(
     ordering.plan_windows(block)
     subqueries.hoist_results(context, block)
     block.conditions, block.qualify = block.conditions + block.qualify, []
-    if calls := outermost(block.results, is_unnest):
-        block.rewrite(replacing(is_unnest, dict(zip(map(render, calls), block.unnest(calls), strict=True))))
+    if change := _unnested(context, block, block.results):
+        block.rewrite(change)
         subqueries.hoist_results(context, block)
     if outermost([*block.results, *block.conditions], is_operator):
         raise NotIncremental("a subquery, a window and an UNNEST inside each other")
 
 
+def _unnested(context: Context, block: Block, roots: list[exp.Expr]) -> Bind | None:
+    """Give the block a column for each UNNEST in these. Returns what puts those in."""
+    if not (calls := outermost(roots, is_unnest)):
+        return None
+    if not context.types(block).are_single(list(map(block.freeze, calls))):
+        raise NotIncremental("this UNNEST of a struct")
+    return replacing(is_unnest, dict(zip(map(render, calls), block.unnest(calls), strict=True)))
+
+
 def _hoist_below_groups(context: Context, block: Block, grouping_sets: list[list[exp.Expr]]) -> None:
     """Plan the subqueries in keys and in the arguments of aggregates."""
     assert block.groups is not None
-    if outermost(block.groups, is_unnest):
-        raise NotIncremental("UNNEST in GROUP BY")
-    while change := subqueries.hoisted(context, block, block.groups):
+    while change := subqueries.hoisted(context, block, block.groups) or _unnested(
+        context, block, block.groups
+    ):
         block.rewrite(change)
         for keys in (block.groups, *grouping_sets):
             keys[:] = [key.transform(change) for key in keys]
@@ -200,16 +242,23 @@ def _bind(
 
 def _group(context: Context, node: exp.Expr, block: Block, bind: Bind) -> list[list[exp.Expr]] | None:
     """Set the block's keys. Returns the grouping sets, if there are several."""
+    spellings: set[str] = set()
 
     def keys(written: exp.Expr) -> list[exp.Expr]:
         if isinstance(written, exp.Tuple):
             return [key for each in written.expressions for key in keys(each)]
+        spellings.add(fold(render(written)))
         return [block.outputs[int(written.name) - 1].value if written.is_int else bind(written)]
 
     group = node.args.get("group") or exp.Group()
     if group.args.get("all"):
         plain = [v for v in block.values if not has_aggregate(v, context.calls) and not v.find(exp.Window)]
         block.groups = [value for value in plain if refs(render(value))]
+        clauses = [*node.expressions, *filter(None, map(node.args.get, ("order", "qualify")))]
+        if not (
+            block.groups or node.args.get("having") or any(has_aggregate(c, context.calls) for c in clauses)
+        ):
+            block.groups = None
         return None
     # DuckDB has spelled out ROLLUP and CUBE, and multiplied all the sets into one list.
     listed = group.find(exp.GroupingSets)
@@ -218,12 +267,17 @@ def _group(context: Context, node: exp.Expr, block: Block, bind: Bind) -> list[l
         return None
     grouping_sets = [keys(each.this if isinstance(each, exp.Paren) else each) for each in listed.expressions]
     block.groups = [key for chosen in grouping_sets for key in chosen]
+    if not all(refs(render(key)) or outermost([key], subqueries.is_call) for key in block.groups):
+        raise NotIncremental("a constant in a grouping set")
+    if len(set(map(block.key_text, block.groups))) < len(spellings):
+        raise NotIncremental("a key of grouping sets that is written in two ways")
     return grouping_sets
 
 
 def _order(node: exp.Expr, block: Block, bind: Bind, aliases: list[Item]) -> None:
     """A SELECT without an order of its own keeps that of its only subquery, as it does in DuckDB."""
-    block.limits = {key: node.args[key] for key in ("limit", "offset") if node.args.get(key)}
+    clauses = {key: node.args.get(key) for key in _NO_LIMITS}
+    block.limits = {key: c for key, c in clauses.items() if c and render(c.expression) not in _NO_LIMITS[key]}
     if order := node.args.get("order"):
         block.order = [
             exp.Ordered(**{**ordered.copy().args, "this": operand(key.copy())})

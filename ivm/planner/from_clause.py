@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from ivm.duck.syntax import bare, call_name, conjuncts, render, verbatim
 from ivm.duck.tokens import Path
-from ivm.operators.expressions import refs
+from ivm.operators.expressions import is_ref, refs
 from ivm.operators.scan import Scan
 from ivm.operators.values import Values
 from ivm.planner import grouping, ordering, sets, subqueries
@@ -16,7 +16,7 @@ from ivm.planner.constructs import has_aggregate
 from ivm.planner.context import Context, Subquery
 from ivm.planner.joins import Side, plan_join, sealed
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.scopes import Item, Scope, look_up, operand, pick
+from ivm.planner.scopes import Item, Scope, look_up, operand, pick, with_values
 from ivm.planner.verbatim import plan_pivot, plan_recursion
 from ivm.quoting import fold
 
@@ -122,7 +122,7 @@ def _lateral(
         listed = f"coalesce({render(change(partners))}, [NULL])" if join.side else render(change(partners))
         [partner] = block.unnest([verbatim(f"unnest({listed})")])
         values = [verbatim(f"({render(partner)}).{name}") for name in rows.columns]
-    items = [Item(item.name, value) for item, value in zip(items, values, strict=True)]
+    items = with_values(items, values)
     return Scope([(path, items)], items)
 
 
@@ -148,10 +148,28 @@ def _own_item(context: Context, node: exp.Expr, alone: bool) -> Side:
     for pivot in pivots:
         inner, path = plan_pivot(context, pivot, inner), (pivot.alias or "unnamed_pivot",)
     if call_name(node.this) and len(inner.outputs) == 1 and node.alias and not node.alias_column_names:
-        inner.outputs = renamed(inner.outputs, [node.alias])
+        inner.outputs = [Item(node.alias, inner.values[0], other_name=call_name(node.this))]
+    if _blurs_keys(node, inner):
+        as_rows(context, inner)
+        inner.outputs = with_values(inner.outputs, inner.pack(inner.values))
     inner.inputs = {role: (name or "".join(path[-1:]), r) for role, (name, r) in inner.inputs.items()}
     items, inner.outputs = inner.outputs, []
     return Side(inner, Scope([(tuple(map(fold, path)), items)], items))
+
+
+def _blurs_keys(node: exp.Expr, inner: Block) -> bool:
+    """Whether the GROUP BY above a subquery would mean something else if its columns were spelled out.
+
+    ALL skips a constant, though not a column that holds one. A grouping set makes a column NULL, though not
+    another with the same value.
+    """
+    group = node.parent_select and node.parent_select.args.get("group")
+    if not group:
+        return False
+    texts = list(map(render, inner.values))
+    if group.find(exp.GroupingSets):
+        return len(set(filter(is_ref, texts))) < len(texts)
+    return bool(group.args.get("all")) and not all(map(refs, texts))
 
 
 def _read(context: Context, node: exp.Expr) -> tuple[Block, Path]:

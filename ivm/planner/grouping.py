@@ -18,7 +18,7 @@ from ivm.operators.protocol import Operator
 from ivm.operators.select import gathered
 from ivm.operators.union_all import UnionAll
 from ivm.planner.block import Block, outermost
-from ivm.planner.constructs import called, is_aggregate
+from ivm.planner.constructs import called, ignores_order, is_aggregate
 from ivm.planner.context import Context
 from ivm.planner.cycles.for_counter import plan_ring
 from ivm.planner.delta import plan_delta
@@ -31,10 +31,8 @@ MAX_GROUPING_SETS = 64
 
 #: A key or a measure, in the SQL that `delta` and `cycles` write above them. None of it is the user's.
 _STATE_COLUMN = re.compile(r"(?:_ivm_[ps]\.)?\b([gm]\d+)\b")
-#: Aggregates that give the same result in any order of their rows, as far as rounding allows.
-_UNORDERED = re.compile(
-    r"count.*|sum.*|avg|mean|min|max|median|quantile.*|(std|var|covar|regr|corr|bool|bit).*"
-)
+#: Aggregates that follow from a count: which rows are counted, and the test of their number.
+_TRUTHS = {"bool_or": ("CAST({} AS BOOLEAN)", "> 0"), "bool_and": ("(NOT {})", "= 0")}
 
 
 def find_aggregates(context: Context, block: Block) -> list[exp.Expr]:
@@ -146,6 +144,8 @@ def _kind(node: exp.Expr) -> str:
     if len(call.expressions) != 1:
         return "other"
     argument = call.expressions[0]
+    if call_name(call) in _TRUTHS and is_plain:
+        return "truth"
     if call_name(call) in ("min", "max") and not isinstance(argument, exp.Order):
         return "extreme"
     is_distinct = isinstance(argument, exp.DPipe) and isinstance(argument.this, exp.Var)
@@ -169,6 +169,8 @@ def _part(context: Context, block: Block, keys: list[exp.Expr], kind: str, nodes
         return _summed(context, block, keys, nodes)
     if kind == "extreme":
         return _extremes(context, block, keys, nodes)
+    if kind == "truth":
+        return _truths(context, block, keys, nodes)
     if kind.startswith("moments"):
         arguments = [_argument(nodes[0], at) for at in range(len(called(nodes[0]).expressions))]
         functions = [call_name(called(node)) for node in nodes]
@@ -217,6 +219,20 @@ def _as_ref(match: re.Match[str]) -> str:
     return Ref(0, match[1]).sql
 
 
+def _truths(context: Context, block: Block, keys: list[exp.Expr], nodes: list[exp.Expr]) -> Block:
+    forms = [_TRUTHS[call_name(called(node))] for node in nodes]
+    sums: list[exp.Expr] = [
+        exp.Anonymous(
+            this="sum", expressions=[verbatim(f"CAST({form[0].format(render(_argument(n)))} AS INT)")]
+        )
+        for n, form in zip(nodes, forms, strict=True)
+    ]
+    groups = _summed(context, block, keys, sums)
+    totals = map(render, groups.values[len(keys) :])
+    tests = [verbatim(f"({total} {form[1]})") for total, form in zip(totals, forms, strict=True)]
+    return replace(groups, outputs=[Item("", value) for value in [*groups.values[: len(keys)], *tests]])
+
+
 def _extremes(context: Context, block: Block, keys: list[exp.Expr], nodes: list[exp.Expr]) -> Block:
     rows = block.select([*keys, *map(_argument, nodes)])
     types = context.types(block)
@@ -231,7 +247,7 @@ def _extremes(context: Context, block: Block, keys: list[exp.Expr], nodes: list[
 def _rerun(block: Block, keys: list[exp.Expr], nodes: list[exp.Expr]) -> Block:
     names = [call_name(called(node)) for node in nodes]
     for node, name in zip(nodes, names, strict=True):
-        if block.has_ordered_input and not _UNORDERED.fullmatch(name) and not node.find(exp.Order):
+        if block.has_ordered_input and not ignores_order(node):
             raise NotIncremental(f"{name}() of a subquery with ORDER BY")
     rows, calls = gathered(block.select(keys), [*map(block.freeze, nodes), Sql("count(*)")])
     first = next((name for name, node in zip(names, nodes, strict=True) if _kind(node) == "other"), None)

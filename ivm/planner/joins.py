@@ -14,7 +14,7 @@ from ivm.planner import subqueries
 from ivm.planner.block import Block, outermost
 from ivm.planner.context import Context
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.scopes import Item, Scope
+from ivm.planner.scopes import Scope, with_values
 
 
 class Side(NamedTuple):
@@ -27,7 +27,7 @@ def sealed(side: Side) -> Side:
     block, scope = side
     items = list(dict.fromkeys([*scope.star, *(item for _, own in scope.relations for item in own)]))
     values = block.pack([item.value for item in items])
-    new = {item: Item(item.name, value) for item, value in zip(items, values, strict=True)}
+    new = dict(zip(items, with_values(items, values), strict=True))
     relations = [(path, [new[item] for item in own]) for path, own in scope.relations]
     return Side(block, Scope(relations, [new[item] for item in scope.star]))
 

@@ -9,7 +9,7 @@ from ivm.operators.expressions import Ref, Sql
 from ivm.operators.keyed import Keyed
 from ivm.operators.protocol import Operator
 from ivm.planner.block import Block, outermost, replacing
-from ivm.planner.constructs import is_window
+from ivm.planner.constructs import ignores_order, is_window
 from ivm.planner.refusals import NotIncremental
 from ivm.planner.scopes import Item
 
@@ -18,7 +18,8 @@ def plan_windows(block: Block) -> None:
     """One operator for the windows of each PARTITION BY."""
     by_partition: dict[frozenset[str], list[exp.Expr]] = defaultdict(list)
     for window in outermost(block.results, is_window):
-        if block.has_ordered_input and not window.args.get("order"):
+        is_unordered = ignores_order(window.this) and not window.args.get("spec")
+        if block.has_ordered_input and not window.args.get("order") and not is_unordered:
             raise NotIncremental("a window without ORDER BY over a subquery with one")
         by_partition[frozenset(render(bare(key)) for key in _partition(window))].append(window)
     for windows in by_partition.values():

@@ -5,7 +5,8 @@ these rules do not cover.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from sqlglot import exp
 
@@ -26,6 +27,8 @@ class Item:
 
     name: str
     value: exp.Expr
+    #: The column of `range(3) AS z` is called z, and still answers to `range`.
+    other_name: str = ""
 
 
 @dataclass
@@ -54,7 +57,8 @@ class Scope:
     def find(self, parts: Sequence[str]) -> tuple[Item, Sequence[str]] | None:
         """The column that a dotted name starts with, and the struct fields that follow it."""
         for length in reversed(range(min(len(parts), 4))):
-            if item := pick(self.columns_of(parts[:length]), parts[length]):
+            items, name = self.columns_of(parts[:length]), parts[length]
+            if item := pick(items, name) or next((i for i in items if i.other_name == fold(name)), None):
                 return item, parts[length + 1 :]
         return None
 
@@ -78,6 +82,10 @@ def pick(items: Sequence[Item], name: str) -> Item | None:
     return next((item for item in items if fold(item.name) == fold(name)), None)
 
 
+def with_values(items: Sequence[Item], values: Sequence[exp.Expr]) -> list[Item]:
+    return [replace(item, value=value) for item, value in zip(items, values, strict=True)]
+
+
 def look_up(column: exp.Column, scope: Scope, budget: Budget, alias: Finder | None = None) -> exp.Expr | None:
     """What a name stands for in one query. `alias` has the first say."""
     value = alias(column) if alias else None
@@ -86,10 +94,11 @@ def look_up(column: exp.Column, scope: Scope, budget: Budget, alias: Finder | No
         value, fields = found[0].value, found[1]
     if value is None:
         return None
-    value = operand(budget.copy(value))
-    for name in fields:
-        value = exp.Dot(this=exp.Paren(this=value), expression=verbatim(quote(name)))
-    return value
+    return reduce(field_of, fields, operand(budget.copy(value)))
+
+
+def field_of(struct: exp.Expr, name: str) -> exp.Expr:
+    return exp.Dot(this=exp.Paren(this=struct), expression=verbatim(quote(name)))
 
 
 def resolve(root: exp.Expr, scope: Scope, find: Finder) -> None:

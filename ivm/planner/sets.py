@@ -13,12 +13,20 @@ from ivm.planner.block import Block
 from ivm.planner.context import Context
 from ivm.planner.expression_types import inexact_columns
 from ivm.planner.scopes import Item, pick
+from ivm.quoting import fold
+
+
+def branches(node: exp.Expr) -> list[exp.Expr]:
+    """A chain of UNIONs is cast to one type at once. One in parentheses has a type of its own."""
+    is_chain = isinstance(node, exp.Union) and isinstance(node.this, exp.Union)
+    return [*(branches(node.this) if is_chain else [node.this]), node.expression]
 
 
 def plan_set_operation(context: Context, node: exp.Expr, sides: list[Block]) -> Block:
     names = [item.name for item in sides[0].outputs]
     if node.args.get("by_name"):
-        names += [item.name for item in sides[1].outputs if not pick(sides[0].outputs, item.name)]
+        for side in sides[1:]:
+            names += [item.name for item in side.outputs if fold(item.name) not in map(fold, names)]
         for side in sides:
             side.outputs = [pick(side.outputs, name) or Item(name, exp.Null()) for name in names]
     if isinstance(node, exp.Union):
@@ -50,6 +58,22 @@ def plan_set_operation(context: Context, node: exp.Expr, sides: list[Block]) -> 
     return block
 
 
+def sort_position(node: exp.Expr, key: exp.Expr) -> int | None:
+    """ORDER BY may name a column of a set operation as any of its SELECTs spells it."""
+    if isinstance(node, exp.Subquery):
+        return sort_position(node.this, key)
+    if isinstance(node, exp.SetOperation):
+        found = (sort_position(branch, key) for branch in branches(node) if not node.args.get("by_name"))
+        return next((at for at in found if at is not None), None)
+    for at, item in enumerate(node.expressions if isinstance(node, exp.Select) else ()):
+        if item.is_star:
+            break
+        is_named = isinstance(key, exp.Column) and not key.table and fold(key.name) == fold(item.output_name)
+        if is_named or render(item.unalias()) == render(key):
+            return at
+    return None
+
+
 def deduplicate(context: Context, block: Block, keys: list[exp.Expr], place: str) -> None:
     """Make the block one that reads each combination of these values once."""
     rows = replace(block, outputs=[Item("", key) for key in keys])
@@ -64,7 +88,4 @@ def distinct(context: Context, relation: Operator) -> Distinct:
 
 
 def _union(sides: list[Block]) -> UnionAll:
-    branches: list[Operator] = []
-    for relation in (side.relation() for side in sides):
-        branches += relation.inputs if isinstance(relation, UnionAll) else [relation]
-    return UnionAll(tuple(branches))
+    return UnionAll(tuple(side.relation() for side in sides))

@@ -17,7 +17,7 @@ from ivm.planner.block import Block, outermost, replacing
 from ivm.planner.constructs import is_unnest, is_window
 from ivm.planner.context import Context, Subquery, as_parameter
 from ivm.planner.refusals import NotIncremental
-from ivm.planner.scopes import Finder, operand
+from ivm.planner.scopes import Finder, Item, operand
 from ivm.storage.layout import Column
 
 _CALL = "\0subquery "
@@ -92,15 +92,19 @@ def any_as_calls(
     with context.inside(find) as arguments:
         block = plan(node.expression.this)
     own = list(arguments)
+    if len(block.outputs) > 1 and not isinstance(node, exp.EQ | exp.NEQ):  # ordered as structs are
+        block.outputs = [Item("", exp.Anonymous(this="row", expressions=block.values))]
     values = [left] if len(block.outputs) == 1 else bare(left).expressions
     if len(values) != len(block.outputs):
         raise NotIncremental("IN between a struct and several columns")
     # A literal takes the type of what it is compared with, and a parameter would not.
     sides = [v if isinstance(bare(v), exp.Literal) else as_parameter(v, arguments) for v in values]
-    tests = [
+    tests: list[exp.Expr] = [
         type(node)(this=a.copy(), expression=operand(b.copy()))
         for a, b in zip(sides, block.values, strict=True)
     ]
+    if isinstance(node, exp.NEQ):
+        tests = [reduce(lambda a, b: exp.Or(this=a, expression=b), tests)]
 
     def exists(conditions: Sequence[exp.Expr], outer: list[exp.Expr]) -> exp.Expr:
         rows = replace(block, conditions=[*block.conditions, *(exp.Paren(this=c) for c in conditions)])

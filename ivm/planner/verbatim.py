@@ -70,4 +70,8 @@ def _as_text(
     source = f"(FROM ({text}) AS _ivm_v({', '.join(columns)}))"
     shared = columns[: len(keys)] if names[: len(keys)] == keys else []
     items = tuple((name, Ref(0, name).sql) for name in columns)
-    return Block.over(Keyed(tuple(inputs), kind, tuple(shared), items, source=source), names)
+    is_linear = kind == "UNPIVOT"
+    keyed = Keyed(
+        tuple(inputs), kind, () if is_linear else tuple(shared), items, source=source, is_linear=is_linear
+    )
+    return Block.over(keyed, names)

@@ -36,6 +36,7 @@ KEPT = {
         "SELECT count(DISTINCT b), sum(DISTINCT x) FILTER (a > 0), count(*) FROM r",
         "SELECT b, count(DISTINCT n), count(DISTINCT c) FROM u GROUP BY b",
         "SELECT a, b, grouping(a, b), sum(x), max(s) FROM r GROUP BY CUBE (a, b)",
+        "SELECT bool_or(a > 3), bool_and(b > 0) FILTER (a = 1), bool_and(a < 9), bool_or(a > 9) FROM r",
         "SELECT a + 1, count(*) FROM r GROUP BY ROLLUP (a + 1) HAVING count(*) > 1",
     ],
     "extremes": [
@@ -107,6 +108,7 @@ KEPT = {
         "FROM (SELECT a, b, x FROM r) PIVOT (sum(x) FOR b IN (1, 2 AS two))",
         "PIVOT r ON s IN ('p', 'q') USING count(*), max(b) GROUP BY a",
         "FROM (SELECT s, a, b FROM r) UNPIVOT (v FOR k IN (a, b))",
+        "UNPIVOT (SELECT a, b FROM r) ON COLUMNS(*)",
     ],
 }
 ORDERED = [
@@ -121,6 +123,8 @@ RERUN = {
     "SELECT a, count(*) OVER () FROM r": "without PARTITION BY",
     "SELECT a, (SELECT max(c + a) FROM u) FROM r": "no condition ties",
     "WITH RECURSIVE p(v) AS (SELECT 1 UNION SELECT b FROM p, r WHERE a = v) FROM p JOIN u ON v = b": "recur",
+    "SELECT a, count(*) OVER (PARTITION BY 1) FROM r": "constant key",
+    "SELECT k, median(a) FROM (SELECT 'all' AS k, a FROM r) GROUP BY k": "constant key",
     "SELECT COLUMNS('a|b') + 1 FROM r": "COLUMNS",
 }
 TRIANGLES = "FROM {0} p, {0} q, {0} w WHERE p.b = q.a AND q.b = w.a AND w.b = p.a"
