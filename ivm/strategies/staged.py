@@ -112,7 +112,8 @@ class StagedStrategy(Strategy):
         for number, stage in enumerate(self._stages):
             inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk))
             own, count, lost = quote("temp", "main", f"_ivm_changes{number}"), 0, 0
-            if (sql := self._changes(con, number, inputs, pending.epoch)) is not None:
+            is_read = wants_changes or number + 1 < len(self._stages)
+            if (sql := self._changes(con, number, inputs, pending.epoch, is_read)) is not None:
                 [(count,)] = self._parsed.rows(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
                 temporary.append(own)
             if number in self._searches:
@@ -128,7 +129,9 @@ class StagedStrategy(Strategy):
             con.execute(f"DROP TABLE {table}")
         return None
 
-    def _changes(self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int) -> str | None:
+    def _changes(
+        self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int, is_read: bool
+    ) -> str | None:
         """A query for one stage's net changes, or None if it has none."""
         operator, columns = self._stages[number]
         delta = Delta(inputs, "netted", self._tables[number], [c.name for c in columns if not c.exact])
@@ -139,7 +142,7 @@ class StagedStrategy(Strategy):
                 self._counters[number].discard()
             changes = totals and operator.moved_to(totals, delta.stored)
         elif number in self._searches:
-            changes = self._searches[number].changes(con, delta, epoch)
+            changes = self._searches[number].changes(con, delta, epoch, is_read)
         else:
             changes = delta.of(operator) if is_touched else None
         return changes and delta.statement(netted(changes, operator.columns, delta.inexact))

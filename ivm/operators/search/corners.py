@@ -54,5 +54,7 @@ class Corners(Search):
 
     def restored(self, found: str, tables: Sequence[str]) -> str:
         values = [self.corner.restored("_ivm_f.c0", self.relations(tables))]
-        values += [f"CAST(high{at} AS HUGEINT) * {1 << 64} + low{at}" for at in self.measures]
-        return f"(SELECT {', '.join(named(values))}, {WEIGHT} FROM {found} AS _ivm_f)"
+        for at in self.measures:  # nearly all fit their low half, and a product of 128 bits is slow
+            wide = f"(CAST(high{at} AS HUGEINT) + CAST(low{at} < 0 AS INTEGER)) * {1 << 64} + low{at}"
+            values.append(f"CASE WHEN high{at} = -CAST(low{at} < 0 AS INTEGER) THEN low{at} ELSE {wide} END")
+        return f"(SELECT {', '.join(named(values))}, 1 AS {WEIGHT} FROM {found} AS _ivm_f)"

@@ -219,7 +219,7 @@ class _CornerIndex(Index):
         columns = {"c0": self._cells.decode(gained[:, 0], self._operator.corner.cell)}
         for at in range(len(self._counters)):
             own = gained if at == measure else np.zeros_like(gained)
-            columns |= {f"high{at}": as_arrow(own[:, 1]), f"low{at}": as_arrow(own[:, 2].view(np.uint64))}
+            columns |= {f"high{at}": as_arrow(own[:, 1]), f"low{at}": as_arrow(own[:, 2])}
         return _batch(columns, np.ones(len(gained), np.int64))
 
 

@@ -23,6 +23,9 @@ from ivm.operators.protocol import Delta, Inputs
 from ivm.operators.scan import may_change
 from ivm.operators.search import Searched
 from ivm.operators.search.corners import Corners
+from ivm.operators.sums import Sums
+from ivm.planner.plan import JoinQuery
+from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import NeedsRecount
 from ivm.strategies.search.cells import Cells
 from ivm.strategies.search.found import Found
@@ -52,8 +55,11 @@ class LiveSearch:
                 return self._stage.rows_of(found.terms(index.empty()))
         return self._stage.rows(tables)
 
-    def changes(self, con: DuckDBPyConnection, delta: Delta, epoch: int) -> str | None:
-        """The stage's changes since this epoch, as an item of FROM. None if there are none."""
+    def changes(self, con: DuckDBPyConnection, delta: Delta, epoch: int, is_read: bool) -> str | None:
+        """The stage's changes since this epoch, as an item of FROM. None if there are none to store.
+
+        Unless something reads its changes, sums are added to the stored ones at once, which is far quicker.
+        """
         if self._epoch != epoch or self._has_many_dead_keys():
             self.discard()
         self._found = None
@@ -68,7 +74,13 @@ class LiveSearch:
             for table, rows in reversed(changes) if is_cold else ():
                 index.load(table, np.column_stack([rows[:, :-1], -rows[:, -1]]))
             index.change(changes, found)
-            return None if found.is_empty else self._stage.changes_of(found.terms(index.empty()), delta)
+            if found.is_empty:
+                return None
+            terms, sums = found.terms(index.empty()), self._stage.body
+            if is_read or not isinstance(sums, Sums):
+                return self._stage.changes_of(terms, delta)
+            con.execute(joins.add(JoinQuery(sums, True), delta.stored, sums.summed(terms)))
+            return None
         return self._stage.changes(delta)
 
     def release(self) -> None:

@@ -5,6 +5,7 @@ import random
 import duckdb
 
 import ivm
+from tests.strategies.harness import LONG
 
 INTEGERS = ["0", "1", "2", "3"]
 #: Values for a key.
@@ -59,7 +60,7 @@ class Payments:
         self.db.execute(f"UPDATE p SET {column} = {value} WHERE {chosen}")
         self.db.execute(f"DELETE FROM p WHERE rowid % 9 = {self._rng.randrange(9)}")
 
-    def check(self, select, kept_by="search", rounds=2, **options):
+    def check(self, select, kept_by="search", rounds=3 if LONG else 1, **options):
         """Compare a view with its SELECT, at first and after writes. Returns what EXPLAIN says."""
         view, seen = self.db.create_view("w", select, **options), set()
         assert view.algorithm == kept_by

@@ -23,7 +23,7 @@ SELECTS = [
 ]
 
 
-@pytest.mark.parametrize("select", some(SELECTS[::-1], 2), ids=SELECTS.index)
+@pytest.mark.parametrize("select", some(SELECTS[::-1], 4), ids=SELECTS.index)
 def test_conditions_and_sums(select):
     Payments(select, rows=30).check(select, "heavy_light")
 
@@ -50,3 +50,14 @@ def test_other_groups_go_to_the_search():
 def test_duckdb_takes_over_where_a_weight_is_too_wide():
     payments = Payments(0, amount=("BIGINT", ["9223372036854775807", "-9223372036854775808", "1"]), rows=25)
     payments.check(f"SELECT a.u, sum(b.a) {ring(4)} AND b.u < d.u GROUP BY 1", "heavy_light")
+
+
+def test_sums_beyond_64_bits_reach_a_subscriber():
+    with ivm.connect() as db:
+        db.execute(f"CREATE TABLE p AS FROM (VALUES (1, 2, {2**62 + 1}), (2, 3, {2**62 + 2})) AS p(u, v, a)")
+        view, heard = db.create_view("w", f"SELECT a.u, sum(a.a::HUGEINT * b.a) {ring(3)} GROUP BY 1"), []
+        view.subscribe(lambda removed, added: heard.append((dict(removed), dict(added))))
+        db.execute("INSERT INTO p VALUES (3, 1, -3)")
+        db.execute("DELETE FROM p WHERE u = 2")
+        sums = {1: (2**62 + 1) * (2**62 + 2), 2: -3 * (2**62 + 2), 3: -3 * (2**62 + 1)}
+        assert (view.algorithm, heard) == ("heavy_light", [({}, sums), (sums, {})])

@@ -11,6 +11,7 @@ import ivm
 from ivm import clients
 from ivm.strategies.search import found, live
 from tests.counting.signals import interrupt
+from tests.strategies.harness import some
 from tests.strategies.search.payments import Payments, ring, spelled
 
 SELECTS = [
@@ -22,7 +23,7 @@ COMPLETE = "CREATE TABLE p AS SELECT a.range AS u, b.range AS v FROM range({0}) 
 
 
 @pytest.mark.usefixtures("by_changes")
-@pytest.mark.parametrize("select", SELECTS, ids=range(3))
+@pytest.mark.parametrize("select", some(SELECTS, 2), ids=SELECTS.index)
 def test_rollbacks_and_other_holders_of_the_database(select):
     payments = Payments(select, "VARCHAR")
     db = payments.db
@@ -40,7 +41,7 @@ def test_rollbacks_and_other_holders_of_the_database(select):
 
 
 @pytest.mark.usefixtures("by_changes")
-@pytest.mark.parametrize("select", SELECTS, ids=range(3))
+@pytest.mark.parametrize("select", some(SELECTS, 2), ids=SELECTS.index)
 def test_matches_that_go_through_a_table(select, monkeypatch):
     monkeypatch.setattr(found, "_CHUNK", 0)
     payments = Payments(select)
@@ -118,7 +119,7 @@ def test_ctrl_c_in_a_refresh(select):
         assert view.value == before
 
 
-@pytest.mark.parametrize("table", ["p", "'main.p'"])
+@pytest.mark.parametrize("table", some(["p", "'main.p'"], 2))
 def test_a_view_of_rings_follows_renames(table):
     db = Payments(0).db
     view = db.create_view("w", f"SELECT r.length FROM ivm_rings({table}, u, v, 2, (4), t) AS r")

@@ -41,7 +41,7 @@ SHAPES = [
 ]
 
 
-@pytest.mark.parametrize("select", some(SHAPES, 2), ids=SHAPES.index)
+@pytest.mark.parametrize("select", some(SHAPES, 3), ids=SHAPES.index)
 def test_shapes(select):
     Payments(select, rows=30).check(select)
 
@@ -53,7 +53,7 @@ def test_a_ring_of_twelve():
     payments.check(f"SELECT a.t, l.id {ring(12)} AND {times}", rounds=1)
 
 
-@pytest.mark.parametrize("key", some(list(KEYS)[::-1], 5))
+@pytest.mark.parametrize("key", some(list(KEYS)[::-1], 10))
 def test_keys_of_any_type(key):
     lines = Payments(key, key, rows=25).check(f"SELECT a.u, a.v, c.u {ring(3)} AND a.u <> b.u AND a.u <= c.u")
     assert ("comparisons in the search: 2" in lines["operators"]) != key.startswith("STRUCT")
@@ -77,7 +77,7 @@ AMOUNTS = {
 }
 
 
-@pytest.mark.parametrize("kind", some(list(AMOUNTS), 2))
+@pytest.mark.parametrize("kind", some(list(AMOUNTS), 4))
 def test_amounts_compare_as_in_duckdb(kind):
     select = f"SELECT a.a, b.a {ring(3)} AND b.a BETWEEN 0.8 * a.a AND a.a"
     lines = Payments(kind, amount=(kind, AMOUNTS[kind]), rows=25).check(select)
@@ -113,7 +113,7 @@ SPANS = [
 ]
 
 
-@pytest.mark.parametrize(("time", "span"), some(SPANS, 4), ids=lambda v: v if isinstance(v, str) else v[0])
+@pytest.mark.parametrize(("time", "span"), some(SPANS, 6), ids=lambda v: v if isinstance(v, str) else v[0])
 def test_a_span_however_it_is_spelled(time, span):
     select = f"SELECT a.t, b.t, c.t {ring(3)} AND a.t <= b.t AND b.t <= c.t AND {span}"
     assert "within a span" in Payments(span, time=time, rows=30).check(select, rounds=1)["operators"]

@@ -53,12 +53,12 @@ SELECTS = [
 ]
 
 
-@pytest.mark.parametrize("select", some(SELECTS[::-1], 2), ids=SELECTS.index)
+@pytest.mark.parametrize("select", some(SELECTS[::-1], 4), ids=SELECTS.index)
 def test_views(select):
     Payments(select, rows=30).check(select)
 
 
-@pytest.mark.parametrize("key", some(list(KEYS)[::-1], 5))
+@pytest.mark.parametrize("key", some(list(KEYS)[::-1], 10))
 def test_keys_of_any_type(key):
     Payments(key, key, rows=20).check("SELECT vertices FROM ivm_rings(p, u, v, 2, 3)", rounds=1)
 
@@ -88,7 +88,7 @@ TIMES = [
 
 
 @pytest.mark.parametrize(
-    ("kind", "values", "within", "is_exact"), some(TIMES, 5), ids=lambda v: v if isinstance(v, str) else ""
+    ("kind", "values", "within", "is_exact"), some(TIMES, 13), ids=lambda v: v if isinstance(v, str) else ""
 )
 def test_times_of_any_type(kind, values, within, is_exact):
     payments = Payments((kind, within), time=(kind, values), rows=40)
@@ -111,7 +111,7 @@ AMOUNTS = [
 
 
 @pytest.mark.parametrize(
-    ("kind", "values", "keeps"), some(AMOUNTS, 2), ids=lambda v: v if isinstance(v, str) else ""
+    ("kind", "values", "keeps"), some(AMOUNTS, 6), ids=lambda v: v if isinstance(v, str) else ""
 )
 def test_amounts_of_any_type(kind, values, keeps):
     payments = Payments((kind, keeps), time=("INTEGER", ["0", "1"]), amount=(kind, values))
