@@ -8,7 +8,7 @@ from typing import Any
 
 import duckdb
 
-from ivm.clients import with_wide_counts
+from ivm.clients import is_aborted, with_wide_counts
 from ivm.database import Database
 from ivm.errors import Error, shown
 from ivm.quoting import quote
@@ -253,6 +253,11 @@ class Session:
         self.status, self._is_implicit, self._read_only, self._writes = IDLE, False, None, 0
         self._savepoints, self._locals, self._streaming = {}, {}, None
         try:
+            if commit and wrote and is_aborted(self.db.duckdb):  # its COMMIT would return as if all were well
+                self._end_in_duckdb(commit=False)
+                raise Failure(
+                    "40000", "the transaction is rolled back: the unread rest of a query in it failed"
+                )
             self._end_in_duckdb(commit)
         finally:
             for name, value in restored.items():

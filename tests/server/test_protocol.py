@@ -195,6 +195,17 @@ def test_a_portal_is_suspended_and_goes_on(served):
         assert [payload[-1:] for kind, payload in raw.until() if kind == b"D"] == [b"2"]
 
 
+@pytest.mark.parametrize(("last", "answer", "rows"), [("0", "CZ", 1), ("error('late')", "EZ", 0)])
+def test_a_commit_after_an_unread_result_tells_the_truth(served, pg, last, answer, rows):
+    """Dropping the rest of a query that may write fails DuckDB's transaction, and its COMMIT hides that."""
+    pg.execute("CREATE TABLE t(a INT); CREATE SEQUENCE s")
+    with Raw(served) as raw:
+        raw.kinds(m.Query("BEGIN; INSERT INTO t VALUES (1)"))
+        numbers = m.Parse("", f"SELECT nextval('s'), if(range < 1999999, range, {last}) FROM range(2000000)")
+        assert raw.kinds(numbers, m.Bind("p"), m.Execute("p", 1), m.Sync()) == "12DsZ"
+        assert (raw.kinds(m.Query("COMMIT")), one(pg, "SELECT count(*) FROM t")) == (answer, rows)
+
+
 def test_a_statement_is_described_without_being_run(served, pg):
     pg.execute("CREATE TABLE t(a INT, d DATE)")
     pg.pgconn.prepare(b"s", b"INSERT INTO t VALUES ($1, $2) RETURNING a + 1 AS b, d")
