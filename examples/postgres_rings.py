@@ -15,16 +15,13 @@ import psycopg2
 import ivm
 
 PAYMENTS = [("Ann", "Bo", 900), ("Bo", "Cy", 880), ("Dee", "Ann", 25), ("Cy", "Ann", 850), ("Cy", "Dee", 40)]
-RINGS = """
-    SELECT [a.payer, b.payer, c.payer] AS accounts, c.amount AS returned
-    FROM demo_payments a, demo_payments b, demo_payments c
-    WHERE a.payee = b.payer AND b.payee = c.payer AND c.payee = a.payer AND a.id < b.id AND b.id < c.id"""
+RINGS = "SELECT * FROM ivm_rings(demo_payments, payer, payee, time := id, amount := amount, keeps := 0.9)"
 
 
 def announce(changes):
     for batch in changes:
         for ring in batch.to_pylist():
-            print(f"ring: {' -> '.join(ring['accounts'])}, and {ring['returned']} came back")
+            print(f"ring: {' -> '.join(ring['vertices'])}, and {ring['amounts'][-1]} came back")
 
 
 if len(sys.argv) != 2:

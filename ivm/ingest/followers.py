@@ -16,7 +16,7 @@ from ivm.errors import Error, InputError, first_line
 from ivm.ingest import stream
 from ivm.sources import catalog
 from ivm.sources.catalog import Source, Status
-from ivm.sources.feed import FeedConflict
+from ivm.sources.feed import FeedConflict, Violation
 from ivm.sources.ledger import Ledger
 from ivm.sources.live import LiveFeed, Stopped, feed_class, naming
 
@@ -125,7 +125,7 @@ class Follower:
             feed.refused(error)
             return False
         except duckdb.ConstraintException as error:
-            feed.refused(InputError(first_line(error)))
+            feed.refused(Violation(first_line(error)))
             return False
         return True
 

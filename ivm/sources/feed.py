@@ -61,6 +61,10 @@ class RefusedChange(InputError):
         return f"{self.place}: {self.cause}"
 
 
+class Violation(InputError):
+    """Some change of a batch breaks a constraint. DuckDB does not say which."""
+
+
 class LedgerRow(NamedTuple):
     """Where a feed's position is kept: a row of a table in schema `_ivm`."""
 

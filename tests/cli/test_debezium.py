@@ -9,6 +9,7 @@ import duckdb
 import pytest
 
 import ivm as package
+from tests.cli.long import LONG
 from tests.sources.files.events import UNAVAILABLE, event, history, lines, with_replays
 
 KEYED, KEYLESS = (
@@ -30,7 +31,7 @@ def triangles(rows):
     return sum({(a, b), (b, c), (c, a)} <= edges for a, b, c in permutations(range(5), 3)) // 6
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(20 if LONG else 1))
 @pytest.mark.parametrize(("table", "whole"), [(KEYED, False), (KEYED, True), (KEYLESS, True)])
 def test_a_history_with_replays(ivm, table, whole, seed):
     rng = random.Random(seed)
@@ -118,6 +119,8 @@ def test_unavailable_values_of_every_kind(ivm):
     )
     table = "CREATE TABLE edges(id INT PRIMARY KEY, a TEXT, b BLOB, c TEXT[], d INT[], e JSON, n INT)"
     assert applied(table, [event("c", None, row), update]) == [(1, "x", b"\0\1", ["x"], [1], '{"k":"v"}', 2)]
+    stored = f"{table}; INSERT INTO edges VALUES (1, 'y', 'y', ['y'], [2], '2', 1)"
+    assert applied(stored, [update]) == [(1, "y", b"y", ["y"], [2], "2", 2)]
     with pytest.raises(package.InputError, match='leaves out "a" as unchanged'):
         applied(table, [update])
 

@@ -13,6 +13,7 @@ from ivm.duck.lookups import index_filter
 from ivm.duck.names import Name
 from ivm.ingest.staging import stage
 from ivm.sources.feed import Changes
+from tests.cli.long import LONG
 
 SCHEMAS = {
     "primary key": ("id INT PRIMARY KEY, x INT, y INT", ["id"]),
@@ -58,7 +59,7 @@ def test_tables_and_traces_are_those_of_single_statements(schema, tmp_path):
             if schema == "omitted":
                 con.execute("UPDATE t SET z = 100 + x")
         db.create_view("v", VIEW)
-        for turn in range(4):
+        for turn in range(40 if LONG else 2):
             changes, values, skipped = [], [], 0
             while len(changes) < 14:
                 op = rng.choice(["insert", "update", "update", "upsert", "delete"])

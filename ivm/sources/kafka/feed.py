@@ -14,7 +14,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.tables import Tables
 from ivm.errors import Error, InputError, shown
 from ivm.sources.columns import writable
-from ivm.sources.feed import Changes, FeedConflict, Position, RefusedChange
+from ivm.sources.feed import Changes, FeedConflict, Position, RefusedChange, Violation
 from ivm.sources.files.advice import for_sql
 from ivm.sources.files.batch import Batch, Options
 from ivm.sources.files.changes import Fitting, Request, require_table
@@ -25,8 +25,8 @@ from ivm.sources.live import SLICE, LiveFeed
 
 #: A batch has at most this many messages, and ends once it has this many bytes.
 _MESSAGES, _BYTES = 1 << 17, 32 << 20
-#: Each refused message costs another try at its batch, so the next batch is this small, and then they grow.
-_FEW_MESSAGES = 256
+#: Each refused message costs another try at its batch. After a few, a large one gives way to small ones.
+_REFUSALS, _FEW_MESSAGES = 3, 256
 _AT_ONCE = 2048
 #: Seconds between looks for new partitions, for a source that is kept running.
 _LOOK_PAUSE = 5.0
@@ -82,6 +82,7 @@ class KafkaFeed(LiveFeed):
         self._next = self._offsets, set[Partition]()
         self._messages: list[Any] = []
         self._batch: Batch | None = None
+        self._parsed, self._refusals = None, 0
         self._remembered = memory.Remembered(self.source, self.con)
         self._remembered.after_delete = {(topic, number) for topic, number, _, deletes in stored if deletes}
         self._events = DebeziumEvents(self.key, self._remembered.of)
@@ -98,10 +99,15 @@ class KafkaFeed(LiveFeed):
             for partition, offset in self._offsets.items():
                 if self._goal.get(partition, -1) < offset:
                     raise lost(partition)
-            self._remembered.share_among(len(self._goal))
-            counts = Counter(topic for topic, _ in self._goal)
-            self._events.partitioned = {topic for topic, count in counts.items() if count > 1}
-            self._client.follow(list(self._goal), self._offsets)
+            self._partitions = list(self._goal)
+            self._follow()
+
+    def _follow(self) -> None:
+        assert self._client is not None
+        self._remembered.share_among(len(self._partitions))
+        counts = Counter(topic for topic, _ in self._partitions)
+        self._events.partitioned = {topic for topic, count in counts.items() if count > 1}
+        self._client.follow(self._partitions, self._offsets)
 
     def wait(self) -> bool:
         if self._parsed is None:
@@ -135,16 +141,32 @@ class KafkaFeed(LiveFeed):
                 f"{self._parsed.bad[cut]}; to go past such messages, "
                 "name a table for them in the option bad_messages"
             )
-        self._messages, self._parsed, self._limit = [], None, min(2 * self._limit, _MESSAGES)
+        self._messages, self._parsed, self._refusals = [], None, 0
+        self._limit = min(2 * self._limit, _MESSAGES)
 
     def refused(self, error: InputError) -> None:
-        if not isinstance(error, RefusedChange) or self._parsed is None or self._batch is None:
+        count = len(self._messages)
+        if self._parsed is None or self._batch is None or not isinstance(error, RefusedChange | Violation):
             raise InputError(for_sql(self.OPTIONS, str(error))) from None
-        self._parsed.bad[int(self._batch.places[error.row])] = for_sql(self.OPTIONS, error.cause)
-        self._limit = _FEW_MESSAGES
+        if isinstance(error, RefusedChange):
+            self._parsed.bad[int(self._batch.places[error.row])] = for_sql(self.OPTIONS, error.cause)
+            self._refusals += 1
+            if self._refusals > _REFUSALS and count > _FEW_MESSAGES:
+                self._start_again(_FEW_MESSAGES)
+        elif count == 1:
+            self._parsed.bad[0] = str(error)
+        else:
+            self._start_again(max(count // 8, 1))
+
+    def _start_again(self, limit: int) -> None:
+        """Fetch the batch's messages once more, into batches that start this small and then grow."""
+        self.close()
+        self._open(self._position)
+        self._follow()
+        self._limit, self._has_received = limit, False
 
     def pause(self) -> bool:
-        return self._pull(SLICE)
+        return bool(self._messages) or self._pull(SLICE)
 
     def close(self) -> None:
         if self._client is not None:
@@ -170,7 +192,7 @@ class KafkaFeed(LiveFeed):
 
     def _pull(self, seconds: float) -> bool:
         assert self._client is not None
-        messages, offsets = self._client.receive(min(_AT_ONCE, self._limit), seconds)
+        messages, offsets = self._client.receive(min(_AT_ONCE, self._limit - len(self._messages)), seconds)
         self._messages += messages
         self._reached |= offsets
         return bool(offsets)

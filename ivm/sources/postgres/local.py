@@ -61,7 +61,9 @@ class Local:
             name = self.name(table)
             parts = [f"{quote(column.name)} {column.kind.local}" for column in table.columns]
             is_indexable = not any(
-                column.kind.dimensions for column in table.columns if column.name in table.key
+                column.kind.dimensions or column.kind.name in ("interval", "timetz")
+                for column in table.columns
+                if column.name in table.key
             )
             parts += [f"PRIMARY KEY ({', '.join(map(quote, table.key))})"] * bool(table.key and is_indexable)
             if not listing(self._con, "schemas", "1", database=name.database, schema=name.schema):

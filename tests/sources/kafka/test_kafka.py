@@ -149,6 +149,29 @@ def test_bad_messages_are_set_aside(broker, topic, db):
     assert [cause for (*_, error), cause in zip(aside, BAD.values(), strict=True) if cause not in error] == []
 
 
+def test_a_violated_constraint_is_traced_to_its_message(broker, topic, db):
+    db.execute("CREATE TABLE u(id INT PRIMARY KEY, x INT CHECK (x <> 5))")
+    db.execute(broker.source(topic, "table = 'u', key = 'id'"))
+    broker.send(topic, *({"id": n, "x": n} for n in range(20)))
+    with pytest.raises(ivm.InputError, match=r"partition 0, offset 5: .*CHECK"):
+        db.poll()
+    assert rows(db, "SELECT count(*) FROM u") == [(5,)]
+
+
+def test_many_refused_messages_do_not_each_cost_a_large_batch(broker, topic, db, monkeypatch):
+    tried = []
+    monkeypatch.setattr(feed, "_FEW_MESSAGES", 8)
+    monkeypatch.setattr(
+        feed.KafkaFeed,
+        "wait",
+        lambda self, wait=feed.KafkaFeed.wait: wait(self) and not tried.append(len(self._messages)),
+    )
+    db.execute(broker.source(topic, "table = 't', bad_messages = 'rejects'"))
+    broker.send(topic, *({"id": "x" if n < 8 else n} for n in range(200)))
+    assert (db.poll(), rows(db, "SELECT count(*) FROM rejects")) == (192, [(8,)])
+    assert tried.count(200) == 4
+
+
 def test_arrow_parses_only_what_it_reads_exactly():
     def parse(*values):
         batch = arrow_json.parsed([b'{"id":1,"x":1.5,"y":2}', *values], types, "", False)

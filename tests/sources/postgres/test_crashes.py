@@ -11,7 +11,7 @@ from collections import Counter
 import ivm
 from tests.sources.waiting import until
 
-KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 3))
+KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 2))
 TABLES = ["pgbench_accounts", "pgbench_tellers", "pgbench_branches", "pgbench_history", "payments"]
 VIEWS = {
     "rings": """SELECT count(*) FROM payments a, payments b, payments c, payments d
@@ -68,7 +68,7 @@ def test_the_tables_end_equal_to_the_servers_and_the_views_to_their_select_there
                     until(pg.slots)
                 else:
                     time.sleep(rng.uniform(0.2, 2))
-                if kill % 5 == 2:
+                if kill % 5 == 1:
                     cluster.stop(rng.choice([signal.SIGINT, signal.SIGQUIT]))
                     cluster.start()
                     time.sleep(rng.random())

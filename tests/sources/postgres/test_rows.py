@@ -7,6 +7,7 @@ import pytest
 
 import ivm
 from ivm.sources.postgres import copy, slot
+from tests.cli.long import LONG as MANY
 
 #: Too random to be compressed, and so stored out of line.
 LONG = "(SELECT string_agg(md5(i::text), '') FROM generate_series(1, 300) i)"
@@ -58,7 +59,7 @@ def test_random_writes_under_every_identity(db, pg, monkeypatch, small_parts):
     db.execute(pg.source(", ".join(tables)))
     query = "SELECT count(*), sum(a.x) FROM plain a, bag b, parts c WHERE a.id = b.id AND b.id = c.id"
     view = db.create_view("v", query)
-    for _ in range(2 if small_parts else 4):
+    for _ in range(20 if MANY else 1 if small_parts else 2):
         assert sum(same(db, pg, table) for table in tables)
         write(90)
         assert db.poll()
@@ -191,6 +192,7 @@ def test_added_columns_and_partitions(db, pg):
         INSERT INTO t VALUES (1); INSERT INTO bag VALUES (1), (1)""")
     db.execute(pg.source("t, bag"))
     total = db.create_view("total", "SELECT sum(id) FROM t")
+    everything = db.create_view("everything", "SELECT * FROM bag")
     pg("INSERT INTO t VALUES (2); INSERT INTO bag VALUES (2)")
     pg("""ALTER TABLE t ADD note text, ADD tags text[] DEFAULT '{a,"b c"}',
             ADD day date NOT NULL DEFAULT '2020-01-02';
@@ -203,6 +205,7 @@ def test_added_columns_and_partitions(db, pg):
     db.poll()
     assert db.execute("FROM t ORDER BY id").fetchall() == pg("SELECT * FROM t ORDER BY id")
     assert (same(db, pg, "bag"), total.value) == (3, 15)
+    assert same(db, pg, "bag", "everything") and everything.verify()
     pg("TRUNCATE t; CREATE TABLE d PARTITION OF t FOR VALUES IN (6); INSERT INTO t VALUES (6)")
     pg("VACUUM FULL bag")
     db.poll()

@@ -95,7 +95,7 @@ class Events:
             return self._flattened(event, shape, replays)
         op = event.get("op")
         if op not in ("c", "r", "u", "d", "t"):
-            if op == "m" or (op is None and _is_bookkeeping(event)):
+            if op == "m" or (op is None and ("ddl" in event or _is_bookkeeping(event))):
                 return []
             if op is None:
                 raise ValueError("the event has no op; if it is flattened, add op to add.fields")
@@ -240,8 +240,8 @@ def _is_bookkeeping(event: Json) -> bool:
     is_boundary = event.get("status") in ("BEGIN", "END") and "id" in keys
     return (
         ("ts_ms" in keys and keys <= {"ts_ms", "ts_us", "ts_ns"})
-        or (is_boundary and keys <= {"status", "id", "event_count", "data_collections", "ts_ms"})
-        or ("ddl" in keys and not keys.isdisjoint({"databaseName", "tableChanges", "source"}))
+        or (is_boundary and ("event_count" in keys or keys <= {"status", "id", "data_collections", "ts_ms"}))
+        or len(keys & {"ddl", "databaseName", "tableChanges", "source"}) > 1
     )
 
 

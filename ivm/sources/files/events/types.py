@@ -46,7 +46,7 @@ def _placeholders() -> list[str]:
         UNAVAILABLE,
         encoded,
         _BYTES.hex(),
-        str(uuid.UUID(bytes=hashlib.md5(_BYTES).digest(), version=3)),
+        str(uuid.UUID(bytes=hashlib.md5(_BYTES, usedforsecurity=False).digest(), version=3)),
     ]
     return [
         *words,
