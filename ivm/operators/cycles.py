@@ -1,4 +1,10 @@
-"""The totals over a ring's cycles. A counter keeps them; here are the totals, and their change, in SQL."""
+"""The totals over a ring's cycles. A counter keeps them; here are the totals, and their change, in SQL.
+
+>>> from tests.operators.example import show
+>>> triangles = "SELECT count(*) FROM t a, t b, t c WHERE a.v = b.k AND b.v = c.k AND c.v = a.k"
+>>> show(triangles, "INSERT INTO t VALUES (3, 1)", t=[(1, 2), (2, 3)])
+[(0,)] -> [(3,)]
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

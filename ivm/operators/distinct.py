@@ -2,6 +2,10 @@
 
 Of rows that are equal and can be told apart, such as 'a' and 'A' under a collation, it shows the one whose
 spelling comes first. So it never shows one that has left its input.
+
+>>> from tests.operators.example import show
+>>> show("SELECT DISTINCT k FROM t", "DELETE FROM t WHERE v = 5", t=[(1, 5), (1, 6), (2, 5)])
+[(1,), (2,)] -> [(1,)]
 """
 
 from collections.abc import Sequence

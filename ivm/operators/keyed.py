@@ -8,6 +8,10 @@ A maximum or a top-k only *selects* from its input, and gives rows of the same f
 what it selected, it need not look at X: op(X + inserts) = op(stored + inserts).
 
 UNPIVOT treats even each row apart, and needs only the changes: Δ op(X) = op(inserts) − op(deletes).
+
+>>> from tests.operators.example import show
+>>> show("SELECT k, max(v) FROM t GROUP BY k", "DELETE FROM t WHERE v = 6", t=[(1, 5), (1, 6), (2, 7)])
+[(1, 6), (2, 7)] -> [(1, 5), (2, 7)]
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,10 @@ A *link* is a condition that a row of R has to meet to matter to a row of L. The
 of R is linked to, or that L has lost, are looked up again together with the new rows of L:
 
 Δ = f(T + ΔL, R ⋉ (T + ΔL)) − T
+
+>>> from tests.operators.example import show
+>>> show("SELECT k, k IN (SELECT k FROM u) FROM t", "UPDATE u SET k = 2", t=[(1, 5), (2, 6)], u=[(1, 7)])
+[(1, True), (2, False)] -> [(1, False), (2, True)]
 """
 
 from collections.abc import Sequence

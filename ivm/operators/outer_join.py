@@ -3,6 +3,10 @@
 Δ(L ⟕ R) = Δ(L ⋈ R) + pad(Δ(L without a partner))
 
 A `Lookup` below it marks the rows of L that have a partner, so what is left to do here is linear.
+
+>>> from tests.operators.example import show
+>>> show("FROM t LEFT JOIN u USING (k)", "DELETE FROM u", t=[(1, 5)], u=[(1, 7)])
+[(1, 5, 7)] -> [(1, 5, None)]
 """
 
 from collections.abc import Sequence

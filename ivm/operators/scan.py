@@ -1,6 +1,10 @@
 """A base table. Its changes are its log's entries.
 
 Netting drops a row that came and went before any expression sees it, so that it cannot make one fail.
+
+>>> from tests.operators.example import show
+>>> show("FROM t", "UPDATE t SET v = 6", t=[(1, 5)])
+[(1, 5)] -> [(1, 6)]
 """
 
 from collections.abc import Sequence

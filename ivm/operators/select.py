@@ -1,6 +1,10 @@
 """An inner join, filtered and projected. With X' = X − ΔX for the state before:
 
 Δ(X ⋈ Y ⋈ Z) = ΔX ⋈ Y ⋈ Z + X' ⋈ ΔY ⋈ Z + X' ⋈ Y' ⋈ ΔZ
+
+>>> from tests.operators.example import show
+>>> show("FROM t JOIN u USING (k)", "INSERT INTO u VALUES (1, 8)", t=[(1, 5)], u=[(1, 7)])
+[(1, 5, 7)] -> [(1, 5, 7), (1, 5, 8)]
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,10 @@
 """Exact numbers summed by group, which is all that COUNT, SUM and AVG need. A sum is linear: Δ Σ X = Σ ΔX.
 
 The result has keys g0..gj and measures m0..mk. m0 counts the rows, so a group ends when all are 0.
+
+>>> from tests.operators.example import show
+>>> show("SELECT k, sum(v) FROM t GROUP BY k", "DELETE FROM t WHERE v = 5", t=[(1, 5), (1, 6), (2, 5)])
+[(1, 11), (2, 5)] -> [(1, 6)]
 """
 
 import re

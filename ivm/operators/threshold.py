@@ -3,6 +3,10 @@
 Δσ(X, s) = σ(ΔX, s) + σ(X', s) − σ(X', s')
 
 The last two differ only in the rows that lie between the old value and the new one.
+
+>>> from tests.operators.example import show
+>>> show("FROM t WHERE v > (SELECT max(v) FROM u)", "UPDATE u SET v = 5", t=[(1, 5), (2, 6)], u=[(1, 4)])
+[(1, 5), (2, 6)] -> [(2, 6)]
 """
 
 from collections.abc import Sequence

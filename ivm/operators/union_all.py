@@ -1,4 +1,9 @@
-"""UNION ALL passes its inputs' changes through: Δ(X ⊎ Y) = ΔX + ΔY."""
+"""UNION ALL passes its inputs' changes through: Δ(X ⊎ Y) = ΔX + ΔY.
+
+>>> from tests.operators.example import show
+>>> show("FROM t UNION ALL FROM u", "DELETE FROM u", t=[(1, 5)], u=[(1, 5)])
+[(1, 5), (1, 5)] -> [(1, 5)]
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

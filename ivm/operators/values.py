@@ -1,4 +1,9 @@
-"""Constant rows, which never change."""
+"""Constant rows, which never change.
+
+>>> from tests.operators.example import show
+>>> show("SELECT k, n FROM t, range(2) AS r(n)", "UPDATE t SET k = 3", t=[(1, 5)])
+[(1, 0), (1, 1)] -> [(3, 0), (3, 1)]
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
