@@ -31,8 +31,8 @@ FILES = sorted(Path(__file__).parent.glob("*.test"))
 PAPER = ("assadi_shah", "warm_up", "hhh", "wedges")
 CASES = [(file, "heavy_light", "triggers") for file in FILES]
 # The others take turns at the files: two share a strategy, and all counters share their SQL.
-CASES += [(*case, "triggers") for case in in_turns(FILES, ["delta", "recompute"])]
-CASES += [(*case, "diff") for case in in_turns(FILES, PAPER)]
+OTHERS = [("delta", "triggers"), *((algorithm, "diff") for algorithm in PAPER), ("recompute", "triggers")]
+CASES += [(file, *mode) for file, mode in in_turns(FILES, OTHERS)]
 if os.environ.get("IVM_LONG_TESTS"):
     CASES += [(file, "auto", "diff") for file in FILES]
     CASES += [(file, algorithm, "triggers") for file in FILES for algorithm in PAPER]
