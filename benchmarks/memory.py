@@ -19,7 +19,8 @@ def run(bench):
         unique_keys(bench.size(1_000_000)),
     ]:
         counter, size = footprint(workload)
-        tables = int(re.search(r"tables +([\d,]+) bytes", counter.explain())[1].replace(",", ""))
+        reserved = int(re.search(r"tables +([\d,]+) bytes", counter.explain())[1].replace(",", ""))
+        tables = reserved // 2  # the short cells; the pages that large counts touch are left to the tuples
         rows.append([workload.name, figure((size - tables) / workload.tuples.shape[1]), megabytes(tables)])
         del counter
     scaled = [tenfold(name, bench) for name in ("Zipf", "uniform")]

@@ -103,7 +103,7 @@ public:
         for (const Tuple& tuple : tuples_) {
             const Id u = id(0, tuple.slots[0]), v = id(1, tuple.slots[1]);
             const Weight before = graph_.take(sides_[0], u, v), after = Weight(before + tuple.change);
-            total.change(sides_[0], u, v, before, after, Sum(link(tuple).paths));
+            total.change(sides_[0], u, v, before, after, graph_.light_paths(sides_[0], tuple.slots[0], tuple.slots[1]));
             graph_.put(sides_[0], u, v, after);
             made.add(ring_.relation(sides_[0]), key(0, tuple), key(1, tuple), tuple.change);
         }
@@ -148,9 +148,9 @@ private:
             const float* gains = &gains_[end][row * columns];
             for (Id y = 0; y < columns; ++y) {
                 const Wedges gain = int32_t(gains[y]);
-                Wedges* pair = &cells[y];
-                cycles += Sum(pair[cells.far + cells.light]) * gain;
-                pair[cells.near] += gain;
+                const size_t pair = cells.index(y);
+                cycles += Sum(cells.get(pair + cells.far + cells.light)) * gain;
+                cells.add(pair + cells.near, gain);
             }
         }
         return cycles;

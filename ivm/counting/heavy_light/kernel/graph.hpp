@@ -32,13 +32,13 @@ public:
     // For heavy u and y in opposite layers of a 4-cycle: the wedges u-x-y through any x, and through a light x.
     // A layered ring has two cells of each kind, one for each layer between them. A change reads the light wedges
     // of only one of its ends, so where the layers alternate, the even ones do without.
-    struct PairCells : Cells<Wedges> {
+    struct PairCells : Cells<typename Width::Pair> {
         size_t near, far;  // which of the two is for the side asked for, and for the side behind it
         size_t light;      // how far the light wedges are from those, or 0 if they are not kept
     };
 
-    // For heavy u and v in adjacent layers: the weight of the tuple (u, v), and the paths from u to v the long
-    // way round the ring whose inner vertices are all light.
+    // For heavy u and v in adjacent layers: the weight of the tuple (u, v), and the count of paths from u to v the
+    // long way round the ring whose inner vertices are all light.
     using Link = Width::Link;
 
     Graph(const Ring& ring, size_t memory_limit) : ring(ring) {
@@ -61,6 +61,10 @@ public:
 
     Cells<Link> links(Side side, Id slot) const {
         return link_tables_[ring.relation(side)].cells(slot, ring.is_backward(side));
+    }
+    Width::Sum light_paths(Side side, Id slot, Id other) const {
+        const Cells<Link> cells = links(side, slot);
+        return cells.get(cells.index(other));
     }
     PairCells pairs(Side side, Id slot) const {
         int layer = ring.layer(side);
@@ -224,7 +228,7 @@ private:
     }
 
     std::vector<Table<Link>> link_tables_;
-    std::vector<Table<Wedges>> pair_tables_;
+    std::vector<Table<typename Width::Pair>> pair_tables_;
     std::array<std::set<Id>, MAX_LAYERS> vacant_;
 };
 

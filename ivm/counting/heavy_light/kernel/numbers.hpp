@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <type_traits>
 
 #include "native/basics.hpp"
 
@@ -72,14 +73,24 @@ bool fits(const Source& value) {
 // paths through some relations is at most the product of the square roots of their entries here.
 using Squares = std::array<double, 4>;
 
-// A width names the types of a tuple's weight, of a count of wedges, and of a count of longer paths.
+// A count in a table. With a `Rest`, the cell is short and the rest of a large count lies elsewhere; see `Cells`.
+template <class Value_, class Rest_ = void>
+struct Count {
+    using Value = Value_;
+    using Rest = Rest_;
+    static constexpr bool SPLIT = !std::is_void_v<Rest>;
+
+    std::conditional_t<SPLIT, int16_t, Value> stored;
+};
+
+// A width names the types of a tuple's weight, of a count of wedges, of a count of longer paths, and of the cells.
 struct Narrow {
     using Weight = int32_t;
     using Wedges = int32_t;
     using Sum = int64_t;
-    struct Link {
-        int64_t paths : 48;
-        int64_t weight : 16;
+    using Pair = Count<Wedges, int16_t>;
+    struct Link : Count<Sum, int32_t> {
+        int16_t weight;
     };
     static constexpr int BITS = 32;
 
@@ -91,8 +102,8 @@ struct Wide {
     using Weight = int64_t;
     using Wedges = Int128;
     using Sum = Int128;
-    struct Link {
-        Sum paths;
+    using Pair = Count<Wedges>;
+    struct Link : Count<Sum> {
         Weight weight;
     };
     static constexpr int BITS = 128;
@@ -108,8 +119,8 @@ struct Huge {
     using Weight = Int128;
     using Wedges = Big;
     using Sum = Big;
-    struct Link {
-        Sum paths;
+    using Pair = Count<Wedges>;
+    struct Link : Count<Sum> {
         Weight weight;
     };
     static constexpr int BITS = 640;

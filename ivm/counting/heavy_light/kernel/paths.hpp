@@ -66,29 +66,29 @@ private:
         auto visit = [cells, change](Entries<Wedges> ends) {
             Sum closing = 0;
             for (auto [place, weight] : ends) {
-                Wedges* pair = cells.at(place);
-                closing += Sum(pair[cells.far + (READ_LIGHT ? cells.light : 0)]) * weight;
+                const size_t pair = cells.at(place);
+                closing += Sum(cells.get(pair + cells.far + (READ_LIGHT ? cells.light : 0))) * weight;
                 Wedges added = weight * change;
-                pair[cells.near] += added;
-                if (MIDDLE_IS_LIGHT && cells.light) pair[cells.near + cells.light] += added;
+                cells.add(pair + cells.near, added);
+                if (MIDDLE_IS_LIGHT && cells.light) cells.add(pair + cells.near + cells.light, added);
             }
             return closing;
         };
-        return Sweep(Width{}, [cells](Id place) { return cells.at(place); }, visit);
+        return Sweep(Width{}, [cells](Id place) { return cells.table + cells.at(place); }, visit);
     }
 
     // Adds a light path to each end, and sums the tuples that close them.
     auto link_sweep(Side side, Weight change) const {
-        auto* table = graph_.links(side, 0).table;
-        auto visit = [table, change](Entries<Wedges> ends) {
+        const auto cells = graph_.links(side, 0);
+        auto visit = [cells, change](Entries<Wedges> ends) {
             Sum closing = 0;
             for (auto [place, weight] : ends) {
-                closing += Sum(table[place].weight) * weight;
-                table[place].paths += Sum(weight) * change;
+                closing += Sum(cells.table[place].weight) * weight;
+                cells.add(place, Sum(weight) * change);
             }
             return closing;
         };
-        return Sweep(Width{}, [table](Id place) { return table + place; }, visit);
+        return Sweep(Width{}, [table = cells.table](Id place) { return table + place; }, visit);
     }
 
     // Sums the tuples from a heavy vertex to each light end.
@@ -109,7 +109,7 @@ private:
         second.add(u.list->heavy(), from_v.line, 1);
         second.ask();
         Sum closing = first.finish() - echo(v.list->heavy(), before);
-        return closing + second.finish() + Sum(graph_.links(u.toward, u.slot())[v.slot()].paths);
+        return closing + second.finish() + graph_.light_paths(u.toward, u.slot(), v.slot());
     }
 
     // u is light and v heavy. Σ_x R(u,x)·W[x,v] over heavy x; beyond a light x, each y is tested against v.  O(τ²)
@@ -173,7 +173,7 @@ private:
 
     // P[u,v] + the heavy neighbours in common.  O(k)
     Sum triangles_hh(const End& u, const End& v) {
-        return Sum(graph_.links(u.toward, u.slot())[v.slot()].paths) + meet(u, v);
+        return graph_.light_paths(u.toward, u.slot(), v.slot()) + meet(u, v);
     }
 
     // u is light and v heavy: each x is tested against v.  O(τ)

@@ -225,11 +225,13 @@ private:
             Wedges near_all = near_heavy[y] + near_light[y], far_all = far_heavy[y] + far_light[y];
             opposite += Sum(near_all) * far_all;
             all_heavy += Sum(near_heavy[y]) * far_heavy[y];
-            Wedges* pair = cells.at(cells.line.row + y);
-            if (cells.light)
-                pair[cells.near + cells.light] = near_light[y], pair[cells.far + cells.light] = far_light[y];
-            pair[cells.near] = near_all;
-            pair[cells.far] = far_all;
+            const size_t pair = cells.at(cells.line.row + y);
+            if (cells.light) {
+                cells.set(pair + cells.near + cells.light, near_light[y]);
+                cells.set(pair + cells.far + cells.light, far_light[y]);
+            }
+            cells.set(pair + cells.near, near_all);
+            cells.set(pair + cells.far, far_all);
         }
         for (Wedges* row : {near_heavy, near_light, far_heavy, far_light})
             std::fill_n(row, cells.line.owned, Wedges(0));
@@ -246,12 +248,12 @@ private:
         each_list(worker, last, ends, 0, ends.size(), [&](const List<Weight>& list, Value weight) {
             add_below(paths, list.heavy(), cells.line.owned, weight);
         });
-        auto* links = cells.at(cells.line.row);
-        for (Id v = 0; v < cells.line.owned; ++v) links[v] = {std::exchange(paths[v], Sum(0)), 0};
+        const size_t row = cells.line.row;
+        for (Id v = 0; v < cells.line.owned; ++v) cells.set(row + v, std::exchange(paths[v], Sum(0)));
         for (auto [v, weight] : graph_.list(side, graph_.seated[ring_.layer(side)][slot]).heavy()) {
             if (v >= cells.line.owned) break;
-            links[v].weight = weight;
-            if (ring_.length == 4) worker.once += Sum(links[v].paths) * weight;
+            cells.table[row + v].weight = weight;
+            if (ring_.length == 4) worker.once += cells.get(row + v) * weight;
         }
         spend(worker, cells.line.owned);
     }

@@ -6,15 +6,50 @@
 
 namespace ivm {
 
-// The cells of one slot with every other.
+// The cells of one slot with every other. A `Cell` is a `Count`.
+//
+// Nearly all counts are small, and short cells keep twice as many in the cache. So a split cell holds a count from 0
+// to 2^15 - 1 by itself. Of any other it holds the low 15 bits and is negative, and the rest has the same index in a
+// second array, whose pages are otherwise never touched.
 template <class Cell>
 struct Cells {
+    using Value = Cell::Value;
+
     Cell* table;
+    Cell::Rest* rests;
     unsigned spread;
     Line line;
 
-    Cell* at(Id place) const { return table + (size_t(place) << spread); }
-    Cell& operator[](Id other) const { return *at(line[other]); }
+    size_t at(Id place) const { return size_t(place) << spread; }
+    size_t index(Id other) const { return at(line[other]); }
+    Cell& operator[](Id other) const { return table[index(other)]; }
+
+    Value get(size_t index) const {
+        const auto& stored = table[index].stored;
+        if constexpr (Cell::SPLIT)
+            if (stored < 0) [[unlikely]]
+                return Value(rests[index]) << LOW_BITS | (stored & INT16_MAX);
+        return stored;
+    }
+
+    void set(size_t index, Value value) const {
+        if constexpr (Cell::SPLIT)
+            if (value >> LOW_BITS) [[unlikely]] {
+                rests[index] = typename Cell::Rest(value >> LOW_BITS);
+                value |= INT16_MIN;
+            }
+        table[index].stored = decltype(Cell::stored)(value);
+    }
+
+    void add(size_t index, Value change) const {
+        auto& stored = table[index].stored;
+        if constexpr (Cell::SPLIT)
+            if (std::make_unsigned_t<Value>(stored | (stored + change)) > INT16_MAX) [[unlikely]]
+                return set(index, get(index) + change);
+        stored += change;
+    }
+
+    static constexpr int LOW_BITS = 15;
 };
 
 // Cell (i, j) lies in shell max(i, j), and the shells lie end to end. So a new slot only appends, the cells
@@ -28,19 +63,29 @@ public:
     // Each pair has 2^spread cells side by side.
     Table(bool symmetric, unsigned spread) : halve_(symmetric), spread_(spread) {}
 
-    size_t memory_for(size_t slots) const { return size_for(slots) * sizeof(Cell); }
-    void resize(size_t slots) { cells_.resize(size_for(slots)); }
+    // With the rest of every count.
+    size_t memory_for(size_t slots) const { return size_for(slots) * (sizeof(Cell) + rest_size()); }
+    void resize(size_t slots) {
+        cells_.resize(size_for(slots));
+        rests_.resize(size_for(slots) * rest_size());
+    }
 
     // Row `slot`, or that column if `transposed`. The diagonal cell belongs to the row.
     Cells<Cell> cells(Id slot, bool transposed) const {
         const Id shell = slot * (slot + 1) >> halve_, row = !halve_ & !transposed, column = !halve_ & transposed;
-        return {cells_.data(), spread_, {slot, shell + column * (slot + 1), slot + row, row, halve_}};
+        const Line line{slot, shell + column * (slot + 1), slot + row, row, halve_};
+        return {cells_.data(), reinterpret_cast<Cell::Rest*>(rests_.data()), spread_, line};
     }
 
 private:
+    static constexpr size_t rest_size() {
+        if constexpr (Cell::SPLIT) return sizeof(typename Cell::Rest);
+        else return 0;
+    }
     size_t size_for(size_t slots) const { return slots * (slots + 1) >> halve_ << spread_; }
 
     Buffer<Cell> cells_;
+    Bytes rests_;
     unsigned halve_ = 0, spread_ = 0;
 };
 
