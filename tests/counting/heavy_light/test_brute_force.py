@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ivm.counting import heavy_light
 from ivm.counting.heavy_light import HeavyLight, Tuning
-from ivm.counting.protocol import Settings
+from ivm.counting.protocol import Settings, Shape
 from ivm.errors import CountOverflow, InputError
 from tests.counting.heavy_light.oracle import SHAPES, Oracle, columns, name
 
@@ -147,3 +147,43 @@ def absent(oracle):
 
 def overflow(count):
     return [] if -(2**63) <= count < 2**63 else [CountOverflow]
+
+
+@every_shape
+@pytest.mark.parametrize("product", [False, True], ids=["sparse", "product"])
+def test_counts_that_outgrow_their_short_cells_and_shrink_again(shape, product, tune):
+    """Wedges and paths pass 2^15 and 0 both ways, in changes, recounts and blocks, all in the 32-bit form."""
+    shape, rng = replace(shape, signed=True), random.Random(8)
+    weights = (1, 2, 127, 128, 181, 256, -1, -128, -256, 900)
+    for recount in (True, False):
+        tune(threshold=6, moves=1, recount=recount, product=product)
+        counter, oracle = HeavyLight(shape, Settings()), Oracle(shape)
+        for _ in range(2):
+            counter.absorb(*columns(list(tides(oracle, rng, 20 * oracle.relations, weights, loops=False))))
+            for change in tides(oracle, rng, 25, weights, loops=False):
+                assert counter.update(*change) == oracle.count()
+        assert counter.statistics()["bits"] == 32
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("heavy", [(0, 2), (0, 3)], ids=["wedge", "path"])
+def test_the_largest_counts_that_the_32_bit_tables_hold(sign, heavy, tune):
+    tune(threshold=4, recount=True)
+    counter, most = HeavyLight(Shape(signed=True), Settings()), 2**15 - 1
+    spokes = [(layer, 0, key, 1) for layer in heavy for key in range(1, 5)]
+    counter.absorb(*columns([*spokes, (0, 0, 0, sign * most), (1, 0, 0, most), (2, 0, 0, most)]))
+    assert counter.update(3, 0, 0, 1) == sign * most**3
+    assert counter.update(1, 0, 0, -2 * most) == -sign * most**3
+    assert counter.update(3, 0, 0, -1) == 0
+    assert counter.heavy_vertices() == [int(layer in heavy) for layer in range(4)]
+    assert counter.statistics()["bits"] == 32
+
+
+@every_shape
+def test_a_batch_whose_vertices_vanish_or_change_class_after_they_were_looked_up(shape, tune):
+    tune(threshold=4, moves=1)
+    shape = replace(shape, signed=True)
+    counter, oracle = HeavyLight(shape, Settings()), Oracle(shape)
+    played = [(change, oracle.count()) for change in tides(oracle, random.Random(9), 300, loops=False)]
+    changes, counts = zip(*played, strict=True)
+    assert tuple(counter.apply(*columns(changes))) == counts

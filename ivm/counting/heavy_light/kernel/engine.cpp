@@ -43,16 +43,14 @@ public:
     }
 
     void change(int64_t relation, Key left, Key right, Int128 weight) override {
-        lookahead_.single(relation, left, right);
-        make_change(relation, left, right, weight);
+        make_change(relation, left, right, weight, lookahead_.single(relation, left, right));
     }
 
     void run(const Batch& batch, size_t& done, size_t end, int64_t* counts) override {
         constexpr uint64_t WORK_BETWEEN_POLLS = (1 << 23) / Width::BITS;
         for (uint64_t stop = statistics_.work + WORK_BETWEEN_POLLS; done < end && statistics_.work < stop;) {
             size_t i = done;
-            lookahead_.batch(batch, i);
-            make_change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i]);
+            make_change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i], lookahead_.batch(batch, i));
             ++done;
             if (!counts) continue;
             if (!fits<int64_t>(total_.value())) throw Overflow{};
@@ -156,20 +154,21 @@ private:
         return Width::holds(squares);
     }
 
-    void make_change(int64_t relation, Key left, Key right, Int128 weight) {
+    void make_change(int64_t relation, Key left, Key right, Int128 weight, Guess guess) {
         Side side = side_of(relation);
         if (!weight) return;
         if (options_.form == Form::undirected && left == right && !cover_) return change_loop(left, weight);
-        int appeared = change_tuple(side, left, right, weight, true);
+        int appeared = change_tuple(side, left, right, weight, guess, true);
         if (!cover_) return;
         if (left == right) cover_loops_ += appeared;
-        else change_tuple(side, right, left, weight, false);
+        else change_tuple(side, right, left, weight, {}, false);
     }
 
     // Returns 1 if the tuple appeared and -1 if it vanished. The mirror image of a tuple needs no `checks`.
-    int change_tuple(Side side, Key left, Key right, Int128 weight, bool checks) {
+    int change_tuple(Side side, Key left, Key right, Int128 weight, Guess guess, bool checks) {
         const int layer = ring_.layer(side), target = ring_.target(side);
-        const Id u = graph_.intern(layer, left), v = graph_.intern(target, right);
+        if (classes_.in_transit()) guess = {};  // it may name the twin that is hidden
+        const Id u = graph_.intern(layer, left, guess[0]), v = graph_.intern(target, right, guess[1]);
         if (classes_.in_transit()) classes_.claim(side, u, v);
         const Weight before = graph_.take(side, u, v);
         auto settle = [&](Weight held) {

@@ -74,7 +74,9 @@ public:
     }
     bool keeps_light(int layer) const { return layer % 2 || ring.layers == 1; }
 
-    Id intern(int layer, Key key) {
+    // `guess` may be any number.
+    Id intern(int layer, Key key, Id guess) {
+        if (guess < layers[layer].end() && vertex(layer, guess).key == key && vertex(layer, guess).degree) return guess;
         Id id = layers[layer].find(key);
         return id ? id : add_vertex(layer, key);
     }

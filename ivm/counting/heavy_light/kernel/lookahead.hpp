@@ -9,91 +9,145 @@
 
 namespace ivm {
 
+// The ids that a change's two keys probably have.
+using Guess = std::array<Id, 2>;
+
 template <class Width>
 class Lookahead {
 public:
-    explicit Lookahead(const Graph<Width>& graph) : graph_(graph), ring_(graph.ring) {}
+    explicit Lookahead(const Graph<Width>& graph) : graph_(graph), ring_(graph.ring) {
+        for (int relation = 0; relation < ring_.relations; ++relation)
+            for (int end : {0, 1}) {
+                const Side side = end ? ring_.mate(ring_.forward(relation)) : ring_.forward(relation);
+                const Side away = ring_.back(side);
+                ends_[relation][end] = {side, &graph.layers[ring_.layer(side)], &graph.lists[side], &graph.lists[away],
+                                        &graph.lists[ring_.onward(away)]};
+            }
+        for (Hint& hint : hints_) hint.ends = ends_[0];
+    }
 
-    void single(int64_t relation, Key left, Key right) const {
-        Hint hint = buckets(relation, left, right);
+    Guess single(int64_t relation, Key left, Key right) const {
+        Hint hint;
+        buckets(hint, relation, left, right);
         vertices(hint);
         follow_chains(hint);
         lists(hint);
+        return hint.ids;
     }
 
     // Before the change at `now`.
-    void batch(const Batch& batch, size_t now) {
+    Guess batch(const Batch& batch, size_t now) {
         auto hint = [&](size_t ahead) -> Hint& { return hints_[(now + ahead) % hints_.size()]; };
-        if (size_t i = now + 6; i < batch.size) hint(6) = buckets(batch.relation[i], batch.left[i], batch.right[i]);
-        vertices(hint(5));
-        follow_chains(hint(4));
-        lists(hint(3));
-        beyond(hint(2), [](const auto& list) { fetch(&list); });
-        beyond(hint(1), [](const auto& list) { list.ask(); });
+        if (size_t i = now + 7; i < batch.size) buckets(hint(7), batch.relation[i], batch.left[i], batch.right[i]);
+        if (size_t i = now + 32; i < batch.size)
+            for (const int64_t* column : {batch.relation, batch.left, batch.right, batch.weight}) fetch(column + i);
+        vertices(hint(6));
+        follow_chains(hint(5));
+        lists(hint(4));
+        if (ring_.length == 4) {
+            heads_beyond(hint(3));
+            lists_beyond(hint(1));
+        }
+        return hint(0).ids;
     }
 
 private:
+    using Lists = Buffer<List<typename Width::Weight>>;
+
+    // One end of a relation's tuples: its lists toward the other end, away from it, and one step further.
     struct End {
         Side side;
-        Id id;
-        Key key;
+        const Dictionary<typename Graph<Width>::Vertex>* layer;
+        const Lists *toward, *away, *beyond;
     };
-    using Hint = std::array<End, 2>;
 
-    const auto& layer(const End& end) const { return graph_.layers[ring_.layer(end.side)]; }
+    static constexpr size_t MOST_BEYOND = 16;
 
-    Hint buckets(uint64_t relation, Key left, Key right) const {
-        const Side side = ring_.forward(relation < uint64_t(ring_.relations) ? int(relation) : 0);
-        const Hint hint{End{side, NO_VERTEX, left}, End{ring_.mate(side), NO_VERTEX, right}};
-        for (const End& end : hint) fetch(&layer(end).bucket(end.key));
-        return hint;
+    struct Hint {
+        const End* ends;
+        Key keys[2];
+        Guess ids;
+        size_t scanned;  // how many lists the count will scan beyond the light ends, and which
+        struct {
+            Id id, end;
+        } beyond[2 * MOST_BEYOND];
+
+        const auto& vertex(int end) const { return (*ends[end].layer)[ids[end]]; }
+        const auto& toward(int end) const { return (*ends[end].toward)[ids[end]]; }
+        const auto& away(int end) const { return (*ends[end].away)[ids[end]]; }
+    };
+
+    void buckets(Hint& hint, uint64_t relation, Key left, Key right) const {
+        hint.ends = ends_[relation < uint64_t(ring_.relations) ? relation : 0];
+        hint.ids = {};
+        hint.scanned = 0;
+        fetch(&hint.ends[0].layer->bucket(hint.keys[0] = left));
+        fetch(&hint.ends[1].layer->bucket(hint.keys[1] = right));
     }
 
-    void vertices(Hint& hint) const {
-        for (End& end : hint) move_to(end, layer(end).bucket(end.key));
+    static void vertices(Hint& hint) {
+        for (int end : {0, 1}) move_to(hint, end, hint.ends[end].layer->bucket(hint.keys[end]));
     }
-    void follow_chains(Hint& hint) const {
-        for (End& end : hint) move_to(end, layer(end).closer(end.id, end.key));
+    static void follow_chains(Hint& hint) {
+        for (int end : {0, 1}) move_to(hint, end, hint.ends[end].layer->closer(hint.ids[end], hint.keys[end]));
     }
-    void move_to(End& end, Id id) const {
-        end.id = id;
-        fetch(&layer(end)[id].key);
-        fetch(&layer(end)[id].returns);
-        fetch(&graph_.list(end.side, id));
-        fetch(&graph_.list(ring_.back(end.side), id));
+    static void move_to(Hint& hint, int end, Id id) {
+        hint.ids[end] = id;
+        fetch(&hint.vertex(end).key);
+        fetch(&hint.vertex(end).returns);
+        fetch(&hint.toward(end));
+        fetch(&hint.away(end));
     }
 
     void lists(const Hint& hint) const {
-        for (const End& end : hint)
-            for (Side side : {end.side, ring_.back(end.side)}) graph_.list(side, end.id).ask();
-        if (graph_.slots)
-            for (const End& end : hint) graph_.list(ring_.back(end.side), end.id).ask_rest();
-        const auto &u = layer(hint[0])[hint[0].id], &v = layer(hint[1])[hint[1].id];
-        if (u.heavy() && v.heavy()) fetch(&graph_.links(hint[0].side, u.slot())[v.slot()]);
+        for (int end : {0, 1}) {
+            hint.toward(end).ask();
+            hint.away(end).ask();
+        }
+        if (!graph_.slots) return;
+        const auto &u = hint.vertex(0), &v = hint.vertex(1);
+        for (int end : {0, 1}) {
+            hint.away(end).ask_rest();
+            if (!hint.vertex(end).heavy()) hint.toward(end).ask_rest();
+        }
+        if (u.heavy() && v.heavy()) fetch(&graph_.links(hint.ends[0].side, u.slot())[v.slot()]);
         else if (u.heavy() | v.heavy())
-            fetch(graph_.sets[hint[v.heavy()].side][u.seat + v.seat - 1].address(hint[u.heavy()].id));
+            fetch(graph_.sets[hint.ends[v.heavy()].side][u.seat + v.seat - 1].address(hint.ids[u.heavy()]));
     }
 
-    // Visits the lists that a 4-cycle's count will scan, one step beyond the light ends.
-    template <class Visit>
-    void beyond(const Hint& hint, Visit visit) const {
-        constexpr size_t MOST = 16;
-        if (ring_.length == 3) return;
-        auto away = [&](bool end) -> auto& { return graph_.list(ring_.back(hint[end].side), hint[end].id); };
+    // Finds the lists that a 4-cycle's count will scan, one step beyond the light ends.
+    static void heads_beyond(Hint& hint) {
+        size_t count = 0;
         auto each = [&](bool end) {
-            const auto light = away(end).light();
-            const auto* lists = graph_.lists[ring_.onward(ring_.back(hint[end].side))].data();
-            for (auto entry : light.first(std::min(light.size(), MOST))) visit(lists[entry.id]);
+            const auto light = hint.away(end).light();
+            const auto* lists = hint.ends[end].beyond->data();
+            for (auto entry : light.first(std::min(light.size(), MOST_BEYOND))) {
+                fetch(&lists[entry.id]);
+                hint.beyond[count++] = {entry.id, end};
+            }
         };
-        const bool u_heavy = layer(hint[0])[hint[0].id].heavy(), v_heavy = layer(hint[1])[hint[1].id].heavy();
-        if (u_heavy | v_heavy) return each(u_heavy);
-        const bool scanned = away(1).light().size() < away(0).light().size();
-        each(scanned);
-        if (!away(scanned).heavy().empty()) each(!scanned);
+        if (const bool u_heavy = hint.vertex(0).heavy(); u_heavy | hint.vertex(1).heavy()) {
+            each(u_heavy);
+        } else {
+            const bool first = hint.away(1).light().size() < hint.away(0).light().size();
+            each(first);
+            if (!hint.away(first).heavy().empty()) each(!first);
+        }
+        hint.scanned = count;
+    }
+
+    static void lists_beyond(const Hint& hint) {
+        const std::array lists{hint.ends[0].beyond->data(), hint.ends[1].beyond->data()};
+        for (auto [id, end] : std::span(hint.beyond, hint.scanned)) {
+            const auto& list = lists[end][id];
+            list.ask();
+            fetch(list.data() + list.size() / 2);
+        }
     }
 
     const Graph<Width>& graph_;
     const Ring& ring_;
+    End ends_[MAX_LAYERS][2];  // by relation
     std::array<Hint, 8> hints_{};
 };
 
