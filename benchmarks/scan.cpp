@@ -20,12 +20,19 @@ void fetch(const void* address) {
     asm volatile("");  // or GCC drops the calls of a function that only fetches
 }
 
+// Bytes stay in the cache, but only words can be gathered.
+#ifdef __AVX512F__
+using Mark = int32_t;
+#else
+using Mark = uint8_t;
+#endif
+
 struct Scan {
     std::vector<List> out[4], in[4];  // by relation, then by left or right id
-    std::vector<int32_t> marks;
+    std::vector<Mark> marks;
 };
 
-int64_t marked(const List& list, const int32_t* marks) {
+int64_t marked(const List& list, const Mark* marks) {
     const int32_t* ids = list.data();
     size_t i = 0, size = list.size();
     int32_t sum = 0;
@@ -69,7 +76,7 @@ int64_t paths(Scan& scan, int relation, int32_t u, int32_t v) {
     if (reach(*far, *backward, cost) + 2 * near->size() < cost) std::swap(near, far), std::swap(onward, backward);
 
     for (int32_t x : *near) fetch((*onward)[x].data());
-    int32_t* marks = scan.marks.data();
+    Mark* marks = scan.marks.data();
     for (int32_t y : *far) marks[y] = 1;
     int64_t sum = 0;
     for (int32_t x : *near) sum += marked((*onward)[x], marks);
@@ -118,6 +125,8 @@ void scan_apply(Scan* scan, int64_t size, const int32_t* relation, const int32_t
     };
     int64_t total = 0;
     for (int64_t i = 0; i < size; ++i) {
+        if (i + 48 < size)
+            for (const int32_t* column : {relation, left, right, weight}) fetch(column + i + 48);
         each_list(i + 4, [](const List& list) { fetch(&list); });
         each_list(i + 2, [](const List& list) { fetch(list.data()); });
         if (i + 1 < size) {
