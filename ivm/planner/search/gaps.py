@@ -136,12 +136,14 @@ class _Reader:
         """Forms that are each at most factor · node."""
         text, node = self._text(node), bare(node)
         kind = self._types[text].type
+        if kind == "FLOAT":  # it would round the other side too, by far more than a double does
+            return []
         if not roles(text):
             value = self._constants[text]
             if isinstance(value, tuple):
                 return [_Form((), min(factor * end for end in interval_bounds(*value)))]
             return [_Form((), factor * value)] if isinstance(value, Fraction) else []
-        if kind != "FLOAT" and (forms := self._combined(node, kind, factor)):
+        if forms := self._combined(node, kind, factor):
             return list(map(_rounded, forms)) if kind == "DOUBLE" else forms
         if len(roles(text)) > 1:
             return []

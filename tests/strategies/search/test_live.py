@@ -1,6 +1,9 @@
 """The index through rollbacks, restarts, Ctrl-C and too many matches."""
 
+import _thread
+import signal
 import threading
+from functools import partial
 from itertools import pairwise
 from unittest import mock
 
@@ -10,7 +13,6 @@ import pytest
 import ivm
 from ivm import clients
 from ivm.strategies.search import found, live
-from tests.counting.signals import interrupt
 from tests.strategies.harness import some
 from tests.strategies.search.payments import Payments, ring, spelled
 
@@ -105,20 +107,6 @@ def test_groups_take_any_number_of_matches():
         assert sorted(db.execute("FROM w").fetchall()) == [(u, 91**4) for u in range(14)]
 
 
-@pytest.mark.parametrize(
-    "select", ["SELECT count(*) FROM ivm_rings(p, u, v, 12, 12)", f"SELECT count(*) {ring(12)}"]
-)
-def test_ctrl_c_in_a_refresh(select):
-    with ivm.connect() as db:
-        db.execute(COMPLETE.format(1))
-        view = db.create_view("w", select)
-        before = view.value
-        db.execute("INSERT INTO p SELECT a.range, b.range FROM range(1, 40) AS a, range(1, 40) AS b")
-        interrupt(view.refresh)
-        db.execute("DELETE FROM p WHERE u > 0")
-        assert view.value == before
-
-
 @pytest.mark.parametrize("table", some(["p", "'main.p'"], 2))
 def test_a_view_of_rings_follows_renames(table):
     db = Payments(0).db
@@ -163,20 +151,33 @@ def test_a_value_that_only_the_index_would_fail_on_leaves_the_transaction_usable
             db.execute("FROM w").fetchall()
 
 
+@pytest.fixture
+def like_ctrl_c():
+    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGUSR1, previous)
+
+
+@pytest.mark.usefixtures("like_ctrl_c")
+@pytest.mark.parametrize("error", [KeyboardInterrupt, duckdb.InterruptException])
 @pytest.mark.parametrize("rows", ["FROM ivm_rings(p, u, v, 12, 12)", ring(12)], ids=["rings", "join"])
-def test_another_thread_cancels_a_search(rows):
+def test_ctrl_c_or_another_thread_stops_a_search(rows, error):
     with ivm.connect() as db:
         db.execute(COMPLETE.format(1))
         view = db.create_view("w", f"SELECT count(*) {rows}")
+        before, new_index = view.value, live.new_index
+        stop = partial(clients.interrupt, db)
+        if error is KeyboardInterrupt:  # SIGINT itself is ignored in a background job
+            stop = partial(_thread.interrupt_main, signal.SIGUSR1)
+
+        def stopped_soon(*arguments):
+            index = new_index(*arguments)
+            everything = index.everything
+            index.everything = lambda sink: (threading.Timer(0.05, stop).start(), everything(sink))
+            return index
+
         db.execute("INSERT INTO p SELECT a.range, b.range FROM range(1, 40) AS a, range(1, 40) AS b")
-        watch, timers = live._watch, []
-
-        def soon(con, index):
-            watch(con, index)
-            if not timers:
-                timers.append(threading.Timer(0.3, clients.interrupt, [db]))
-                timers[0].start()
-
-        with mock.patch.object(live, "_watch", soon), pytest.raises(duckdb.InterruptException):
+        with mock.patch.object(live, "new_index", stopped_soon), pytest.raises(error):
             view.refresh()
         db.execute("DELETE FROM p WHERE u > 0")
+        assert view.value == before

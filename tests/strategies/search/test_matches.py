@@ -129,6 +129,7 @@ def test_a_span_however_it_is_spelled(time, span):
             "c.t > a.t - INTERVAL 1 HOUR AND c.t > a.t + INTERVAL 1 HOUR",
         ),
         (("TIMESTAMP", MOMENTS[:1] + ENDLESS), "c.t >= a.t + INTERVAL 1 HOUR"),
+        (("INTEGER", ["0", "1", "16777217"]), "c.t - a.t <= 16777216::FLOAT"),
         (("UTINYINT", ["0", "1", "100"]), "c.t::BOOLEAN::INT - a.t::BOOLEAN::INT < 1"),
     ],
 )
