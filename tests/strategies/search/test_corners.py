@@ -28,7 +28,7 @@ def test_conditions_and_sums(select):
     Payments(select, rows=30).check(select, "heavy_light")
 
 
-@pytest.mark.parametrize("key", some(["VARCHAR", "UUID", "BIGINT", "DATE", "DECIMAL(4, 1)", "BLOB"], 3))
+@pytest.mark.parametrize("key", some(["VARCHAR", "UUID", "BIGINT", "DATE", "DECIMAL(4, 1)", "BLOB"], 6))
 def test_keys_that_are_ordered(key):
     select = f"SELECT a.u, count(*) {ring(4)} AND a.u < c.u AND b.u < d.u GROUP BY 1"
     Payments(key, key, rows=25).check(select, "heavy_light", rounds=1)

@@ -41,7 +41,7 @@ SHAPES = [
 ]
 
 
-@pytest.mark.parametrize("select", some(SHAPES, 3), ids=SHAPES.index)
+@pytest.mark.parametrize("select", some(SHAPES, 4), ids=SHAPES.index)
 def test_shapes(select):
     Payments(select, rows=30).check(select)
 
@@ -113,31 +113,31 @@ SPANS = [
 ]
 
 
-@pytest.mark.parametrize(("time", "span"), some(SPANS, 6), ids=lambda v: v if isinstance(v, str) else v[0])
+@pytest.mark.parametrize(("time", "span"), some(SPANS, 11), ids=lambda v: v if isinstance(v, str) else v[0])
 def test_a_span_however_it_is_spelled(time, span):
     select = f"SELECT a.t, b.t, c.t {ring(3)} AND a.t <= b.t AND b.t <= c.t AND {span}"
     assert "within a span" in Payments(span, time=time, rows=30).check(select, rounds=1)["operators"]
 
 
-@pytest.mark.parametrize(
-    ("time", "condition"),
-    [
-        (("INTEGER", ["1", "2", "9", "NULL"]), "greatest(a.t, c.t) - least(a.t, c.t) < 3"),
-        (("DOUBLE", ["0", "1", "9", "'nan'"]), "a.t - c.t > -3 AND a.t - c.t < 3"),
-        (
-            ("TIME", ["'00:30'", "'12:00'", "'23:30'"]),
-            "c.t > a.t - INTERVAL 1 HOUR AND c.t > a.t + INTERVAL 1 HOUR",
-        ),
-        (("TIMESTAMP", MOMENTS[:1] + ENDLESS), "c.t >= a.t + INTERVAL 1 HOUR"),
-        (("INTEGER", ["0", "1", "16777217"]), "c.t - a.t <= 16777216::FLOAT"),
-        (("UTINYINT", ["0", "1", "100"]), "c.t::BOOLEAN::INT - a.t::BOOLEAN::INT < 1"),
-    ],
-)
+NO_SPANS = [
+    (("INTEGER", ["1", "2", "9", "NULL"]), "greatest(a.t, c.t) - least(a.t, c.t) < 3"),
+    (("DOUBLE", ["0", "1", "9", "'nan'"]), "a.t - c.t > -3 AND a.t - c.t < 3"),
+    (
+        ("TIME", ["'00:30'", "'12:00'", "'23:30'"]),
+        "c.t > a.t - INTERVAL 1 HOUR AND c.t > a.t + INTERVAL 1 HOUR",
+    ),
+    (("TIMESTAMP", MOMENTS[:1] + ENDLESS), "c.t >= a.t + INTERVAL 1 HOUR"),
+    (("INTEGER", ["0", "1", "16777217"]), "c.t - a.t <= 16777216::FLOAT"),
+    (("UTINYINT", ["0", "1", "100"]), "c.t::BOOLEAN::INT - a.t::BOOLEAN::INT < 1"),
+]
+
+
+@pytest.mark.parametrize(("time", "condition"), some(NO_SPANS, 3))
 def test_what_only_looks_like_a_span_loses_no_match(time, condition):
     Payments(condition, time=time, rows=25).check(f"SELECT a.t, c.t {ring(3)} AND {condition}", rounds=1)
 
 
-@pytest.mark.parametrize("span", some(["d.t < a.t + 9", "d.t - a.t < 9", "abs(a.t - d.t) / 3 < 3"], 2))
+@pytest.mark.parametrize("span", some(["d.t < a.t + 9", "d.t - a.t < 9", "abs(a.t - d.t) / 3 < 3"][::-1], 3))
 def test_a_late_row_reads_only_its_span(span):
     with ivm.connect() as db:
         db.execute(

@@ -53,7 +53,7 @@ SELECTS = [
 ]
 
 
-@pytest.mark.parametrize("select", some(SELECTS[::-1], 4), ids=SELECTS.index)
+@pytest.mark.parametrize("select", some(SELECTS[::-1], 8), ids=SELECTS.index)
 def test_views(select):
     Payments(select, rows=30).check(select)
 
