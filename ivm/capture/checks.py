@@ -12,6 +12,7 @@ is made only when a cheaper test asks for it:
   DELETE that began before the last such checksum was taken: its mark is below the `fence`.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ivm.storage.layout import ViewLayout
 #: Past this share of a table's rows, the delta query over its entries costs about as much as the SELECT.
 LONG_SHARE = 0.02
 
+_SPELLED_FIELD = re.compile(r"^STRUCT.* (INTERVAL|FLOAT|DOUBLE)[,)]")
 _LOWEST_MARK = "min(CASE WHEN weight <= 0 OR mark = 0 THEN mark END)"
 
 
@@ -99,7 +101,7 @@ def mismatch_sql(layout: ViewLayout, gate: str = "true") -> str:
 def table_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
     """One row: a hash of the sources that is the sum over their rows, and their number of rows."""
     hashes = [
-        f"SELECT {_hash(at, layout.columns(at))} AS h FROM {layout.table(at)} WHERE {gate}"
+        f"SELECT {_hash(layout, at, layout.columns(at))} AS h FROM {layout.table(at)} WHERE {gate}"
         for at in layout.captured
     ]
     every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
@@ -115,13 +117,21 @@ def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
 
 
 def _entry_hash(layout: ViewLayout) -> str:
-    cases = "".join(f" WHEN {at} THEN {_hash(at, layout.slots[at])}" for at in layout.captured)
+    cases = "".join(f" WHEN {at} THEN {_hash(layout, at, layout.slots[at])}" for at in layout.captured)
     return f"CASE source{cases} ELSE 0 END" if cases else "0"
 
 
-def _hash(index: int, columns: Sequence[str]) -> str:
+def _hash(layout: ViewLayout, index: int, names: Sequence[str]) -> str:
+    values = map(_told_apart, names, (column.type for column in layout.sources[index].columns))
     # DuckDB combines the columns' hashes almost linearly, so that sums of them could cancel: hash again.
-    return f"system.main.hash(system.main.hash({', '.join([str(index + 1), *columns])}))"
+    return f"system.main.hash(system.main.hash({', '.join([str(index + 1), *values])}))"
+
+
+def _told_apart(name: str, type_: str) -> str:
+    """DuckDB logs an UPDATE from '1 month' to '30 days' and does not store it. Equal values hash alike."""
+    if type_ in ("FLOAT", "DOUBLE"):
+        return f"{name}, system.main.signbit({name})"
+    return f"CAST({name} AS VARCHAR)" if type_ == "INTERVAL" or _SPELLED_FIELD.search(type_) else name
 
 
 def _repeats(layout: ViewLayout, condition: str) -> str:
