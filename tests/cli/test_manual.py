@@ -12,6 +12,9 @@ def test_the_manual_shows_what_the_commands_print(file, ivm):
     assert len(steps) > (5 if file.name == "cli.md" else 0)
     for command, printed in steps:
         words = shlex.split(command)
+        if words[0] == "cat":
+            ivm.file(printed, words[1])
+            continue
         if words[0] == "printf":
             piped = ivm.file(words[1].replace("\\n", "\n"))
             words = [piped if word == "-" else word for word in words[3:]]

@@ -6,7 +6,7 @@ import duckdb
 
 import ivm
 from ivm.strategies import staged
-from tests.strategies.harness import answer, assert_same
+from tests.strategies.harness import LONG, answer, assert_same
 
 SCHEMA = """
     CREATE TABLE r(a INT, b INT, x DECIMAL(6,2), s VARCHAR);
@@ -71,7 +71,7 @@ def check(db, rng, select, rounds=3, ordered=False):
     tables = [table.name for table in view._record().tables] or ["r"]
     for step in range(rounds + 1):
         expected = answer(db.duckdb, f"FROM ({select})")  # as in any view, a repeated name gets a number
-        if step == 1:
+        if step == 1 and (LONG or len(select) % 3 == 0):  # with changes pending, this runs the SELECT
             assert_same(answer(db.duckdb, "FROM v"), expected, ordered)
         assert_same((*expected[:2], db.execute("FROM v").fetchall()), expected, ordered)
         if step == rounds:
