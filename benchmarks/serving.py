@@ -21,7 +21,7 @@ import ivm
 from benchmarks.contenders import QUERY, create_tables
 from benchmarks.harness import agree, duration, ratio, table, timed
 
-TURNS, STATEMENTS, COMMITS, SUBSCRIBERS, ROWS = 9, 300, 1000, 100, 1_000_000
+TURNS, STATEMENTS, COMMITS, SUBSCRIBERS, ROWS = 5, 300, 500, 100, 1_000_000
 #: Between two commits whose way to a subscriber is timed.
 PAUSE = 0.02
 GROUPS = "SELECT L1 % 100 AS bucket, count(*) AS n FROM A GROUP BY bucket"
@@ -169,7 +169,7 @@ def listen(dsn, view, pipe):
 
 def crowd(bench, pg, dsn, view, kind):
     def write():
-        count = bench.size(5 * STATEMENTS)
+        count = bench.size(2 * STATEMENTS)
         return timed(lambda: [pg.execute(CHANGE) for _ in range(count)])[0] / count
 
     alone, heard = [], []

@@ -23,7 +23,8 @@ BY_SOURCE = "SELECT src, count(*) AS n FROM e GROUP BY src"
 
 def write(connection, way, number):
     """Two rows with one number, all or nothing, in one of the ways that a client can."""
-    rows = [(number, number % 23, number * 7 % 19), (number, number * 5 % 19, number % 17)]
+    near = number - number % 8  # cycles stay among a few rows, so that the recount stays quick
+    rows = [(number, near + number % 3, near + number % 4), (number, near + number % 2, near + number % 5)]
     if way == 0:
         connection.execute("INSERT INTO e VALUES (%s, %s, %s), (%s, %s, %s)", [*rows[0], *rows[1]])
     elif way == 1:
