@@ -9,6 +9,7 @@ import time
 from collections import Counter
 
 import ivm
+from tests.sources.postgres.slow import slow
 from tests.sources.waiting import until
 
 KILLS = int(os.environ.get("IVM_KILLS", 100 if os.environ.get("IVM_LONG_TESTS") else 2))
@@ -43,6 +44,7 @@ with clients.running_sources(db):
 """
 
 
+@slow
 def test_the_tables_end_equal_to_the_servers_and_the_views_to_their_select_there(pg, path):
     cluster, rng = pg.cluster, random.Random(0)
     pgbench = cluster.programs / "pgbench"

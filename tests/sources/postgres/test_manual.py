@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 from tests.pages import ROOT, blocks
+from tests.sources.postgres.slow import slow
 
 
 def test_the_page(db, pg):
@@ -18,6 +19,7 @@ def test_the_page(db, pg):
     assert db.execute(before + pg.dsn + after).execute("FROM paid").fetchall() == [("a", 5)]
 
 
+@slow
 def test_the_program(pg):
     command = [sys.executable, ROOT / "examples/postgres_rings.py", pg.dsn]
     printed = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
