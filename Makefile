@@ -1,5 +1,6 @@
 PYTHON ?= python3
-WORKERS ?= 2
+# More than the cores of a small machine, since many tests wait for a process of their own.
+WORKERS ?= 3
 BIN := .venv/bin
 KERNEL := CMakeLists.txt $(wildcard ivm/counting/native/* ivm/counting/*/kernel/*)
 
