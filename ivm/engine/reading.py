@@ -71,7 +71,7 @@ def read(session: Session, record: Record) -> Reading | None:
 
 def moves(session: Session, record: Record) -> bool:
     """Whether a view, or one below it, reads the clock."""
-    maintainers = map(session.maintainer, [*session.directory.below(record), record])
+    maintainers = [*session.below(record), session.maintainer(record)]
     return any(maintainer.plan.moves for maintainer in maintainers if maintainer)
 
 

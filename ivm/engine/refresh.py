@@ -67,12 +67,13 @@ def refresh(
             return reading
 
 
-def tell_quickly(con: DuckDBPyConnection, health: HealthCheck, step: Step) -> bool:
+def tell_quickly(
+    con: DuckDBPyConnection, health: HealthCheck, maintainer: Maintainer, audiences: Sequence[Audience]
+) -> bool:
     """Give listeners a counter's value without storing it. False if that takes a refresh after all."""
-    maintainer = step.maintainer
     with maintainer.strategy(), suppress(duckdb.CatalogException, *BAD_VALUE):
         if (found := maintainer.read_quickly(con)) and health.is_healthy(maintainer.record):
-            for audience in step.audiences:
+            for audience in audiences:
                 if audience.heard != found[0]:
                     _tell(audience, maintainer, _NO_EPOCH, found[0], audience.catch_up(con, found[0]))
             return True

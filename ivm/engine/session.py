@@ -272,13 +272,12 @@ class Session:
 
     def tell_quickly(self, record: Record) -> bool:
         """Bring a view's listeners up to date without a write, if its counter can."""
-        if (maintainer := self.engine.maintainers.get(record.key)) is None or self.engine.errors.get(
-            record.key
-        ):
+        maintainer = self.engine.maintainers.get(record.key)
+        if maintainer is None or self.engine.errors.get(record.key):
             return False
-        step = Step(maintainer, self.engine.audiences(record.name), [])
-        is_told = tell_quickly(self.background.con, self.background.health, step)
-        for audience in step.audiences:
+        audiences = self.engine.audiences(record.name)
+        is_told = tell_quickly(self.background.con, self.background.health, maintainer, audiences)
+        for audience in audiences:
             audience.deliver()
         return is_told
 
