@@ -1,60 +1,86 @@
 """One change, with the count after each, against the native scan and DuckDB's delta query."""
 
+from unittest import mock
+
 from benchmarks.contenders import NativeScan, duckdb_deltas, duckdb_tables, loaded
 from benchmarks.harness import agree, duration, geometric_mean, ratio, table, take_turns
 from benchmarks.workloads import SKEWED
+from ivm.counting import heavy_light
+from ivm.counting.cores import cores
 
 DELTA_QUERIES = 200
+#: The numbers of keys for which the scan may keep rows of bits.
+CORES = (0, 1024, 2048, 4096)
 
 
 def run(bench):
     times = {workload.name: measure(workload, bench) for workload in bench.workloads()}
-    rows = [
-        [
-            name,
-            *map(duration, (t["apply"], t["insert"], t["native scan"])),
-            ratio(t["native scan"] / t["apply"]),
-            duration(t["delta query"]),
-            ratio(t["delta query"] / t["apply"]),
-        ]
-        for name, t in times.items()
-    ]
-    scan, delta = (
-        ratio(geometric_mean(t[other] / t["apply"] for name, t in times.items() if name in SKEWED))
-        for other in ("native scan", "delta query")
-    )
-    rows.append(["**geometric mean, real graphs and Zipf**", "", "", "", f"**{scan}**", "", f"**{delta}**"])
     draw(bench, times)
-    header = [
-        "workload",
-        "`apply`",
-        "`insert`, `delete`",
-        "native scan",
-        "÷ `apply`",
-        "delta query",
-        "÷ `apply`",
+    ours = {"apply": "`apply`", "insert": "`insert`, `delete`"}
+    others = {"lists": "scan of lists", "native scan": "best scan", "delta query": "delta query"}
+    tables = [compare("one thread", times, ours, others)]
+    if cores() > 1:
+        tables.append(compare("two threads", times, {"apply 2": "`apply`"}, {"scan 2": "best scan"}))
+    return "\n\n".join(tables)
+
+
+def compare(title, times, ours, others):
+    """A table of times, in which each of the others is also divided by the first of ours."""
+    base, rows = next(iter(ours)), []
+    for name, t in times.items():
+        against = [f"{duration(t[other])} ({ratio(t[other] / t[base])})" for other in others]
+        rows.append([name, *(duration(t[own]) for own in ours), *against])
+    means = [geometric_mean(t[other] / t[base] for n, t in times.items() if n in SKEWED) for other in others]
+    last = [
+        "**geometric mean, real graphs and Zipf**",
+        *[""] * len(ours),
+        *(f"**{ratio(m)}**" for m in means),
     ]
-    return table(header, rows)
+    return table([title, *ours.values(), *others.values()], [*rows, last])
 
 
 def measure(workload, bench):
-    batched, single, scan = loaded(workload), loaded(workload), NativeScan(workload)
-    start, streams = batched.count, (workload.changes, workload.undo)
-    times, counts = take_turns(
-        {
-            "apply": (lambda stream: batched.apply(*stream), streams),
-            "insert": (one_by_one, [calls(single, stream) for stream in streams]),
-            "native scan": (scan.apply, [scan.prepare(stream) for stream in streams]),
+    streams, core = (workload.changes, workload.undo), best_core(workload)
+    single = loaded(workload)
+    start = single.count
+    contenders = {
+        "apply": counter_on(workload, threads=1),
+        "insert": (one_by_one, [calls(single, stream) for stream in streams]),
+        "lists": scan_on(workload, start),
+    }
+    if core:
+        contenders["bits"] = scan_on(workload, start, core)
+    if cores() > 1:
+        contenders |= {
+            "apply 2": counter_on(workload, threads=2),
+            "scan 2": scan_on(workload, start, core, 2),
         }
-    )
-    agree(workload.name, apply=counts["apply"], insert=counts["insert"], scan=start + counts["native scan"])
+    times, counts = take_turns(contenders)
+    agree(workload.name, **counts)
     sample = workload.changes[:, : bench.size(DELTA_QUERIES)]
     with duckdb_tables(workload.tuples) as connection:
         delta, moved = duckdb_deltas(connection, sample)
     agree(workload.name, apply=counts["apply"][: len(moved)], delta=start + moved)
-    return {name: seconds / workload.changes.shape[1] for name, seconds in times.items()} | {
-        "delta query": delta
-    }
+    times["native scan"] = min(times["lists"], times.get("bits", times["lists"]))
+    each = {name: seconds / workload.changes.shape[1] for name, seconds in times.items()}
+    return each | {"delta query": delta}
+
+
+def counter_on(workload, threads):
+    with mock.patch.object(heavy_light, "TUNING", heavy_light.Tuning(threads=threads)):
+        counter = loaded(workload)
+    return lambda stream: counter.apply(*stream), (workload.changes, workload.undo)
+
+
+def scan_on(workload, start, core=0, threads=1, changes=None):
+    scan = NativeScan(workload, core, threads)
+    streams = workload.changes[:, :changes], workload.undo[:, -(changes or 0) :]
+    return lambda stream: start + scan.apply(stream), [scan.prepare(stream) for stream in streams]
+
+
+def best_core(workload):
+    times, _ = take_turns({core: scan_on(workload, 0, core, changes=2000) for core in CORES}, passes=3)
+    return min(times, key=times.get)
 
 
 def calls(counter, stream):

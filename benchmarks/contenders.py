@@ -117,25 +117,40 @@ def scipy_count(tuples):
 
 
 class NativeScan:
-    """scan.cpp on a workload. Keys become dense ids here, outside what is timed."""
+    """scan.cpp on a workload, with rows of bits for `core` keys. Keys get ids here, outside what is timed."""
 
-    def __init__(self, workload):
-        keys = np.unique(np.hstack([workload.tuples[1:3], workload.changes[1:3]]))
-        self._keys, self._library = keys, _scan_library()
-        tuples = self.prepare(workload.tuples)
-        self._scan = ctypes.c_void_p(self._library.scan_new(*arguments(len(keys), tuples.shape[1], *tuples)))
-        weakref.finalize(self, self._library.scan_free, self._scan)
+    def __init__(self, workload, core=0, threads=1):
+        ends = np.hstack([workload.tuples[1:3], workload.changes[1:3]])
+        self._keys, degrees = np.unique(ends, return_counts=True)
+        self._ids = np.argsort(np.argsort(-degrees, kind="stable"))
+        self._library, self._copies, tuples = _scan_library(), [], self.prepare(workload.tuples)
+        for _ in range(threads):
+            scan = self._library.scan_new(*arguments(len(self._keys), core, tuples.shape[1], *tuples))
+            self._copies.append(ctypes.c_void_p(scan))
+            weakref.finalize(self, self._library.scan_free, self._copies[-1])
 
     def prepare(self, rows):
         rows = rows.copy()
-        rows[1:3] = np.searchsorted(self._keys, rows[1:3])
+        rows[1:3] = self._ids[np.searchsorted(self._keys, rows[1:3])]
         return np.ascontiguousarray(rows, dtype=np.int32)
 
     def apply(self, prepared):
         """How far the count has moved after each change."""
-        moved = np.empty(prepared.shape[1], dtype=np.int64)
-        self._library.scan_apply(self._scan, *arguments(len(moved), *prepared, moved))
-        return moved
+        threads, size = len(self._copies), prepared.shape[1]
+        steps = np.zeros((threads, size // threads + 1), dtype=np.int64)
+
+        def work(index):
+            self._library.scan_apply(
+                self._copies[index], *arguments(index, threads, size, *prepared, steps[index])
+            )
+
+        others = [threading.Thread(target=work, args=(index,)) for index in range(1, threads)]
+        for other in others:
+            other.start()
+        work(0)
+        for other in others:
+            other.join()
+        return np.cumsum(steps.T)[:size]
 
 
 def _scan_library():

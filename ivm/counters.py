@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from ivm.counting.arguments import as_columns, as_key
 from ivm.counting.heavy_light import HeavyLight
 from ivm.counting.names import Names
-from ivm.counting.protocol import Counter, Ints, Shape
+from ivm.counting.protocol import Counter, Ints, Settings, Shape
 from ivm.counting.registry import check_settings, make_counter, resolve
 from ivm.counting.simple_graph import SimpleGraph
 from ivm.errors import Error, InputError
@@ -167,15 +168,7 @@ class LayeredCounter(_Counting):
         cluster: Any = None,
         shards: str | None = None,
     ) -> None:
-        options = {
-            "memory_limit": memory_limit,
-            "omega": omega,
-            "epsilon": epsilon,
-            "phase_exponent": phase_exponent,
-            "thresholds": thresholds,
-            "multiplication": multiplication,
-            "strassen_cutoff": strassen_cutoff,
-        }
+        options = _options(locals())
         settings = check_settings(algorithm, **options)
         self._algorithm = resolve(algorithm)
         if cluster is None and shards is None:
@@ -255,15 +248,7 @@ class GraphCounter(_Counting):
     ) -> None:
         if not isinstance(pattern, str) or pattern not in _PATTERNS:
             raise InputError(f"there is no pattern {pattern!r}; use one of {', '.join(_PATTERNS)}")
-        options = {
-            "memory_limit": memory_limit,
-            "omega": omega,
-            "epsilon": epsilon,
-            "phase_exponent": phase_exponent,
-            "thresholds": thresholds,
-            "multiplication": multiplication,
-            "strassen_cutoff": strassen_cutoff,
-        }
+        options = _options(locals())
         settings = check_settings(algorithm, **options)
         shape, self._walks = _PATTERNS[pattern]
         self._pattern = pattern
@@ -330,6 +315,11 @@ class GraphCounter(_Counting):
 
     def __repr__(self) -> str:
         return self._described("edge", self._pattern)
+
+
+def _options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a counter's arguments that tune its algorithm."""
+    return {field.name: arguments[field.name] for field in fields(Settings)}
 
 
 def _per_vertex(pattern: str, algorithm: str) -> "PerVertex":

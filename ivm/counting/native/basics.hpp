@@ -28,6 +28,12 @@ inline void fetch(const void* address) {
 // condition ? yes : no, for a condition that is a coin toss. The compiler cannot turn it back into a branch.
 template <class Bits>
 Bits choose(bool condition, Bits yes, Bits no) {
+#ifdef __x86_64__
+    if constexpr (sizeof(Bits) >= 4) {
+        asm("test %1, %1; cmovnz %2, %0" : "+r"(no) : "r"(condition), "r"(yes) : "cc");
+        return no;
+    }
+#endif
     Bits mask = -Bits(condition);
     asm("" : "+r"(mask));
     return no ^ ((no ^ yes) & mask);

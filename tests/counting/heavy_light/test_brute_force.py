@@ -187,3 +187,45 @@ def test_a_batch_whose_vertices_vanish_or_change_class_after_they_were_looked_up
     played = [(change, oracle.count()) for change in tides(oracle, random.Random(9), 300, loops=False)]
     changes, counts = zip(*played, strict=True)
     assert tuple(counter.apply(*columns(changes))) == counts
+
+
+@pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape.length == 4], ids=name)
+def test_a_second_thread_takes_the_tables_of_pairs(shape, tune):
+    """Through changes of class, tables that grow and shrink, and a bad change after the first hundreds."""
+    tune(threshold=4, moves=1, threads=2)
+    counter, oracle = HeavyLight(shape, Settings()), Oracle(shape)
+    played = [(change, oracle.count()) for change in tides(oracle, random.Random(10), 400, (1, 1, 200))]
+    changes, counts = zip(*played, strict=True)
+    assert tuple(counter.apply(*columns(changes[:60]))) == counts[:60]
+    with pytest.raises(InputError):
+        counter.apply(*columns([*changes[60:], (0, 99, 98, -1)]))
+    assert counter.count == counts[59]
+    assert tuple(counter.apply(*columns(changes[60:]))) == counts[60:]
+    assert counter.statistics()["relayed"] >= 340
+
+
+def test_the_part_of_the_count_that_the_first_thread_has_cannot_wrap(tune):
+    """With each delete the first thread takes away walks that the second adds. The sanitizers see a wrap."""
+    tune(threshold=1, recount=True, threads=2)
+    shape, large = Shape(form="undirected"), 2**14 - 1
+    counter, oracle = HeavyLight(shape, Settings()), Oracle(shape)
+    held, turn = [(0, 0, 1, large), (0, 2, 3, 1)], [(0, 1, 2, large), (0, 1, 2, -large)]
+    counter.absorb(*columns(held))
+    counts = [(oracle.update(*change), oracle.count())[1] for change in held + turn][2:]
+    assert counter.apply(*columns(turn * 50)).tolist() == counts * 50
+    assert (counter.statistics()["bits"], counter.statistics()["relayed"]) == (32, 100)
+
+
+@every_shape
+@pytest.mark.parametrize("weight", [1, 30])
+def test_large_weights_get_tables_with_both_halves_of_a_count_together(shape, weight, tune):
+    for recount in (True, False):
+        tune(threshold=4, recount=recount)
+        counter, oracle, rng = HeavyLight(shape, Settings()), Oracle(shape), random.Random(11)
+        changes = [(r, u, v, weight) for r in range(oracle.relations) for u in (0, 1) for v in range(6, 12)]
+        for change in changes:
+            oracle.update(*change)
+        counter.absorb(*columns(changes))
+        assert counter.statistics()["joined_tables"] == (weight > 1)
+        for change in tides(oracle, rng, 40, (1, 300), loops=False):
+            assert counter.update(*change) == oracle.count()

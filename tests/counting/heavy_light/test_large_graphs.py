@@ -121,3 +121,28 @@ def test_733_days_of_the_internet():
     for pattern, column in (("4-cycle", "four_cycles"), ("triangle", "triangles")):
         counts = GraphCounter(pattern).apply(changes["src"], changes["dst"], weight)
         assert counts[days["last_seq"].to_numpy() - 1].tolist() == days[column].to_pylist()
+
+
+@pytest.mark.parametrize(("keys", "relayed"), [(250, True), (20_000, False)], ids=["dense", "sparse"])
+def test_a_second_thread_joins_only_where_changes_are_long_and_adds_no_work(keys, relayed, tune):
+    tuples, seen = random_tuples(Shape(), 100_000, keys, 1, seed=15), []
+    for threads in (1, 2):
+        tune(threads=threads)
+        counter = HeavyLight(Shape(), Settings())
+        counter.absorb(*tuples[:, :90_000])
+        before = counter.work
+        seen.append((counter.apply(*tuples[:, 90_000:]).tolist(), counter.work - before))
+        assert bool(counter.statistics()["relayed"]) == (relayed and threads == 2)
+    assert seen[0] == seen[1]
+    assert counter.count == recount(Shape(), *tuples)
+
+
+@pytest.mark.parametrize("degree", [1, 4, 5, 8, 9, 16, 17])
+def test_a_lone_cycle_is_found_at_any_place_of_short_lists(degree, tune, each_vector_unit):
+    tune(threshold=1000)
+    for place in (place for _ in each_vector_unit for place in range(degree)):
+        counter = HeavyLight(Shape(), Settings())
+        tuples = [(3, 0, 0), *((1, 0, y) for y in range(degree))]
+        tuples += [(2, place if y == place else 100 + y, 0) for y in range(degree)]
+        counter.apply(*np.array(tuples).T.copy(), np.ones(len(tuples), np.int64))
+        assert (counter.paths(0, 0, 0), counter.update(2, place, 0, -1), counter.paths(0, 0, 0)) == (1, 0, 0)

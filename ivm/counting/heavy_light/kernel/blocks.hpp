@@ -148,7 +148,7 @@ private:
             const float* gains = &gains_[end][row * columns];
             for (Id y = 0; y < columns; ++y) {
                 const Wedges gain = int32_t(gains[y]);
-                const size_t pair = cells.index(y);
+                const size_t pair = cells.line[y];
                 cycles += Sum(cells.get(pair + cells.far + cells.light)) * gain;
                 cells.add(pair + cells.near, gain);
             }

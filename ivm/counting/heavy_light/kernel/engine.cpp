@@ -47,15 +47,9 @@ public:
     }
 
     void run(const Batch& batch, size_t& done, size_t end, int64_t* counts) override {
-        constexpr uint64_t WORK_BETWEEN_POLLS = (1 << 23) / Width::BITS;
-        for (uint64_t stop = statistics_.work + WORK_BETWEEN_POLLS; done < end && statistics_.work < stop;) {
-            size_t i = done;
-            make_change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i], lookahead_.batch(batch, i));
-            ++done;
-            if (!counts) continue;
-            if (!fits<int64_t>(total_.value())) throw Overflow{};
-            counts[i] = int64_t(Int128(total_.value()));
-        }
+        const size_t first = done, work = statistics_.work;
+        if (!run_relayed(batch, done, end, counts)) run_until(WORK_BETWEEN_POLLS, batch, done, end, counts);
+        if (done > first) pace_ = (statistics_.work - work) / (done - first);
     }
 
     bool multiply(const Batch& batch, Changes& made, Changes& rest) override {
@@ -109,10 +103,12 @@ public:
         census.tuples = tuples();
         census.memory =
             sizeof(*this) + graph_.memory() + extra_.size() * MAP_NODE + extra_.bucket_count() * sizeof(void*);
+        if (relay_) census.memory += relay_->memory();
         census.table_memory = graph_.table_memory_for(graph_.slots);
         census.threshold = classes_.promote_at();
         census.slots = graph_.slots;
         census.slot_limit = graph_.slot_limit;
+        census.joined_tables = graph_.joined_tables;
         census.bits = Width::BITS;
         for (int layer = 0; layer < ring_.layers; ++layer) {
             census.vertices += graph_.layers[layer].size();
@@ -138,6 +134,60 @@ public:
     }
 
 private:
+    static constexpr uint64_t WORK_BETWEEN_POLLS = (1 << 23) / Width::BITS;
+
+    void run_until(uint64_t work, const Batch& batch, size_t& done, size_t end, int64_t* counts) {
+        for (const uint64_t stop = statistics_.work + work; done < end && statistics_.work < stop;) {
+            const size_t i = done;
+            make_change(batch.relation[i], batch.left[i], batch.right[i], batch.weight[i], lookahead_.batch(batch, i));
+            ++done;
+            if (!counts) continue;
+            if (!fits<int64_t>(total_.value())) throw Overflow{};
+            counts[i] = int64_t(Int128(total_.value()));
+            if (!paths_.relay) continue;
+            // Without the gains that are still to come, the total has no bound of its own.
+            if (++relayed_; counts[i] >> 60 != counts[i] >> 63) return;
+        }
+    }
+
+    // As `run`, with a second thread. Returns false, and does nothing, unless that would pay.
+    bool run_relayed(const Batch& batch, size_t& done, size_t end, int64_t* counts) {
+        if constexpr (Width::RELAYS) {
+            constexpr size_t FEWEST_CHANGES = 512, SLOWEST_PACE = 100, CELLS = 1 << 13, FORCED_CELLS = 32;
+            const bool pays = options_.threshold || (end - done >= FEWEST_CHANGES && pace_ >= SLOWEST_PACE);
+            if (!pays || !counts || options_.threads < 2 || ring_.length != 4 || !graph_.slots) return false;
+            try {
+                if (!relay_) relay_ = std::make_unique<Relay<Width>>(options_.threshold ? FORCED_CELLS : CELLS);
+            } catch (const std::bad_alloc&) {
+                return false;
+            }
+            graph_.before_resize = [relay = relay_.get()] { relay->drain(); };
+            paths_.relay = relay_.get();
+            relayed_ = 0;
+            auto settle = [&, first = done] {
+                std::exchange(paths_.relay, nullptr)->stop();
+                Sum gained = 0;
+                for (size_t i = first; i < done; ++i) counts[i] += gained += relay_->take_gain(i - first);
+                total_.add(gained);
+                statistics_.relayed += done - first;
+            };
+            try {
+                run_until(8 * WORK_BETWEEN_POLLS, batch, done, std::min(end, done + relay_->MOST_CHANGES), counts);
+            } catch (...) {
+                settle();
+                throw;
+            }
+            settle();
+        }
+        return Width::RELAYS;
+    }
+
+    // What the relay's next updates sum counts for the change at hand, as if that were of this size.
+    void credit(Weight step) {
+        if constexpr (Width::RELAYS)
+            if (paths_.relay) paths_.relay->credit(relayed_, Sum(step) * total_.symmetry());
+    }
+
     unsigned threads_for(size_t rows) const {
         constexpr size_t WORTH_THREADS = 20'000;
         return rows < WORTH_THREADS && !options_.threshold ? 1 : options_.threads;
@@ -194,8 +244,10 @@ private:
 
         const Weight after = Weight(wanted);
         if (after != before) {
+            credit(after - before);
             Sum closing = paths_.close(side, u, v, before, after - before);
             if (classes_.in_transit()) closing += classes_.missed(side, u, v);
+            credit(0);
             total_.change(side, u, v, before, after, closing);
         } else {
             ++statistics_.work;
@@ -242,8 +294,11 @@ private:
     Classes<Width> classes_;
     ExtraWeights extra_;
     Total<Width> total_;
-    Squares squares_{};
+    Squares& squares_ = graph_.squares;
     size_t cover_loops_ = 0;
+    std::unique_ptr<Relay<Width>> relay_;
+    size_t relayed_ = 0;  // changes since the relay was set
+    uint64_t pace_ = 0;   // the work of a change in the last run
 };
 
 }  // namespace

@@ -45,12 +45,13 @@ struct Statistics {
     uint64_t work = 0, multiplication_work = 0;
     uint64_t heavy_heavy = 0, heavy_light = 0, light_light = 0;
     uint64_t promotions = 0, demotions = 0, evictions = 0, changes_in_transit = 0, rethresholds = 0;
-    uint64_t recounts = 0, products = 0, blocks = 0, widenings = 0;
+    uint64_t recounts = 0, products = 0, blocks = 0, widenings = 0, relayed = 0;
 };
 
 struct Census {
     size_t tuples = 0, vertices = 0, ids = 0, memory = 0, table_memory = 0;
     size_t threshold = 0, slots = 0, slot_limit = 0, bits = 0;
+    bool joined_tables = false;
     std::vector<size_t> heavy;  // by layer
 };
 

@@ -1,6 +1,7 @@
 // The tuples, kept by class of their ends, and the tables over pairs of heavy vertices.
 #pragma once
 
+#include <numeric>
 #include <set>
 
 #include "native/dictionary.hpp"
@@ -47,7 +48,7 @@ public:
             for (int i = 0; i < std::min(ring.layers, 2); ++i)
                 pair_tables_.emplace_back(!ring.layered, ring.layered + keeps_light(i));
         for (size_t step = 1 << 15; step; step /= 2)
-            if (table_memory_for(slot_limit + step) <= memory_limit) slot_limit += step;
+            if (table_memory_for(slot_limit + step) <= memory_limit && can_index(slot_limit + step)) slot_limit += step;
         for (int layer = 0; layer < ring.layers; ++layer) make_room(layer);
     }
     Graph(const Graph&) = delete;
@@ -64,7 +65,7 @@ public:
     }
     Width::Sum light_paths(Side side, Id slot, Id other) const {
         const Cells<Link> cells = links(side, slot);
-        return cells.get(cells.index(other));
+        return cells.get(cells.line[other]);
     }
     PairCells pairs(Side side, Id slot) const {
         int layer = ring.layer(side);
@@ -111,8 +112,11 @@ public:
     void resize_layer(int layer, size_t count) {
         seated[layer].resize(count);
         for (Side side : {ring.forward(layer), ring.back(ring.forward(layer))}) sets[side].resize(count);
-        slots = 0;
-        for (const auto& ids : seated) slots = std::max(slots, ids.size());
+        size_t most = 0;
+        for (const auto& ids : seated) most = std::max(most, ids.size());
+        if (most == slots) return;
+        if (before_resize) before_resize();
+        if (!std::exchange(slots, most)) choose_layout();
         for (auto& table : link_tables_) table.resize(slots);
         for (auto& table : pair_tables_) table.resize(slots);
         slot_marks.resize(slots);
@@ -198,9 +202,26 @@ public:
     std::array<Buffer<Id>, MAX_LAYERS> seated;                      // by slot
     Buffer<Weight> marks, slot_marks;                               // all zero between changes
     Histogram degrees;
+    Squares squares{};
+    std::function<void()> before_resize;  // of the tables
     size_t tuples = 0, most_tuples = 0, slots = 0, slot_limit = 0, list_memory = 0;
+    bool joined_tables = false;
 
 private:
+    bool can_index(size_t count) const {
+        auto can = [count](const auto& table) { return table.can_index(count); };
+        return std::ranges::all_of(link_tables_, can) && std::ranges::all_of(pair_tables_, can);
+    }
+
+    // With weights of about 20 and more, a few dozen wedges outgrow a short cell.
+    void choose_layout() {
+        constexpr double LARGE_SQUARE = 400;
+        const bool joined = std::reduce(squares.begin(), squares.end()) >= LARGE_SQUARE * double(tuples);
+        for (auto& table : link_tables_) table.set_joined(joined);
+        for (auto& table : pair_tables_) table.set_joined(joined);
+        joined_tables = joined && Link::SPLIT;
+    }
+
     Weight take_end(Side side, Id u, const Vertex& from, Id v, const Vertex& to) {
         if (from.heavy() && !to.heavy()) return sets[side][from.slot()].take(v);
         return list(side, u).take(to.heavy(), to.heavy() ? to.slot() : v, list_memory);

@@ -130,12 +130,14 @@ nb::dict statistics(Counter& counter) {
              {"products", seen.products},
              {"blocks", seen.blocks},
              {"widenings", seen.widenings},
+             {"relayed", seen.relayed},
              {"vertices", census.vertices},
              {"ids", census.ids},
              {"table_memory", census.table_memory},
              {"threshold", census.threshold},
              {"slots", census.slots},
              {"slot_limit", census.slot_limit},
+             {"joined_tables", census.joined_tables},
              {"bits", census.bits},
              {"largest_light_degree", counter.engine().largest_light_degree()}})
         all[name] = value;

@@ -27,10 +27,11 @@ public:
     Entries<Weight> heavy() const { return {data(), heavy_}; }
     Entries<Weight> light() const { return {data() + heavy_, size_ - heavy_}; }
 
-    // Asks for both ends of the list, which for most lists is all of it.
+    // Asks for both ends of the list, which for most lists is all of it. Vector loops take four entries at a time.
     void ask() const {
-        fetch(data());
-        fetch(data() + size_ - (size_ != 0));
+        const Item* items = data();
+        fetch(items);
+        fetch(items + ((size_ - (size_ != 0)) | 3));
     }
 
     // Asks for the rest of a long list, or for enough of it that the processor goes on by itself.

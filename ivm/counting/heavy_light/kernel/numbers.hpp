@@ -93,6 +93,7 @@ struct Narrow {
         int16_t weight;
     };
     static constexpr int BITS = 32;
+    static constexpr bool RELAYS = true;  // whether a second thread may take the table of pairs
 
     // Weights stay below 2^15, wedges below 2^30, 3-paths below 2^45 and the count below 2^60.
     static bool holds(const Squares& squares) { return std::ranges::max(squares) < 0x1p30; }
@@ -107,6 +108,7 @@ struct Wide {
         Weight weight;
     };
     static constexpr int BITS = 128;
+    static constexpr bool RELAYS = false;
 
     static bool holds(const Squares& squares) {
         double product = 1;
@@ -124,6 +126,7 @@ struct Huge {
         Weight weight;
     };
     static constexpr int BITS = 640;
+    static constexpr bool RELAYS = false;
 
     static bool holds(const Squares&) { return true; }
 };

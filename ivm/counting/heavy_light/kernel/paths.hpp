@@ -4,8 +4,7 @@
 // Throughout, x is a neighbour of u and y a neighbour of v, each on the side away from the tuple.
 #pragma once
 
-#include "graph.hpp"
-#include "sweep.hpp"
+#include "relay.hpp"
 
 namespace ivm {
 
@@ -17,6 +16,9 @@ public:
     using Sum = Width::Sum;
 
     Paths(Graph<Width>& graph, Statistics& statistics) : graph_(graph), ring_(graph.ring), statistics_(statistics) {}
+
+    // While this is set it gets the updates of the table of pairs, and `close` leaves out what they sum.
+    Relay<Width>* relay = nullptr;
 
     // The tuple is out of the lists. The tables include it with weight `before`, and get `change` added.
     Sum close(Side side, Id u, Id v, Weight before, Weight change) {
@@ -60,54 +62,46 @@ private:
         return {toward, away, graph_.vertex(ring_.layer(toward), id).seat, &graph_.list(away, id)};
     }
 
-    // The tuple makes a wedge from `from` to each end. Adds those, and sums the wedges round the far way.
-    template <bool READ_LIGHT, bool MIDDLE_IS_LIGHT>
-    static auto pair_sweep(const Graph<Width>::PairCells& cells, Weight change) {
-        auto visit = [cells, change](Entries<Wedges> ends) {
-            Sum closing = 0;
-            for (auto [place, weight] : ends) {
-                const size_t pair = cells.at(place);
-                closing += Sum(cells.get(pair + cells.far + (READ_LIGHT ? cells.light : 0))) * weight;
-                Wedges added = weight * change;
-                cells.add(pair + cells.near, added);
-                if (MIDDLE_IS_LIGHT && cells.light) cells.add(pair + cells.near + cells.light, added);
-            }
-            return closing;
-        };
-        return Sweep(Width{}, [cells](Id place) { return cells.table + cells.at(place); }, visit);
+    using Pairs = PairUpdate<Width>;
+
+    static auto pair_sweep(const Pairs& update) {
+        return Sweep(Width{}, [&update](Id place) { return update.address(place); }, std::cref(update));
+    }
+    void start(auto& sweep, const Pairs& update, Entries<Weight> ends) {
+        if constexpr (Width::RELAYS)
+            if (relay) return relay->send(update, ends);
+        sweep.add(ends, update.cells.line, 1);
+        sweep.ask();
     }
 
     // Adds a light path to each end, and sums the tuples that close them.
-    auto link_sweep(Side side, Weight change) const {
-        const auto cells = graph_.links(side, 0);
-        auto visit = [cells, change](Entries<Wedges> ends) {
-            Sum closing = 0;
-            for (auto [place, weight] : ends) {
-                closing += Sum(cells.table[place].weight) * weight;
-                cells.add(place, Sum(weight) * change);
-            }
-            return closing;
+    static auto link_sweep(const Cells<typename Width::Link>& cells, Weight change) {
+        auto term = [cells, change](Id place, Wedges weight) {
+            cells.add(place, Sum(weight) * change);
+            return Sum(cells.table[place].weight) * weight;
         };
-        return Sweep(Width{}, [table = cells.table](Id place) { return table + place; }, visit);
+        return Sweep(
+            Width{}, [table = cells.table](Id place) { return table + place; },
+            [table = cells.table, term](Entries<Wedges> ends) { return sum_cells<Sum>(table, ends, term); });
     }
 
     // Sums the tuples from a heavy vertex to each light end.
     auto set_sweep(const End& from) const {
         const NeighbourSet<Weight>* set = &graph_.sets[from.away][from.slot()];
-        return Sweep(
-            Width{}, [set](Id id) { return set->address(id); },
-            [set](Entries<Wedges> ends) { return set->template dot<Sum>(ends); });
+        auto visit = [set](Entries<Wedges> ends) {
+            for (size_t i = SWEEP_AHEAD; i < ends.size(); ++i) fetch(set->address(ends[i].id));
+            return set->template dot<Sum>(ends);
+        };
+        return Sweep(Width{}, [set](Id id) { return set->address(id); }, visit);
     }
 
     // Σ_y W[u,y]·R(y,v) over heavy y  +  Σ_x R(u,x)·Wl[x,v] over heavy x  +  P[u,v].  O(k)
     [[gnu::noinline]] Sum cycles_hh(const End& u, const End& v, Weight before, Weight change) {
-        const auto from_u = graph_.pairs(u.toward, u.slot()), from_v = graph_.pairs(v.toward, v.slot());
-        auto first = pair_sweep<false, false>(from_u, change);
-        auto second = pair_sweep<true, false>(from_v, change);
-        first.add(v.list->heavy(), from_u.line, 1);
-        first.ask();
-        second.add(u.list->heavy(), from_v.line, 1);
-        second.ask();
+        const Pairs from_u{graph_.pairs(u.toward, u.slot()), Pairs::READ_ALL, change};
+        const Pairs from_v{graph_.pairs(v.toward, v.slot()), Pairs::READ_LIGHT, change};
+        auto first = pair_sweep(from_u), second = pair_sweep(from_v);
+        start(first, from_u, v.list->heavy());
+        start(second, from_v, u.list->heavy());
         Sum closing = first.finish() - echo(v.list->heavy(), before);
         return closing + second.finish() + graph_.light_paths(u.toward, u.slot(), v.slot());
     }
@@ -115,19 +109,18 @@ private:
     // u is light and v heavy. Σ_x R(u,x)·W[x,v] over heavy x; beyond a light x, each y is tested against v.  O(τ²)
     [[gnu::noinline]] Sum cycles_lh(const End& u, const End& v, Weight before, Weight change) {
         const List<Weight>* beyond = fetch_lists(u);
-        const auto from_v = graph_.pairs(v.toward, v.slot());
-        auto pairs = pair_sweep<false, true>(from_v, change);
-        pairs.add(u.list->heavy(), from_v.line, 1);
-        pairs.ask();
+        const Pairs from_v{graph_.pairs(v.toward, v.slot()), Pairs::LIGHT_MIDDLE, change};
+        auto pairs = pair_sweep(from_v);
+        start(pairs, from_v, u.list->heavy());
         Sum closing = 0;
         if (!u.list->light().empty()) {
-            const Line line = graph_.links(v.away, v.slot()).line;
-            auto links = link_sweep(v.away, change);
+            const auto cells = graph_.links(v.away, v.slot());
+            auto links = link_sweep(cells, change);
             auto probes = set_sweep(v);
             uint64_t work = 0;
             for (auto [x, weight] : u.list->light()) {
                 work += beyond[x].size();
-                links.add(beyond[x].heavy(), line, weight);
+                links.add(beyond[x].heavy(), cells.line, weight);
                 probes.add(beyond[x].light(), Line{}, weight);
             }
             statistics_.work += work;
@@ -143,11 +136,12 @@ private:
     [[gnu::noinline]] Sum cycles_ll(End u, End v, Weight change) {
         if (!u.list->size() || !v.list->size()) return 0;
         if (scan_cost(v) < scan_cost(u)) std::swap(u, v);
+        if (plainly_apart(u, v)) return 0;
         const List<Weight>* beyond_u = fetch_lists(u);
         const List<Weight>* beyond_v = u.list->heavy().empty() ? nullptr : fetch_lists(v);
         Sum closing = 0;
         uint64_t work = u.list->heavy().size() * v.list->heavy().size();
-        auto links = link_sweep(ring_.onward(u.away), change);
+        auto links = link_sweep(graph_.links(ring_.onward(u.away), 0), change);
         if (work) {
             for (auto [x, weight] : u.list->heavy())
                 links.add(v.list->heavy(), graph_.links(ring_.onward(u.away), x).line, weight);
@@ -171,6 +165,25 @@ private:
         return closing + links.finish();
     }
 
+    // On sparse data most changes close nothing. Comparing short lists outright shows that sooner than marks do.
+    bool plainly_apart(const End& u, const End& v) {
+        const Entries<Weight> ends = v.list->light();
+        if (!u.list->heavy().empty() || !v.list->heavy().empty() || ends.size() > 2 * Few().size()) return false;
+        const List<Weight>* beyond = graph_.lists[ring_.onward(u.away)].data();
+        uint64_t work = 0;
+        for (size_t from = 0; from < ends.size(); from += Few().size()) {
+            Few few;
+            for (size_t i = 0; i < few.size(); ++i) few[i] = ends[std::min(from + i, ends.size() - 1)].id;
+            work = 0;
+            for (auto entry : u.list->light()) {
+                work += beyond[entry.id].size();
+                if (lists_any(beyond[entry.id].light(), few)) return false;
+            }
+        }
+        statistics_.work += work;
+        return true;
+    }
+
     // P[u,v] + the heavy neighbours in common.  O(k)
     Sum triangles_hh(const End& u, const End& v) {
         return graph_.light_paths(u.toward, u.slot(), v.slot()) + meet(u, v);
@@ -178,9 +191,10 @@ private:
 
     // u is light and v heavy: each x is tested against v.  O(τ)
     Sum triangles_lh(const End& u, const End& v, Weight change) {
-        auto links = link_sweep(v.away, change);
+        const auto cells = graph_.links(v.away, v.slot());
+        auto links = link_sweep(cells, change);
         auto probes = set_sweep(v);
-        links.add(u.list->heavy(), graph_.links(v.away, v.slot()).line, 1);
+        links.add(u.list->heavy(), cells.line, 1);
         probes.add(u.list->light(), Line{}, 1);
         links.ask();
         probes.ask();

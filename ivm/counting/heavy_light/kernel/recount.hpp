@@ -225,7 +225,7 @@ private:
             Wedges near_all = near_heavy[y] + near_light[y], far_all = far_heavy[y] + far_light[y];
             opposite += Sum(near_all) * far_all;
             all_heavy += Sum(near_heavy[y]) * far_heavy[y];
-            const size_t pair = cells.at(cells.line.row + y);
+            const size_t pair = cells.line.in_row(y);
             if (cells.light) {
                 cells.set(pair + cells.near + cells.light, near_light[y]);
                 cells.set(pair + cells.far + cells.light, far_light[y]);
@@ -248,12 +248,11 @@ private:
         each_list(worker, last, ends, 0, ends.size(), [&](const List<Weight>& list, Value weight) {
             add_below(paths, list.heavy(), cells.line.owned, weight);
         });
-        const size_t row = cells.line.row;
-        for (Id v = 0; v < cells.line.owned; ++v) cells.set(row + v, std::exchange(paths[v], Sum(0)));
+        for (Id v = 0; v < cells.line.owned; ++v) cells.set(cells.line.in_row(v), std::exchange(paths[v], Sum(0)));
         for (auto [v, weight] : graph_.list(side, graph_.seated[ring_.layer(side)][slot]).heavy()) {
             if (v >= cells.line.owned) break;
-            cells.table[row + v].weight = weight;
-            if (ring_.length == 4) worker.once += cells.get(row + v) * weight;
+            cells.table[cells.line.in_row(v)].weight = weight;
+            if (ring_.length == 4) worker.once += cells.get(cells.line.in_row(v)) * weight;
         }
         spend(worker, cells.line.owned);
     }

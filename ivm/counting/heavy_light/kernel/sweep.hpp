@@ -6,7 +6,11 @@
 
 namespace ivm {
 
-// `Address` maps a place to the memory that it needs; `Visit` takes entries {place, weight} and returns a sum.
+// How many places are asked for and not yet used. The processor can wait for only so many at once.
+constexpr size_t SWEEP_AHEAD = 32;
+
+// `Address` maps a place to the memory that it needs. `Visit` takes entries {place, weight}, of which the first
+// SWEEP_AHEAD have been asked for, and returns a sum.
 template <class Width, class Address, class Visit>
 class Sweep {
 public:
@@ -25,30 +29,20 @@ public:
         append(ends, line, factor);
     }
 
-    // Asks for the first places. The processor can wait for only so many at once.
-    void ask() { ask_until(AHEAD); }
+    void ask() {
+        const size_t end = std::min(SWEEP_AHEAD, size_);
+        for (size_t i = std::exchange(asked_, end); i < end; ++i) fetch(address_(pile_[i].id));
+    }
 
     Sum finish() {
-        size_t done = 0;
-        for (; done + AHEAD + STRIDE <= size_; done += STRIDE) {
-            ask_until(done + AHEAD + STRIDE);
-            sum_ += visit_(Entries<Wedges>(pile_ + done, STRIDE));
-        }
-        ask_until(size_);
-        sum_ += visit_(Entries<Wedges>(pile_ + done, size_ - done));
-        size_ = asked_ = 0;
-        return sum_;
+        if (!size_) return sum_;
+        ask();
+        asked_ = 0;
+        return sum_ += visit_(Entries<Wedges>(pile_, std::exchange(size_, 0)));
     }
 
 private:
-    static constexpr size_t CAPACITY = 4096 / sizeof(Entry<Wedges>);
-    static constexpr size_t AHEAD = 32, STRIDE = 8;
-
-    void ask_until(size_t end) {
-        size_t i = asked_;
-        for (end = std::min(end, size_); i < end; ++i) fetch(address_(pile_[i].id));
-        asked_ = i;
-    }
+    static constexpr size_t CAPACITY = 8192 / sizeof(Entry<Wedges>);
 
     void append(Entries<typename Width::Weight> ends, const Line& line, Wedges factor) {
         place(ends, line, factor, pile_ + size_);
@@ -61,5 +55,18 @@ private:
     size_t size_ = 0, asked_ = 0;
     Entry<Wedges> pile_[CAPACITY + OVERRUN];
 };
+
+// Σ term(place, weight), as the `Visit` of a table. A function of its own, so that its loops have all the registers.
+template <class Sum, class Cell, class Wedges, class Term>
+[[gnu::noinline]] Sum sum_cells(const Cell* table, Entries<Wedges> ends, const Term term) {
+    Sum sum = 0;
+    const Entry<Wedges>*next = ends.data(), *const end = next + ends.size();
+    for (const auto* stop = end - std::min(SWEEP_AHEAD, ends.size()); next < stop; ++next) {
+        fetch(table + next[SWEEP_AHEAD].id);
+        sum += term(next->id, next->weight);
+    }
+    for (; next < end; ++next) sum += term(next->id, next->weight);
+    return sum;
+}
 
 }  // namespace ivm

@@ -10,19 +10,17 @@ namespace ivm {
 //
 // Nearly all counts are small, and short cells keep twice as many in the cache. So a split cell holds a count from 0
 // to 2^15 - 1 by itself. Of any other it holds the low 15 bits and is negative, and the rest has the same index in a
-// second array, whose pages are otherwise never touched.
+// second array, whose pages are otherwise never touched. In a *joined* table the two arrays interleave, so that a
+// large count still lies in one cache line.
 template <class Cell>
 struct Cells {
     using Value = Cell::Value;
 
     Cell* table;
     Cell::Rest* rests;
-    unsigned spread;
     Line line;
 
-    size_t at(Id place) const { return size_t(place) << spread; }
-    size_t index(Id other) const { return at(line[other]); }
-    Cell& operator[](Id other) const { return table[index(other)]; }
+    Cell& operator[](Id other) const { return table[line[other]]; }
 
     Value get(size_t index) const {
         const auto& stored = table[index].stored;
@@ -55,7 +53,6 @@ struct Cells {
 // Cell (i, j) lies in shell max(i, j), and the shells lie end to end. So a new slot only appends, the cells
 // of the first slots (the hubs) stay together, and a slot's cells with all lower slots are contiguous.
 // A symmetric table stores each pair once; otherwise a shell is a row up to the diagonal and then a column.
-// There are fewer than 2^16 slots, so the place of a pair fits an `Id`.
 template <class Cell>
 class Table {
 public:
@@ -65,28 +62,33 @@ public:
 
     // With the rest of every count.
     size_t memory_for(size_t slots) const { return size_for(slots) * (sizeof(Cell) + rest_size()); }
+    // Whether the index of every cell would fit an `Id`.
+    bool can_index(size_t slots) const { return size_for(slots) << Cell::SPLIT <= UINT32_MAX; }
     void resize(size_t slots) {
-        cells_.resize(size_for(slots));
-        rests_.resize(size_for(slots) * rest_size());
+        cells_.resize(size_for(slots) << joined_);
+        rests_.resize(joined_ ? 0 : size_for(slots) * rest_size());
     }
+    // For an empty table.
+    void set_joined(bool joined) { joined_ = Cell::SPLIT && joined; }
 
     // Row `slot`, or that column if `transposed`. The diagonal cell belongs to the row.
     Cells<Cell> cells(Id slot, bool transposed) const {
         const Id shell = slot * (slot + 1) >> halve_, row = !halve_ & !transposed, column = !halve_ & transposed;
-        const Line line{slot, shell + column * (slot + 1), slot + row, row, halve_};
-        return {cells_.data(), reinterpret_cast<Cell::Rest*>(rests_.data()), spread_, line};
+        const Line line{slot, shell + column * (slot + 1), slot + row, row, halve_, spread_ + joined_};
+        void* rests = joined_ ? static_cast<void*>(cells_.data() + (1 << spread_)) : rests_.data();
+        return {cells_.data(), static_cast<Cell::Rest*>(rests), line};
     }
 
 private:
     static constexpr size_t rest_size() {
-        if constexpr (Cell::SPLIT) return sizeof(typename Cell::Rest);
-        else return 0;
+        if constexpr (Cell::SPLIT) static_assert(sizeof(typename Cell::Rest) == sizeof(Cell));
+        return Cell::SPLIT * sizeof(Cell);
     }
     size_t size_for(size_t slots) const { return slots * (slots + 1) >> halve_ << spread_; }
 
     Buffer<Cell> cells_;
     Bytes rests_;
-    unsigned halve_ = 0, spread_ = 0;
+    unsigned halve_ = 0, spread_ = 0, joined_ = 0;
 };
 
 }  // namespace ivm

@@ -26,6 +26,7 @@ public:
                                                     : 2 * ring_.length) {}
 
     const Sum& value() const { return value_; }
+    int symmetry() const { return symmetry_; }
 
     // The tuple (u, v) went from `before` to `after`, and `closing` paths close it.
     void change(Side side, Id u, Id v, Weight before, Weight after, Sum closing) {
@@ -38,7 +39,7 @@ public:
         if (!ring_.layered) add_retraced(u, v, before, after);
     }
 
-    // Cycles that a layered ring gained, and that no call of `change` will report.
+    // What the count gained, and no call of `change` reports.
     void add(Sum cycles) { value_ += cycles; }
 
     // trace((A + D)³) = trace(A³) + 3 Σ D[u] · A²[u,u] + Σ D[u]³, for the diagonal D of an undirected triangle.

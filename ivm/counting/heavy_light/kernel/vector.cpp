@@ -27,6 +27,13 @@ UNIT __m256i load(Items entries, size_t from) {
     __m256i live = _mm256_cmpgt_epi64(_mm256_set1_epi64x(entries.size() - from), _mm256_setr_epi64x(0, 1, 2, 3));
     return _mm256_maskload_epi64(reinterpret_cast<const long long*>(entries.data() + from), live);
 }
+UNIT __m256i load_all(Items entries, size_t from) {
+    return _mm256_loadu_si256(reinterpret_cast<const __m256i*>(&entries[from]));
+}
+// The four after those. A masked load waits even for a cache line that it does not read, so it stays within the list.
+UNIT __m256i load_next(Items entries, size_t from) {
+    return load(entries, choose(from + 4 < entries.size(), from + 4, from));
+}
 UNIT __m256i ids(__m256i lanes) { return _mm256_blend_epi32(lanes, _mm256_setzero_si256(), 0xAA); }
 UNIT __m256i weights(__m256i lanes) { return _mm256_srli_epi64(lanes, 32); }
 UNIT unsigned set_lanes(__m256i flags) { return _mm256_movemask_pd(_mm256_castsi256_pd(flags)); }
@@ -37,14 +44,23 @@ UNIT size_t position(Items entries, Id id) {
     size_t i = 0;
     for (; i + 16 <= entries.size(); i += 16) {
         __m256i hits = _mm256_setzero_si256();
-        for (size_t j = i; j < i + 16; j += 4)
-            hits |= _mm256_cmpeq_epi64(ids(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(&entries[j]))), wanted);
+        for (size_t j = i; j < i + 16; j += 4) hits |= _mm256_cmpeq_epi64(ids(load_all(entries, j)), wanted);
         if (set_lanes(hits)) break;
     }
     for (; i < entries.size(); i += 4)
         if (unsigned hits = set_lanes(_mm256_cmpeq_epi64(ids(load(entries, i)), wanted)))
             return i + __builtin_ctz(hits);  // a dead lane can only match at the very end
     return entries.size();
+}
+
+UNIT bool lists_any(Items entries, const Few& few) {
+    __m256i hits = _mm256_setzero_si256();
+    size_t i = 0;
+    do {
+        const auto eight = __m256i(_mm256_shuffle_ps(__m256(load(entries, i)), __m256(load_next(entries, i)), 0x88));
+        for (Id id : few) hits |= _mm256_cmpeq_epi32(eight, _mm256_set1_epi32(id));
+    } while ((i += 8) < entries.size());
+    return !_mm256_testz_si256(hits, hits);
 }
 
 UNIT int64_t dot(Items entries, const int32_t* marks) {
@@ -57,18 +73,23 @@ UNIT int64_t dot(Items entries, const int32_t* marks) {
     return total(sums);
 }
 
-UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
-    const __m256i slot = _mm256_set1_epi64x(line.slot), row = _mm256_set1_epi64x(line.row),
-                  owned = _mm256_set1_epi64x(line.owned), column = _mm256_set1_epi64x(line.column),
-                  halve = _mm256_set1_epi64x(line.halve), scale = _mm256_set1_epi64x(factor);
+// Eight entries, as a vector of ids and one of weights.
+UNIT void place_eight(__m256i first, __m256i second, const Line& line, uint32_t factor, Item* out) {
+    using Words = uint32_t __attribute__((vector_size(32)));
+    const auto other = Words(_mm256_shuffle_ps(__m256(first), __m256(second), 0x88));
+    const auto product = __m256i(Words(_mm256_shuffle_ps(__m256(first), __m256(second), 0xDD)) * factor);
+    const Words outer = ((other + line.column) * (other + 1) >> line.halve) + line.slot;
+    const auto cell = __m256i((other < line.owned ? line.row + other : outer) << line.spread);
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(out), _mm256_unpacklo_epi32(cell, product));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + 4), _mm256_unpackhi_epi32(cell, product));
+}
+
+[[gnu::flatten]] UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
+    const Line own = line;  // which the stores cannot change
     size_t i = 0;
-    do {
-        __m256i lanes = load(entries, i), other = ids(lanes);
-        __m256i outer = _mm256_srlv_epi64(_mm256_mul_epu32(other + column, other + 1), halve) + slot;
-        __m256i cell = _mm256_blendv_epi8(outer, row + other, _mm256_cmpgt_epi64(owned, other));
-        __m256i product = _mm256_slli_epi64(_mm256_mul_epi32(weights(lanes), scale), 32);
-        _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + i), cell | product);
-    } while ((i += 4) < entries.size());
+    for (; i + 8 < entries.size(); i += 8)
+        place_eight(load_all(entries, i), load_all(entries, i + 4), own, factor, out + i);
+    place_eight(load(entries, i), load_next(entries, i), own, factor, out + i);
 }
 
 // Four places from an id's home nearly always hold the id or a gap.
@@ -77,7 +98,7 @@ UNIT int64_t probe(Items entries, Items table) {
     int64_t rest = 0;
     for (auto [id, weight] : entries) {
         if (size_t start = home(id, table.size()); start + 4 <= table.size()) {
-            __m256i lanes = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(&table[start]));
+            __m256i lanes = load_all(table, start);
             __m256i hit = _mm256_cmpeq_epi64(ids(lanes), _mm256_set1_epi64x(id));
             sums += _mm256_mul_epi32(weights(lanes & hit), _mm256_set1_epi32(weight));
             if (set_lanes(hit | _mm256_cmpeq_epi64(lanes, _mm256_setzero_si256()))) continue;
@@ -127,7 +148,7 @@ UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
     do {
         __m512i lanes = load(entries, i), other = ids(lanes);
         __m512i outer = _mm512_srlv_epi64(_mm512_mul_epu32(other + column, other + 1), halve) + slot;
-        __m512i cell = _mm512_mask_add_epi64(outer, _mm512_cmplt_epi64_mask(other, owned), row, other);
+        __m512i cell = _mm512_mask_add_epi64(outer, _mm512_cmplt_epi64_mask(other, owned), row, other) << line.spread;
         _mm512_storeu_si512(out + i, cell | _mm512_slli_epi64(_mm512_mul_epi32(weights(lanes), scale), 32));
     } while ((i += 8) < entries.size());
 }
@@ -142,14 +163,14 @@ UNIT void place(Items entries, const Line& line, int32_t factor, Item* out) {
 const std::vector<VectorUnit>& vector_units() {
     static const std::vector<VectorUnit> units = [] {
         std::vector<VectorUnit> found{
-            {"portable", portable::position, portable::dot, portable::place, portable::probe}};
+            {"portable", portable::position, portable::lists_any, portable::dot, portable::place, portable::probe}};
 #ifdef __x86_64__
         __builtin_cpu_init();
         if (__builtin_cpu_supports("avx2"))
-            found.push_back({"avx2", avx2::position, avx2::dot, avx2::place, avx2::probe});
+            found.push_back({"avx2", avx2::position, avx2::lists_any, avx2::dot, avx2::place, avx2::probe});
         // A wider probe would only read more cache lines.
         if (__builtin_cpu_supports("avx512f")) {
-            found.push_back({"avx512", avx512::position, avx512::dot, avx512::place, avx2::probe});
+            found.push_back({"avx512", avx512::position, avx2::lists_any, avx512::dot, avx512::place, avx2::probe});
             // The processors from before VBMI2 lower their clock for 512-bit vectors, which costs more than they save.
             if (!__builtin_cpu_supports("avx512vbmi2")) std::swap(found.back(), found.end()[-2]);
         }

@@ -21,6 +21,9 @@ struct Entry {
 template <class Weight>
 using Entries = std::span<const Entry<Weight>>;
 
+// As many ids as one vector holds. None is 0.
+using Few = std::array<Id, 8>;
+
 // Where a table keeps the cells of one slot with every other; see `Table`. By default each id stays as it is.
 struct Line {
     uint32_t slot = 0;
@@ -28,9 +31,11 @@ struct Line {
     uint32_t owned = UINT32_MAX;  // how many of them there are
     uint32_t column = 0;          // 1 if the cells with higher slots lie in the second half of their shells
     uint32_t halve = 0;           // 1 if a shell has only one half
+    uint32_t spread = 0;          // each pair has 2^spread cells side by side
 
+    Id in_row(Id other) const { return (row + other) << spread; }
     Id operator[](Id other) const {
-        return other < owned ? row + other : Id((uint64_t(other + column) * (other + 1) >> halve) + slot);
+        return other < owned ? in_row(other) : (((other + column) * (other + 1) >> halve) + slot) << spread;
     }
 };
 
@@ -57,6 +62,14 @@ size_t position(Entries<Weight> entries, Id id) {
     size_t index = 0;
     while (index < entries.size() && entries[index].id != id) ++index;
     return index;
+}
+
+template <class Weight>
+bool lists_any(Entries<Weight> entries, const Few& few) {
+    unsigned hits = 0;
+    for (const auto& entry : entries)
+        for (Id id : few) hits |= entry.id == id;
+    return hits;
 }
 
 // Σ weight · marks[id]
@@ -89,6 +102,7 @@ Sum probe(Entries<Product> entries, Entries<Weight> table) {
 struct VectorUnit {
     const char* name;
     size_t (*position)(Entries<int32_t> entries, Id id);
+    bool (*lists_any)(Entries<int32_t> entries, const Few& few);
     int64_t (*dot)(Entries<int32_t> entries, const int32_t* marks);
     void (*place)(Entries<int32_t> entries, const Line& line, int32_t factor, Entry<int32_t>* out);
     int64_t (*probe)(Entries<int32_t> entries, Entries<int32_t> table);
@@ -110,6 +124,12 @@ template <class Weight>
 size_t position(Entries<Weight> entries, Id id) {
     if constexpr (HAS_VECTORS<Weight>) return vector_unit.position(entries, id);
     else return portable::position(entries, id);
+}
+
+template <class Weight>
+bool lists_any(Entries<Weight> entries, const Few& few) {
+    if constexpr (HAS_VECTORS<Weight>) return vector_unit.lists_any(entries, few);
+    else return portable::lists_any(entries, few);
 }
 
 template <class Sum, class Weight, class Mark>
