@@ -92,6 +92,23 @@ def test_no_cycle_is_listed():
     assert counter.work - loading < 10 * counter.rows
 
 
+APART = CornerRing(SQUARE.sides, tuple(patterns.Test(at, at + 2, INTEGER, ALLOWED["!="]) for at in (0, 1)))
+
+
+def test_corners_that_differ_cost_little_more_than_any():
+    rows = np.column_stack([*np.indices((60, 60)).reshape(2, -1), np.ones(60 * 60, np.int64)])
+    counter = from_scratch(APART, {0: rows})
+    assert counter.work < 1.2 * from_scratch(SQUARE, {0: rows}).work
+    assert set(gained(counter).values()) == {60 * 59**2}
+    counter.change(0, np.array([[0, 100, 1], [100, 0, 1]]))
+    assert not gained(counter), "later changes still compare the corners"
+
+
+def test_walks_that_are_left_out_cannot_overflow():
+    rows = [[0, 1, 1 << 40], [1, 0, 1 << 40], *([2 + at, 2 + (at + 1) % 4, 1] for at in range(4))]
+    assert gained(from_scratch(APART, {0: rows})) == dict.fromkeys(range(2, 6), 1)
+
+
 def test_a_sum_that_passes_128_bits_is_an_error():
     with pytest.raises(CountOverflow):
         from_scratch(SQUARE, {0: [[0, 0, 1 << 40]]})

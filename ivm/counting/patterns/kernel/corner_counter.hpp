@@ -8,6 +8,7 @@
 
 #include <deque>
 
+#include "revisits.hpp"
 #include "wedges.hpp"
 
 namespace ivm {
@@ -91,6 +92,12 @@ public:
         constexpr Id VERTICES_A_TASK = 64, WORTH_THREADS = 2000;
         const Id end = layers_.vertices.end();
         if (end == 1) return;
+        gained_.fit(end);
+        const auto tests = layers_.opposite;
+        if (can_take_away_revisits(layers_)) {
+            take_away_revisits(layers_, gained_, meter_);
+            for (Test& test : layers_.opposite) test.allowed = 7;
+        }
         const Ranks ranks = rank_by_degree(layers_);
         ThreadPool pool(arcs_ < WORTH_THREADS ? 1 : threads_, poll_);
         struct alignas(64) Worker : Wedges {
@@ -103,7 +110,7 @@ public:
             for (size_t top = task + 1; top < end; top += tasks)  // hubs tend to be numbered first
                 for (uint32_t layer = 0; layer < layers_.length(); ++layer) workers[worker].from(layer, Id(top));
         });
-        gained_.fit(end);
+        layers_.opposite = tests;
         for (Worker& worker : workers) {
             for (Id id = 1; id < end; ++id) gained_.add(id, worker.credits[id]);
             meter_.record(worker.meter.steps());

@@ -151,7 +151,7 @@ private:
         for (Id u = 1; u < graph.end(); ++u) {
             List& list = graph.neighbours[u];
             meter.add(1 + list.size());
-            std::erase_if(list, [&](Id v) {
+            const Id* end = std::remove_if(list.begin(), list.end(), [&](Id v) {
                 if (std::exchange(seen_from[v], u) != u) return false;
                 if (u > v) return true;
                 const int64_t extra = graph.extra_copies(u, v);
@@ -160,7 +160,8 @@ private:
                 --graph.edges;
                 return true;
             });
-            if (2 * list.size() < list.capacity()) list.shrink_to_fit();
+            list.truncate(end - list.begin());
+            list.trim(2);
         }
     }
 

@@ -4,13 +4,12 @@
 #include <unordered_map>
 #include <vector>
 
+#include "list.hpp"
 #include "native/dictionary.hpp"
 
 namespace ivm {
 
 enum class Pattern { cycle, triangle, butterfly };
-
-using List = std::vector<Id>;
 
 // A call that throws one of these has changed nothing.
 struct Absent {  // more copies are deleted than there are
@@ -42,7 +41,7 @@ public:
     size_t memory() const {
         constexpr size_t MAP_NODE = 40;
         size_t bytes = names_[0].memory() + names_[1].memory() + counts.memory() + extra_.size() * MAP_NODE;
-        for (const List& list : neighbours) bytes += sizeof(List) + list.capacity() * sizeof(Id);
+        for (const List& list : neighbours) bytes += list.memory();
         return bytes;
     }
 
@@ -72,8 +71,8 @@ public:
     void unlink(Id u, Id v) noexcept {
         for (auto [from, to] : {std::pair{u, v}, std::pair{v, u}}) {
             List& list = neighbours[from];
-            list[position(list, to)] = list.back();
-            list.pop_back();
+            list.begin()[position(list, to)] = list.end()[-1];
+            list.truncate(list.size() - 1);
         }
         --edges;
     }
@@ -81,7 +80,7 @@ public:
     // Forgets a vertex that has no edges, and gives back the room of one that has lost most of them.
     void trim(Id id) {
         List& list = neighbours[id];
-        if (4 * list.size() < list.capacity()) list.shrink_to_fit();
+        list.trim(4);
         if (!list.empty()) return;
         names_[side(id)].hide(id >> bipartite_);
         names_[side(id)].recycle(id >> bipartite_);
@@ -109,14 +108,15 @@ private:
     // The index of an id, or the size. Whole blocks are compared at once, which the compiler vectorises.
     static size_t position(const List& list, Id id) {
         constexpr size_t BLOCK = 16;
+        const Id* ids = list.begin();
         size_t at = 0;
         for (; at + BLOCK <= list.size(); at += BLOCK) {
             Id matches = 0;
 #pragma GCC unroll 1
-            for (size_t i = 0; i < BLOCK; ++i) matches += list[at + i] == id;
+            for (size_t i = 0; i < BLOCK; ++i) matches += ids[at + i] == id;
             if (matches) break;
         }
-        while (at < list.size() && list[at] != id) ++at;
+        while (at < list.size() && ids[at] != id) ++at;
         return at;
     }
 

@@ -44,7 +44,7 @@ public:
         if (pattern_ == Pattern::triangle) {
             total = credit(*near, counts, sign);
         } else {
-            for (Id x : *near) fetch(graph.neighbours[x].data());
+            for (Id x : *near) fetch(graph.neighbours[x].begin());
             for (Id x : *near) {
                 const int64_t paths = credit(graph.neighbours[x], counts, sign);
                 counts[x] += paths;

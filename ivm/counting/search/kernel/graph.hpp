@@ -33,7 +33,7 @@ public:
     Time newest = INT64_MIN;
 
     size_t edges() const { return edges_; }
-    int64_t copies(Id edge) const { return copies_[edge]; }
+    int64_t copies(Id edge) const { return extra_[edge] + 1; }
     Amount amount(Id edge) const { return rules_.has_amounts ? amounts_[edge] : Amount{}; }
     int64_t id(Id edge) const { return rules_.has_ids ? ids_[edge] : 0; }
     // By edge. A place that is free holds zeros.
@@ -45,7 +45,7 @@ public:
     Ends find(const Edge& edge) const { return {vertices.find(edge.source), vertices.find(edge.target)}; }
 
     size_t memory() const {
-        size_t bytes = vertices.memory() + copies_.memory() + amounts_.memory() + ids_.memory() +
+        size_t bytes = vertices.memory() + extra_.memory() + amounts_.memory() + ids_.memory() +
                        oldest_.capacity() * sizeof(Oldest);
         for (Id id = 1; id < vertices.end(); ++id) bytes += vertices[id].out.memory() + vertices[id].in.memory();
         return bytes;
@@ -74,13 +74,13 @@ public:
     bool erase(Ends ends, const Edge& edge, uint64_t copies) noexcept {
         EdgeList &out = vertices[ends.source].out, &in = vertices[ends.target].in;
         const auto place = locate(out, ends.target, edge);
-        if (!place.found || uint64_t(copies_[place.found->edge]) < copies) return false;
+        if (!place.found || uint64_t(this->copies(place.found->edge)) < copies) return false;
         const Id number = place.found->edge;
-        if (copies_[number] -= int64_t(copies)) return true;
+        if ((extra_[number] -= int64_t(copies)) >= 0) return true;
         out.erase(place);
         in.erase(locate(in, ends.source, edge));
         if (rules_.has_amounts) amounts_[number] = {};
-        copies_[number] = std::exchange(free_, number);
+        extra_[number] = std::exchange(free_, number);
         --edges_;
         for (Id id : {ends.source, ends.target})
             if (vertices[id].out.empty() && vertices[id].in.empty()) vertices.hide(id), vertices.recycle(id);
@@ -117,8 +117,8 @@ private:
         EdgeList& out = vertices[ends.source].out;
         const auto place = locate(out, ends.target, edge);
         if (place.found) {
-            if (copies > INT64_MAX - copies_[place.found->edge]) throw Overflow{};
-            copies_[place.found->edge] += copies;
+            if (copies > INT64_MAX - this->copies(place.found->edge)) throw Overflow{};
+            extra_[place.found->edge] += copies;
             return 0;
         }
         const Id number = add_record(edge, copies);
@@ -138,17 +138,18 @@ private:
     }
 
     [[gnu::noinline]] void grow_records() {
-        const size_t size = copies_.size() + std::min<size_t>(copies_.size(), 4096);
+        const size_t size = extra_.size() + std::min<size_t>(extra_.size(), 4096);
         if (size > EDGE_LIMIT) throw std::bad_alloc();
-        copies_.resize(size);
+        extra_.resize(size);
         if (rules_.has_amounts) amounts_.resize(size);
         if (rules_.has_ids) ids_.resize(size);
     }
 
     [[gnu::always_inline]] Id add_record(const Edge& edge, int64_t copies) {
-        const Id number = free_ ? std::exchange(free_, Id(copies_[free_])) : Id(edges_ + 1);
-        if (number == copies_.size()) grow_records();
-        copies_[number] = copies;
+        const bool is_reused = free_;
+        const Id number = is_reused ? std::exchange(free_, Id(extra_[free_])) : Id(edges_ + 1);
+        if (number == extra_.size()) grow_records();
+        if (is_reused || copies > 1) extra_[number] = copies - 1;
         if (rules_.has_amounts) amounts_[number] = edge.terms.amount;
         if (rules_.has_ids) ids_[number] = edge.id;
         ++edges_;
@@ -170,7 +171,8 @@ private:
     }
 
     const Rules& rules_;
-    Buffer<int64_t> copies_{1};  // by edge; a free place holds the next one
+    // By edge: its copies beyond the first, so that most streams never touch these pages. A free place holds the next.
+    Buffer<int64_t> extra_{1};
     Buffer<Amount> amounts_;
     Buffer<int64_t> ids_;
     Id free_ = 0;
