@@ -16,7 +16,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from ivm.duck.arrow import to_arrow
 from ivm.duck.call import Call, make_current
-from ivm.duck.connection import retrying
+from ivm.duck.connection import is_aborted, retrying
 from ivm.duck.names import parse_name
 from ivm.engine.engine import Engine, find_clock
 from ivm.engine.session import Session
@@ -261,7 +261,12 @@ class Database:
         feed = TableFeed(changelog, order_by, table, op_column, relation_column, key_columns(key))
         attempt = partial(apply_batch, self._session, feed, Destination(table, skip_absent))
         with self._lock:
-            return (attempt() if self._session.in_transaction() else retrying(attempt, FeedConflict)).changes
+            try:
+                return attempt().changes
+            except (duckdb.TransactionException, FeedConflict):
+                if is_aborted(self.duckdb) or self._session.in_transaction():
+                    raise
+            return retrying(attempt, FeedConflict).changes
 
     def poll(self, source: str | None = None) -> int:
         """Apply what the sources, or the one named, hold now. Returns the number of changes."""

@@ -1,19 +1,23 @@
 """The checks that a log explains its tables.
 
 The sure check is a checksum: the stored one plus the log's must be that of the tables. It scans them, so it
-is made only when a cheaper test asks for it:
+is made only where an entry could be wrong. Each has a *mark*: its transaction's id, raised by `UPDATED` for
+an UPDATE. Mark 0 always asks for a checksum. DuckDB logs wrongly in three ways:
 
-- Row counts. The stored count plus the log's weights must be the number of rows in the tables.
-- Repeats. Under a FOR EACH ROW trigger of another table, DuckDB logs each entry once for each of that table's
-  rows. Row counts miss this only if too many deletes make up for too many inserts, so a transaction that
-  logged the same delete twice asks for a checksum. A reader that counts no rows looks for any repeat.
-- Marks. DuckDB can log an UPDATE wrongly: when it matches a row several times, or when a concurrent
-  transaction deletes the same row. An UPDATE's entries have mark 0, which asks for a checksum. So does a
-  DELETE that began before the last such checksum was taken: its mark is below the `fence`.
+- Under a FOR EACH ROW trigger of another table, each entry is there once for each of that table's rows. A
+  repeated insert shows in the tables' row count, unless a repeated delete makes up for it.
+- An UPDATE that matches a row several times logs each match. So it repeats a delete.
+- One transaction may update a row while another deletes it, as an UPDATE does on an indexed table. Both log
+  its delete. Those are in the log together, or else the second began before the refresh that took in the
+  first: its mark is below a *fence*.
+
+A short log is searched for all that. In a long one, and in a stored view, any UPDATE asks for a checksum.
 """
 
 import re
+from collections import Counter
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from ivm.capture import views
@@ -21,9 +25,23 @@ from ivm.storage.layout import ViewLayout
 
 #: Past this share of a table's rows, the delta query over its entries costs about as much as the SELECT.
 LONG_SHARE = 0.02
+UPDATED = 1 << 62
 
 _SPELLED_FIELD = re.compile(r"^STRUCT.* (INTERVAL|FLOAT|DOUBLE)[,)]")
-_LOWEST_MARK = "min(CASE WHEN weight <= 0 OR mark = 0 THEN mark END)"
+_WEIGHT_AND_MARK = itemgetter(1, 2)
+_LOWEST_MARK = f"min(CASE WHEN mark = 0 OR mark > {UPDATED} THEN 0 WHEN weight < 0 THEN mark END)"
+
+#: Source, weight and mark, and then the row or its hash.
+Entry = tuple[Any, ...]
+
+
+class Fences(NamedTuple):
+    """Transaction ids from just after a refresh began."""
+
+    #: For a DELETE: the last refresh that took in an UPDATE.
+    delete: int
+    #: For an UPDATE: the last that took in an UPDATE or a DELETE.
+    update: int
 
 
 class Logged(NamedTuple):
@@ -34,9 +52,52 @@ class Logged(NamedTuple):
     changes: int
     growth: int
     least_weight: int
-    greatest_weight: int
-    lowest_mark: int | None
     checksum: int
+
+
+def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
+    deletes = [entry for entry in entries if entry[1] < 0 and entry[2]]
+    marks = {entry[2] for entry in deletes}
+    if any(entry[2] == 0 for entry in entries) or len(set(deletes)) < len(deletes):
+        return True
+    if any(mark < fences.delete or UPDATED < mark < UPDATED + fences.update for mark in marks):
+        return True
+    updated = {_row(entry) for entry in deletes if entry[2] > UPDATED}
+    copies = Counter(map(_row, deletes if updated else ()))
+    return any(copies[row] > 1 for row in updated)
+
+
+def needs_refresh(entries: Sequence[Entry], fences: Fences) -> bool:
+    """For a reader that scans nothing. A row that an UPDATE has put back would look wrong after the next."""
+    if all(weight > 0 and 0 < (mark or 0) < UPDATED for weight, mark in map(_WEIGHT_AND_MARK, entries)):
+        return _has_repeats(entries)
+    updated = {_row(entry): entry[2] for entry in entries if entry[1] > 0 and (entry[2] or 0) > UPDATED}
+    deletes = [entry for entry in entries if entry[1] < 0 and entry[2]] if updated else []
+    is_put_back = any(updated.get(_row(entry), 0) >= entry[2] | UPDATED for entry in deletes)
+    return is_put_back or _has_repeats(entries) or needs_checksum(entries, fences)
+
+
+def by_source(entries: Sequence[Entry]) -> list[Logged]:
+    """As `by_source_sql`, of entries with their hashes."""
+    logged = []
+    for source in {entry[0] for entry in entries}:
+        weights = [entry[1] for entry in entries if entry[0] == source]
+        checksum = sum(entry[1] * entry[3] for entry in entries if entry[0] == source)
+        changes = len(weights) - weights.count(0)
+        logged.append(Logged(source, len(weights), changes, sum(weights), min(weights), checksum))
+    return logged
+
+
+def update_mark(layout: ViewLayout, index: int, transaction: str) -> str:
+    """DuckDB logs an UPDATE to an equal value, such as from 0.0 to -0.0, and does not store it."""
+    doubts = []
+    for name, column in zip(layout.columns(index), layout.sources[index].columns, strict=True):
+        if column.type in ("FLOAT", "DOUBLE"):
+            doubts.append(f"_ivm_row.{name} = 0 OR system.main.isnan(_ivm_row.{name})")
+        elif _told_apart(name, column.type) != name:
+            return "0"
+    mark = f"{transaction} + {UPDATED}::UBIGINT"
+    return f"CASE WHEN {' OR '.join(doubts)} THEN 0 ELSE {mark} END" if doubts else mark
 
 
 def summary_sql(layout: ViewLayout, log: str) -> str:
@@ -51,43 +112,32 @@ def summary_sql(layout: ViewLayout, log: str) -> str:
             size + growth <> {rows} OR repeats OR coalesce(lowest_mark < fence, false) AS needs_checksum
         FROM {layout.progress}{counts}, (
             SELECT count(nullif(weight, 0)) AS changes{entries}, coalesce(sum(weight), 0) AS growth,
-                {_LOWEST_MARK} AS lowest_mark, {_repeats(layout, "weight < 0")} AS repeats
+                {_LOWEST_MARK} AS lowest_mark, {_repeats(layout)} AS repeats
             FROM {log})"""
 
 
-def progress_sql(layout: ViewLayout) -> str:
-    """One row: `epoch`, `fence`, `size`, `is_stale`, the tables' rows now, and about those of lower views."""
-    counted = [*map(layout.table, layout.captured), *(view.state for view in layout.lower.values())]
-    counts = "".join(f", (SELECT count(*) AS rows{at} FROM {table})" for at, table in enumerate(counted))
-    names, own = [f"rows{at}" for at in range(len(counted))], len(layout.captured)
-    return (
-        f"SELECT epoch, fence, size, is_stale OR {views.is_behind_sql(layout)}, "
-        f"{' + '.join(names[:own]) or 0}, {' + '.join(names[own:]) or 0} FROM {layout.progress}{counts}"
-    )
+def progress_sql(layout: ViewLayout, log: str, most: int) -> str:
+    """The first row has the epoch, the fences, `size` and `is_stale`. Each has an entry, if there is any."""
+    progress = f"epoch, fence, update_fence, size, is_stale OR {views.is_behind_sql(layout)}"
+    entries = entries_sql(layout, f"(FROM {log} LIMIT {most})")
+    return f"FROM (SELECT {progress} FROM {layout.progress}) POSITIONAL JOIN ({entries})"
+
+
+def entries_sql(layout: ViewLayout, log: str) -> str:
+    return f"SELECT source, weight, mark, {_entry_hash(layout)} FROM {log}"
 
 
 def by_source_sql(layout: ViewLayout, log: str) -> str:
     """A row for each source that has entries, with the fields of `Logged`."""
     return (
-        f"SELECT source, count(*), count(nullif(weight, 0)), sum(weight), min(weight), max(weight), "
-        f"{_LOWEST_MARK}, sum(weight::HUGEINT * {_entry_hash(layout)}) FROM {log} GROUP BY source"
+        "SELECT source, count(*), count(nullif(weight, 0)), sum(weight), min(weight), "
+        f"sum(weight::HUGEINT * {_entry_hash(layout)}) FROM {log} GROUP BY source"
     )
 
 
-def repeats_sql(layout: ViewLayout, log: str) -> str:
-    return f"SELECT {_repeats(layout, 'weight < 0')} FROM {log}"
-
-
-def short_summary_sql(layout: ViewLayout, log: str) -> str:
-    """One row for a reader that counts no rows: `entries`, `lowest_mark` and `repeats`."""
-    repeats = _repeats(layout, "weight <> 0")
-    return f"SELECT count(*) AS entries, {_LOWEST_MARK} AS lowest_mark, {repeats} AS repeats FROM {log}"
-
-
-def short_summary(entries: Sequence[tuple[Any, ...]]) -> tuple[int, int | None, bool]:
-    """The same, of the fetched rows of a log."""
-    marks = [entry[2] for entry in entries if entry[1] <= 0 or not entry[2]]
-    return len(entries), min(marks, default=None), len(set(entries)) < len(entries)
+def count_sql(tables: Sequence[str]) -> str:
+    counts = " UNION ALL ".join(f"SELECT count(*) AS n FROM {table}" for table in tables)
+    return f"SELECT sum(n) FROM ({counts})" if tables else "SELECT 0"
 
 
 def mismatch_sql(layout: ViewLayout, gate: str = "true") -> str:
@@ -112,7 +162,7 @@ def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
     """One row: how much the log's entries add to that hash."""
     return (
         f"SELECT coalesce(sum(weight::HUGEINT * {_entry_hash(layout)}), 0)::HUGEINT AS checksum "
-        f"FROM {layout.log} WHERE {gate}"
+        f"FROM {layout.logged} WHERE {gate}"
     )
 
 
@@ -134,8 +184,16 @@ def _told_apart(name: str, type_: str) -> str:
     return f"CAST({name} AS VARCHAR)" if type_ == "INTERVAL" or _SPELLED_FIELD.search(type_) else name
 
 
-def _repeats(layout: ViewLayout, condition: str) -> str:
-    """An aggregate: whether a transaction logged the same entry twice. A collision only costs a checksum."""
+def _repeats(layout: ViewLayout) -> str:
+    """An aggregate: whether a transaction logged the same delete twice. A collision only costs a checksum."""
     entry = f"system.main.hash({', '.join(['source', 'weight', 'mark', *layout.all_slots])})"
-    chosen = f"CASE WHEN {condition} AND mark > 0 THEN {entry} END"
+    chosen = f"CASE WHEN weight < 0 AND mark > 0 THEN {entry} END"
     return f"count({chosen}) > count(DISTINCT {chosen})"
+
+
+def _row(entry: Entry) -> Entry:
+    return entry[0], *entry[3:]
+
+
+def _has_repeats(entries: Sequence[Entry]) -> bool:
+    return len(set(entries)) < len(entries)

@@ -1,54 +1,66 @@
 """What a snapshot holds beyond a view's stored state, and the record of progress that a refresh moves on."""
 
 import time
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import starmap
 
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks, views
 from ivm.capture.protocol import Capture
-from ivm.duck.connection import Parsed, row
+from ivm.duck.connection import TRANSACTION_SQL, row
+from ivm.duck.plans import as_written
+from ivm.duck.repeated import again
 from ivm.quoting import literal
 from ivm.storage.layout import ViewLayout
+
+#: A log of up to this many entries is looked through here. DuckDB sums up a longer one.
+_FEW_ENTRIES = 2000
 
 
 class Pending:
     """Good while the transaction that it was read in is open. `log` is the relation of its entries."""
 
-    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str, parsed: Parsed) -> None:
+    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str) -> None:
         self._con, self._capture, self.log, layout = con, capture, log, capture.layout
+        run = as_written if capture.is_live or log == layout.log else again
+        rows = run(con, checks.progress_sql(layout, log, _FEW_ENTRIES + 1)).fetchall()
         #: An epoch names one stored state.
-        [(self.epoch, fence, size, self._is_stale, rows, lower)] = parsed.rows(
-            con, checks.progress_sql(layout)
-        )
-        logged = [checks.Logged(*each) for each in parsed.rows(con, checks.by_source_sql(layout, log))]
-        #: The sources' rows in that state. A change is an entry that has a weight.
-        self.size = size + lower
-        self.entries, self.changes = (
-            sum(each.entries for each in logged),
-            sum(each.changes for each in logged),
-        )
-        numbers = range(len(layout.sources))
+        self.epoch, delete, update, self._size, self._is_stale = rows[0][:5]
+        self._fences = checks.Fences(delete, update)
+        entries = [each[5:] for each in rows if each[5] is not None]
+        if is_short := len(entries) <= _FEW_ENTRIES:
+            logged = checks.by_source(entries)
+        else:
+            logged = list(starmap(checks.Logged, again(con, checks.by_source_sql(layout, log)).fetchall()))
+        #: A change is an entry that has a weight.
+        self.entries = sum(each.entries for each in logged)
+        self.changes = sum(each.changes for each in logged)
+        sources = {each.source: each for each in logged if each.changes}
         #: For each source, whether it has changes, and whether any of them is a delete.
-        self.changed = tuple(any(each.source == at and each.changes for each in logged) for at in numbers)
-        self.shrunk = tuple(
-            any(each.source == at and each.least_weight < 0 for each in logged) for at in numbers
-        )
+        self.changed = tuple(at in sources for at in range(len(layout.sources)))
+        self.shrunk = tuple(at in sources and sources[at].least_weight < 0 for at in range(len(self.changed)))
 
         own = [each for each in logged if each.source not in layout.lower]
-        self._rows, self._checksum = (
-            size + sum(each.growth for each in own),
-            sum(each.checksum for each in own),
-        )
-        is_mixed = any(each.least_weight < 0 for each in own) and any(
-            each.greatest_weight > 0 for each in own
-        )
-        self._needs_checksum = (
-            self._rows != rows
-            or any(each.lowest_mark is not None and each.lowest_mark < fence for each in own)
-            or (is_mixed and parsed.rows(con, checks.repeats_sql(layout, log))[0][0])
-        )
+        self._rows = self._size + sum(each.growth for each in own)
+        self._checksum = sum(each.checksum for each in own)
+        self._has_deletes = any(each.least_weight < 0 for each in own)
+        self._has_updates = any(each[2] and each[2] > checks.UPDATED for each in entries)
+        if is_short:
+            entries = [each for each in entries if each[0] not in layout.lower]
+            self._needs_checksum = checks.needs_checksum(entries, self._fences) or (
+                bool(entries) and self._rows != self._count(map(layout.table, layout.captured))
+            )
+        else:
+            summary = f"SELECT needs_checksum FROM ({checks.summary_sql(layout, log)})"
+            [(self._needs_checksum,)] = again(con, summary).fetchall()
+
+    @cached_property
+    def size(self) -> int:
+        """The sources' rows in the stored state."""
+        return int(self._size) + self._count(view.state for view in self._capture.layout.lower.values())
 
     @property
     def is_empty(self) -> bool:
@@ -65,20 +77,32 @@ class Pending:
 
         Of two concurrent refreshes, one conflicts here.
         """
-        con, layout = self._con, self._capture.layout
+        con, layout, size = self._con, self._capture.layout, self._rows
         epoch = max(int(self.epoch) + 1, time.time_ns())
         if self.needs_recount:
             checksum, size = row(con, checks.table_checksum_sql(layout))
+            con.execute(f"UPDATE {layout.progress} SET is_stale = false, checksum = {checksum}")
             views.catch_up(con, layout)
-        else:
-            checksum, size = f"checksum + {self._checksum}", self._rows
-        fence = "system.main.current_transaction_id()" if self._needs_checksum else "fence"
-        con.execute(
-            f"UPDATE {layout.progress} SET epoch = {epoch}, fence = {fence}, last_refresh = {_now()}, "
-            f"is_stale = false, checksum = {checksum}, size = {size}"
+        as_written(
+            con,
+            f"UPDATE {layout.progress} SET epoch = $1::VARCHAR::BIGINT, "
+            "last_refresh = $2::VARCHAR::TIMESTAMP, checksum = checksum + $3::VARCHAR::HUGEINT, "
+            "size = $4::VARCHAR::BIGINT, fence = $5::VARCHAR::UBIGINT, update_fence = $6::VARCHAR::UBIGINT",
+            *(epoch, _now(), 0 if self.needs_recount else self._checksum, size, *self._next_fences()),
         )
         self._capture.empty_log(con, size)
         return epoch
+
+    def _next_fences(self) -> checks.Fences:
+        if not self._has_deletes and not self._needs_checksum:
+            return self._fences
+        with self._con.cursor() as other:  # this transaction had its id before its snapshot
+            [now] = row(other, f"SELECT {TRANSACTION_SQL}")
+        return checks.Fences(now if self._has_updates or self._needs_checksum else self._fences.delete, now)
+
+    def _count(self, tables: Iterable[str]) -> int:
+        listed = list(tables)
+        return int(again(self._con, checks.count_sql(listed)).fetchall()[0][0]) if listed else 0
 
 
 def start_progress(con: DuckDBPyConnection, layout: ViewLayout, is_stale: bool) -> int:
@@ -86,8 +110,8 @@ def start_progress(con: DuckDBPyConnection, layout: ViewLayout, is_stale: bool) 
     epoch = time.time_ns()
     con.execute(
         f"CREATE TABLE {layout.progress} AS SELECT {epoch}::BIGINT AS epoch, 1::UBIGINT AS fence, "
-        f"{_now()} AS last_refresh, {is_stale} AS is_stale, checksum, size "
-        f"FROM ({checks.table_checksum_sql(layout)})"
+        f"1::UBIGINT AS update_fence, {literal(_now())}::TIMESTAMP AS last_refresh, "
+        f"{is_stale} AS is_stale, checksum, size FROM ({checks.table_checksum_sql(layout)})"
     )
     if layout.lower:
         con.execute(f"CREATE TABLE {layout.below} AS {views.epochs_sql(layout)}")
@@ -106,4 +130,4 @@ def is_mismatched(con: DuckDBPyConnection, capture: Capture) -> bool:
 
 def _now() -> str:
     # UTC without a zone: fetching a TIMESTAMPTZ into Python takes a package that we do not depend on.
-    return f"{literal(datetime.now(UTC).replace(tzinfo=None).isoformat(' '))}::TIMESTAMP"
+    return datetime.now(UTC).replace(tzinfo=None).isoformat(" ")

@@ -1,13 +1,10 @@
-"""The triggers that copy a table's changes into a view's log.
-
-Each entry carries a *mark*: 0 for an UPDATE, and otherwise its transaction's id. `checks` says how marks
-show that DuckDB may have logged a statement wrongly.
-"""
+"""The triggers that copy a table's changes into a view's log. `checks` says what their marks are for."""
 
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks
-from ivm.duck.connection import listing
+from ivm.duck.connection import TRANSACTION_SQL, listing
+from ivm.duck.plans import as_written
 from ivm.duck.triggers import check_compatible, check_supported, shut_out_older_transactions
 from ivm.quoting import literal, quote
 from ivm.storage.layout import ViewLayout
@@ -21,8 +18,8 @@ class TriggerCapture:
     def __init__(self, layout: ViewLayout) -> None:
         self.layout = layout
         self.trigger_count = len(EVENTS) * len(layout.captured)
-        self.pending_sql = layout.log
-        self.backlog_sql = f"(SELECT count(*) FROM {layout.log} WHERE weight <> 0)"
+        self.pending_sql = layout.logged
+        self.backlog_sql = f"(SELECT count(*) FROM {layout.logged} WHERE weight <> 0)"
 
     def mismatch_sql(self, gate: str = "true") -> str:
         return checks.mismatch_sql(self.layout, gate)
@@ -34,7 +31,9 @@ class TriggerCapture:
     def install(self, con: DuckDBPyConnection) -> None:
         for index in self.layout.captured:
             shut_out_older_transactions(con, self.layout.names[index])
-            create(con, self.layout, index)
+            if index not in self.layout.pools:
+                create(con, self.layout, index)
+        self._cancel_pooled(con)
         # Others may have committed since this snapshot, unlogged. An entry with mark 0 asks for a checksum.
         con.execute(f"INSERT INTO {self.layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
 
@@ -42,20 +41,27 @@ class TriggerCapture:
         pass
 
     def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
-        con.execute(f"DELETE FROM {self.layout.log}")
+        as_written(con, f"DELETE FROM {self.layout.log}")
+        self._cancel_pooled(con)
+
+    def _cancel_pooled(self, con: DuckDBPyConnection) -> None:
+        """The state has what the pools hold now, which other views may yet need."""
+        for index in self.layout.pools:
+            opposite = self.layout.pool_entries(index, "-weight", "NULL::UBIGINT")
+            as_written(con, f"INSERT INTO {self.layout.log} BY NAME {opposite}")
 
 
 def create(con: DuckDBPyConnection, layout: ViewLayout, index: int) -> None:
     """Start capturing one source. The layout's database must be the connection's default."""
     entries = layout.entries
     old, new = "OLD TABLE AS _ivm_old", "NEW TABLE AS _ivm_new"
-    transaction = "system.main.current_transaction_id()"
+    updated = checks.update_mark(layout, index, TRANSACTION_SQL)
     bodies = {
-        "insert": (new, entries(index, "_ivm_new", 1, transaction)),
-        "delete": (old, entries(index, "_ivm_old", -1, transaction)),
+        "insert": (new, entries(index, "_ivm_new", 1, TRANSACTION_SQL)),
+        "delete": (old, entries(index, "_ivm_old", -1, TRANSACTION_SQL)),
         "update": (
             f"{old} {new}",
-            f"{entries(index, '_ivm_old', -1, '0')} UNION ALL {entries(index, '_ivm_new', 1, '0')}",
+            f"{entries(index, '_ivm_old', -1, updated)} UNION ALL {entries(index, '_ivm_new', 1, updated)}",
         ),
     }
     log = layout.as_stored().log

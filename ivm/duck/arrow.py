@@ -12,7 +12,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from ivm.duck.connection import relation
 from ivm.errors import InputError
-from ivm.quoting import quote
+from ivm.quoting import literal, quote
 
 #: DuckDB's types that Arrow garbles or narrows. They travel as text, which casts back exactly.
 _SENT_AS_TEXT = {"hugeint", "uhugeint", "bignum", "bit", "time with time zone", "variant"}
@@ -31,6 +31,7 @@ _PLAIN_TYPES = {
     "timestamp[us, tz=UTC]": "TIMESTAMP WITH TIME ZONE",
     **dict.fromkeys(["string", "large_string", "string_view"], "VARCHAR"),
 }
+_FEW_VALUES = 30
 _numbers = count()
 
 
@@ -84,12 +85,23 @@ def _plain_type(type: pa.DataType) -> str:
 
 
 class Registered:
-    """A temporary view of `rows`, which may be swapped for others of the same schema between statements."""
+    """A temporary view of `rows`, which may be swapped for others of the same schema between statements.
 
-    def __init__(self, rows: pa.Table) -> None:
+    A few plain values are spelled out instead: that is quicker, and leaves the catalog as it is.
+    """
+
+    def __init__(self, rows: pa.Table, may_spell: bool) -> None:
         self.rows = rows
         self.name = f"_ivm_rows_{next(_numbers)}"
-        self.sql = quote("temp", "main", self.name)
+        self._spelled = (rows, _values(rows) if may_spell else None)
+        self.is_view = self._spelled[1] is None
+
+    @property
+    def sql(self) -> str:
+        """An item of FROM."""
+        if not self.is_view and self._spelled[0] is not self.rows:
+            self._spelled = (self.rows, _values(self.rows, most=sys.maxsize))
+        return self._spelled[1] or quote("temp", "main", self.name)
 
     def __arrow_c_schema__(self) -> object:
         return self.rows.schema.__arrow_c_schema__()
@@ -114,8 +126,11 @@ class Registered:
 
 
 @contextmanager
-def registered(con: DuckDBPyConnection, rows: pa.Table) -> Iterator[Registered]:
-    staged_rows = Registered(rows)
+def registered(con: DuckDBPyConnection, rows: pa.Table, may_spell: bool = False) -> Iterator[Registered]:
+    staged_rows = Registered(rows, may_spell)
+    if not staged_rows.is_view:
+        yield staged_rows
+        return
     con.register(staged_rows.name, staged_rows)
     try:
         yield staged_rows
@@ -123,6 +138,29 @@ def registered(con: DuckDBPyConnection, rows: pa.Table) -> Iterator[Registered]:
         staged_rows.rows = pa.Table.from_batches([], rows.schema)
         with suppress(duckdb.Error):  # in an aborted transaction, the rollback drops the view
             con.unregister(staged_rows.name)
+
+
+def _values(rows: pa.Table, most: int = _FEW_VALUES) -> str | None:
+    """The rows as a query, if they are few, and DuckDB reads each value back exactly from its text."""
+    types = [_plain_type(field.type) for field in rows.schema]
+    if rows.num_rows * len(types) > most or not all(types):
+        return None
+    try:
+        columns = [column.to_pylist() for column in rows.columns]
+    except (ValueError, OverflowError):  # a time beyond Python's, or text that is no UTF-8
+        return None
+    if any(
+        isinstance(value, str) and ("\0" in value or len(value) > 1000) for each in columns for value in each
+    ):
+        return None
+    selects = [
+        ", ".join(
+            f"{'NULL' if value is None else literal(str(value))}::{type} AS {quote(name)}"
+            for value, type, name in zip(row, types, rows.column_names, strict=True)
+        )
+        for row in list(zip(*columns, strict=True)) or [(None,) * len(types)]
+    ]
+    return f"(SELECT {' UNION ALL SELECT '.join(selects)}{' LIMIT 0' * (not rows.num_rows)})"
 
 
 @contextmanager

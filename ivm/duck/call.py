@@ -32,9 +32,9 @@ class Call:
         self._caller = caller
         self._holding = False
 
-    def earlier(self) -> "Call":
+    def earlier(self, parameters: Any = None) -> "Call":
         """The call for a statement before the last of a script. Only the last gets the parameters."""
-        return Call(self._con, "execute", None, self._caller)
+        return Call(self._con, "execute", parameters, self._caller)
 
     def run(self, sql: Any) -> None:
         holds_last = self.method == "executemany" and self._holding and self.parameters is not None

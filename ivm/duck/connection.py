@@ -3,10 +3,9 @@
 Any failed statement aborts an open transaction, so nothing here learns by trying.
 """
 
-import secrets
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from typing import Any, Protocol, TypeVar
@@ -15,6 +14,7 @@ from weakref import WeakKeyDictionary, ref
 import duckdb
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
+from ivm.duck.repeated import prepared
 from ivm.quoting import literal
 
 #: What an expression raises on a bad value.
@@ -26,8 +26,7 @@ _RETRIES = (0.01, 0.05, 0.25, 1.0)
 _interrupts: WeakKeyDictionary[DuckDBPyConnection, int] = WeakKeyDictionary()
 
 T = TypeVar("T")
-_MOST_PARSED = 200
-_TRANSACTION = "SELECT system.main.current_transaction_id()"
+TRANSACTION_SQL = "system.main.current_transaction_id()"
 
 
 class TooSlow(Exception):
@@ -48,48 +47,14 @@ def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
     return tuple(only)
 
 
-class Parsed:
-    """Runs statements that come again and again. Parsing is a quarter of a small one's time."""
-
-    def __init__(self) -> None:
-        self._statements: dict[str, duckdb.Statement] = {}
-
-    def rows(self, con: DuckDBPyConnection, sql: str) -> list[tuple[Any, ...]]:
-        if (statement := self._statements.get(sql)) is None:
-            if len(self._statements) >= _MOST_PARSED:
-                self._statements = {}
-            [statement] = con.extract_statements(sql)
-            self._statements[sql] = statement
-        return con.execute(statement).fetchall()
-
-    def in_transaction(self, con: DuckDBPyConnection) -> bool:
-        """As `open_transaction` tells. A prepared statement would keep the first id."""
-        return self.rows(con, _TRANSACTION) == self.rows(con, _TRANSACTION)
-
-
-class Prepared:
-    """Runs queries that read no table on one connection. DuckDB also binds those only once."""
-
-    def __init__(self, con: DuckDBPyConnection) -> None:
-        self._con = con
-        self._statements: dict[Hashable, duckdb.Statement] = {}
-
-    def rows(self, key: Hashable, query: Callable[[], str]) -> list[tuple[Any, ...]]:
-        if key not in self._statements:
-            name = f"_ivm_{secrets.token_hex(6)}"
-            self._con.execute(f"PREPARE {name} AS {query()}")
-            [self._statements[key]] = self._con.extract_statements(f"EXECUTE {name}")
-        return self._con.execute(self._statements[key]).fetchall()
-
-    def forget(self, is_stale: Callable[[Any], bool]) -> None:
-        for key in list(filter(is_stale, self._statements)):
-            self._con.execute(self._statements.pop(key).query.replace("EXECUTE", "DEALLOCATE"))
-
-
 def listing(con: DuckDBPyConnection, kind: str, columns: str, where: str = "true", **names: str) -> list[Any]:
     """Rows of a catalog function, such as duckdb_tables(). `schema="s"` asks for `schema_name = 's'`."""
+    return con.execute(listing_sql(kind, columns, where, **names)).fetchall()
+
+
+def listing_sql(kind: str, columns: str, where: str = "true", **names: str) -> str:
     tests = " AND ".join([where, *(f"{part}_name = {literal(name)}" for part, name in names.items())])
-    return con.execute(f"SELECT {columns} FROM system.main.duckdb_{kind}() WHERE {tests}").fetchall()
+    return f"SELECT {columns} FROM system.main.duckdb_{kind}() WHERE {tests}"
 
 
 def relation(con: DuckDBPyConnection, sql: str) -> DuckDBPyRelation:
@@ -110,8 +75,13 @@ def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
 
 def open_transaction(con: DuckDBPyConnection) -> int | None:
     """The id of the transaction that BEGIN opened on this connection, if there is one."""
-    first, second = (row(con, _TRANSACTION)[0] for _ in range(2))
-    return int(first) if first == second else None
+    first = transaction_id(con)
+    return first if first == transaction_id(con) else None
+
+
+def transaction_id(con: DuckDBPyConnection) -> int:
+    """Inside a prepared statement, the function would keep its first value."""
+    return int(prepared(con, "SELECT $1::UBIGINT", TRANSACTION_SQL).fetchall()[0][0])
 
 
 def interrupt(con: DuckDBPyConnection) -> None:

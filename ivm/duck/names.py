@@ -7,12 +7,14 @@ from typing import NamedTuple
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import restoring, row
+from ivm.duck.connection import restoring
+from ivm.duck.repeated import prepared
 from ivm.duck.tokens import Cursor, Path, tokenize
+from ivm.duck.versions import remembered
 from ivm.quoting import fold, literal, quote
 
-#: Select-list items for the two fields of a `Scope`.
-SCOPE_SQL = "system.main.current_database(), system.main.current_setting('search_path')"
+#: The two fields of a `Scope`.
+SCOPE_ITEMS = ("system.main.current_database()", "system.main.current_setting('search_path')")
 
 
 class Name(NamedTuple):
@@ -54,6 +56,11 @@ class Scope(NamedTuple):
         keys = [other.key for other in self._candidates(path) if fold(other.database) != "temp"]
         return keys[:1] == [name.key]
 
+    def catalogs(self, paths: Iterable[Path]) -> list[str]:
+        """The databases in which these names are sought. None are given if they could be any."""
+        is_known = all(len(path) == 1 for path in paths) and "." not in self.search_path
+        return [self.database, "temp"] if is_known else []
+
     def _candidates(self, path: Path) -> list[Name]:
         searched = [("temp", "main"), *self.schemas()]
         if len(path) == 1:
@@ -78,19 +85,20 @@ def parse_name(text: str) -> Path:
 
 
 def scope(con: DuckDBPyConnection) -> Scope:
-    return Scope(*row(con, f"SELECT {SCOPE_SQL}"))
+    return Scope(*prepared(con, "SELECT $1::VARCHAR, $2::VARCHAR", *SCOPE_ITEMS).fetchall()[0])
 
 
 def find(con: DuckDBPyConnection, path: Path) -> Name | None:
     """The table or view that `path` means on this connection."""
     wanted = f"lower({literal(path[-1])})"
-    rows = con.execute(f"""
+    here = scope(con)
+    listed = f"""
         SELECT database_name, schema_name, table_name FROM system.main.duckdb_tables()
         WHERE lower(table_name) = {wanted}
         UNION ALL
         SELECT database_name, schema_name, view_name FROM system.main.duckdb_views()
-        WHERE lower(view_name) = {wanted}""").fetchall()
-    return scope(con).resolve(path, map(Name._make, rows))
+        WHERE lower(view_name) = {wanted}"""
+    return here.resolve(path, map(Name._make, remembered(con, listed, *here.catalogs([path]))))
 
 
 def place(con: DuckDBPyConnection, path: Path) -> Name:

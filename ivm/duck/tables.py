@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import listing, setting_sql
-from ivm.duck.names import SCOPE_SQL, Name, Scope, parse_name, scope
+from ivm.duck.connection import listing_sql, setting_sql
+from ivm.duck.names import Name, parse_name, scope
+from ivm.duck.versions import remembered
 from ivm.quoting import fold, literal, quote
 
 
@@ -63,9 +64,11 @@ class Tables:
 
     def __init__(self, con: DuckDBPyConnection, names: Collection[str]) -> None:
         self._tables: dict[Name, Table] = {}
-        self._scope = Scope("", "")
-        if wanted := {part for name in names if "\0" not in name for part in (name, parse_name(name)[-1])}:
-            self._read(con, ", ".join(f"lower({literal(part)})" for part in wanted))
+        self._scope = scope(con)
+        paths = {name: parse_name(name) for name in names if "\0" not in name}
+        if wanted := {part for name, path in paths.items() for part in (name, path[-1])}:
+            listed = ", ".join(f"lower({literal(part)})" for part in sorted(wanted))
+            self._read(con, listed, self._scope.catalogs(paths.values()))
 
     def find(self, text: str) -> Table | None:
         """The table or view that a user's name means, in SQL's spelling or else as it stands."""
@@ -73,28 +76,26 @@ class Tables:
         name = resolve(parse_name(text), self._tables) or resolve((text,), self._tables)
         return None if name is None else self._tables[name]
 
-    def _read(self, con: DuckDBPyConnection, wanted: str) -> None:
-        rows = con.execute(f"""
+    def _read(self, con: DuckDBPyConnection, wanted: str, catalogs: list[str]) -> None:
+        sql = f"""
             SELECT database_name, schema_name, table_name, column_index,
                    column_name, data_type, is_nullable, column_default IS NOT NULL, is_generated
             FROM system.main.duckdb_columns() WHERE lower(table_name) IN ({wanted})
             UNION ALL
             SELECT database_name, schema_name, table_name, 0,
-                   {SCOPE_SQL}, index_count + check_constraint_count > 0,
+                   NULL, NULL, index_count + check_constraint_count > 0,
                    contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '', NULL
-            FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})""").fetchall()
+            FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})"""
+        rows = remembered(con, sql, *catalogs)
         columns: dict[Name, list[Column]] = {}
         for row in sorted(rows, key=lambda row: row[3]):
             if row[3]:
                 columns.setdefault(Name(*row[:3]), []).append(Column(*row[4:]))
         self._tables = {name: Table(name, (), False, False) for name in columns}
-        for database, schema, table, position, here, search_path, constrained, collated, _ in rows:
+        for database, schema, table, position, _, _, constrained, collated, _ in rows:
             if not position:
                 name = Name(database, schema, table)
                 self._tables[name] = Table(name, tuple(columns[name]), constrained, collated)
-                self._scope = Scope(here, search_path)
-        if self._tables and not self._scope.database:
-            self._scope = scope(con)
 
 
 def keys_of(con: DuckDBPyConnection, table: Table) -> Keys:
@@ -103,7 +104,9 @@ def keys_of(con: DuckDBPyConnection, table: Table) -> Keys:
     database, schema, name = table.name
     columns = "table_name, constraint_column_names, referenced_table"
     wanted = "constraint_type IN ('PRIMARY KEY', 'FOREIGN KEY')"
-    rows = listing(con, "constraints", columns, wanted, database=database, schema=schema)
+    rows = remembered(
+        con, listing_sql("constraints", columns, wanted, database=database, schema=schema), database
+    )
     spelling = {fold(column.name): column.name for column in table.columns}
     primary = [spelling[fold(each)] for own, names, to in rows if own == name and not to for each in names]
     parents = frozenset(fold(to) for own, _, to in rows if own == name and to)
@@ -117,13 +120,14 @@ def constraints(con: DuckDBPyConnection, table: Table) -> Iterator[Constraint]:
         return
     database, schema, name = map(literal, table.name)
     here = f"database_name = {database} AND schema_name = {schema} AND table_name = {name}"
-    rows = con.execute(f"""
+    sql = f"""
         SELECT constraint_type, constraint_text, constraint_column_names,
                expression, referenced_table, referenced_column_names
         FROM system.main.duckdb_constraints() WHERE {here}
         UNION ALL
         SELECT 'INDEX', index_name, coalesce(TRY_CAST(expressions AS VARCHAR[]), ['']), NULL, NULL, NULL
-        FROM system.main.duckdb_indexes() WHERE {here} AND is_unique""").fetchall()
+        FROM system.main.duckdb_indexes() WHERE {here} AND is_unique"""
+    rows = remembered(con, sql, table.name.database)
     spelling = {fold(column.name): column.name for column in table.columns}
     for kind, text, names, expression, parent, parent_columns in rows:
         if kind == "INDEX":

@@ -36,6 +36,7 @@ class Directory:
         databases = listing(con, "databases", "database_name, readonly", "NOT internal")
         self.read_only = {name for name, read_only in databases if read_only}
         self.has_attached = len(databases) > 1
+        self.with_views = {record.name.database for record in self.records}
         self.with_triggers = [record for record in self.records if capture_of(record).is_live]
         self._readers = _readers(con, self.records)
         self._above: dict[tuple[str, str, str], list[Record]] = {}

@@ -13,7 +13,7 @@ from ivm.duck.names import Name, find, scope, searching
 from ivm.duck.references import find_reads, replace_tables
 from ivm.engine.health import current_dependencies
 from ivm.engine.stored_view import signature, stored_sql
-from ivm.errors import InputError, UnsupportedQuery
+from ivm.errors import Error, InputError, UnsupportedQuery, first_line
 from ivm.planner import plan_view
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, quote
@@ -72,6 +72,19 @@ def draft_again(con: DuckDBPyConnection, record: Record) -> Draft:
     return _draft(con, record, plan, options)
 
 
+def draft_or_refuse(con: DuckDBPyConnection, record: Record, action: str) -> Draft:
+    """The same after a change to what the view needs, which is refused if the view no longer fits."""
+    try:
+        return draft_again(con, record)
+    except UNFIT as error:
+        raise refusal(f"{action} in this way", record, first_line(error)) from None
+
+
+def refusal(action: str, record: Record, detail: str = "") -> Error:
+    message = f"cannot {action}: materialized view {record.name.shown} needs it; drop the view first"
+    return Error(f"{message}. {detail}".rstrip(". "))
+
+
 def _zone(con: DuckDBPyConnection, given: str | None) -> str:
     """A zone as DuckDB spells it. By default it is the connection's."""
     if given is None:
@@ -92,6 +105,8 @@ def _draft(con: DuckDBPyConnection, record: Record, plan: Plan, options: Options
             "called like its database, only from inside it; create the view in that schema"
         )
     dependencies = current_dependencies(con, record.name.database, plan)
+    if plan.sources == record.sources:
+        dependencies |= {used for used in record.dependencies if used.kind == "pool"}
     record = replace(record, algorithm=plan.algorithm, sources=plan.sources, dependencies=dependencies)
     if record.id:
         record = replace(record, signature=signature(stored_sql(record, plan)))

@@ -1,13 +1,16 @@
-"""Whether the database still is as a view's record says. Only the catalog is read, so nothing can fail."""
+"""Whether the database still is as a view's record says. Only the catalog is read."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
-from ivm.duck.connection import Prepared, listing, setting_sql, settings
-from ivm.duck.names import Name, find
+from ivm.duck import versions
+from ivm.duck.connection import TRANSACTION_SQL, listing, setting_sql, settings
+from ivm.duck.names import SCOPE_ITEMS, Name, Scope, find
+from ivm.duck.repeated import again
 from ivm.planner.plan import Plan
 from ivm.quoting import fold, literal
 from ivm.storage.catalog import Dependency, Record
@@ -33,58 +36,66 @@ class Health(Enum):
     GONE = auto()
 
 
+class Glance(NamedTuple):
+    """A user's connection, on which a view was found healthy and not hidden by a temporary object."""
+
+    scope: Scope
+    #: The id of the transaction that looked.
+    transaction: int
+
+
 class HealthCheck:
-    """Checks views on one connection."""
+    """Checks views on one connection. One that has passed need not again, until the catalog changes."""
 
     def __init__(self, con: DuckDBPyConnection) -> None:
-        self._prepared = Prepared(con)
-        #: Each view's fingerprint when it last passed the full check, with no temporary object hiding it.
-        self._fingerprints: dict[tuple[str, str], list[tuple[str, ...]]] = {}
+        self._con = con
+        #: By a record's key: the version of its catalog when it passed, and of that with the temporary one.
+        self._passed: dict[tuple[str, str], tuple[int, Record]] = {}
+        self._visible: dict[tuple[str, str], tuple[int, Sequence[Record]]] = {}
 
     def of(self, record: Record) -> Health:
-        return self.examine(record)[0]
+        version, *_ = self._version((record.name.database,), [record])
+        if self._passed.get(record.key) == (version, record):
+            return Health.HEALTHY
+        health = self.examine(record)[0]
+        if health is Health.HEALTHY and version is not None:
+            self._passed[record.key] = version, record
+        return health
+
+    def is_healthy(self, record: Record) -> bool:
+        return self.of(record) is Health.HEALTHY
 
     def examine(self, record: Record) -> tuple[Health, list[Name]]:
         """The full check. It also gives every table and view, in any database, that has the view's name."""
-        rows = self._rows(_definitions_sql, record)
+        rows = again(self._con, _definitions_sql(record)).fetchall()
         named = [Name(*row[1:4]) for row in rows if row[0] in ("table", "view")]
         return _diagnose(record, rows), [name for name in named if name.key[2] == record.name.key[2]]
 
-    def is_healthy(self, record: Record) -> bool:
-        return self.is_healthy_and_visible(record) or self.of(record) is Health.HEALTHY
-
-    def is_healthy_and_visible(self, record: Record) -> bool:
-        """Whether the view can be trusted, and no temporary object has its name.
-
-        Usually a fingerprint tells, at a fraction of the full check's cost. It misses a column added to a
-        table, which is harmless to the views that it is used for.
-        """
-        needs_full_check = not capture_of(record).is_live or record.sees_every_column or record.named("macro")
-        fingerprint = None if needs_full_check else sorted(self._rows(_fingerprint_sql, record))
-        if fingerprint is not None and fingerprint == self._fingerprints.get(record.key):
-            return True
-        health, namesakes = self.examine(record)
-        if health is not Health.HEALTHY or any(name.database == "temp" for name in namesakes):
-            return False
-        if fingerprint is not None:
-            self._fingerprints[record.key] = fingerprint
-        return True
-
-    def is_visible(self, record: Record) -> bool:
-        """Whether no temporary object has the view's name, and the connection's settings are the view's."""
-        values = [(",".join(record.settings.values()),)] if record.settings else []
-        return self._rows(_visibility_sql, record) == values
+    def glance(self, stack: Sequence[Record]) -> Glance | None:
+        """One small statement for a view, which comes last, and those below it. None if in doubt."""
+        record = stack[-1]
+        version, *rest = self._version((record.name.database, "temp"), stack, TRANSACTION_SQL, *SCOPE_ITEMS)
+        if version is None:
+            return None
+        if self._visible.get(record.key) != (version, stack):
+            if not all(map(self.is_healthy, stack)) or again(self._con, _hiding_sql(record)).fetchall():
+                return None
+            self._visible[record.key] = version, stack
+        return Glance(Scope(*rest[1:]), int(rest[0]))
 
     def forget(self, kept: set[tuple[str, str]]) -> None:
         """Let go of all views but those with these keys."""
-        self._prepared.forget(lambda key: key[0] not in kept)
-        self._fingerprints = {key: rows for key, rows in self._fingerprints.items() if key in kept}
+        self._passed = {key: value for key, value in self._passed.items() if key in kept}
+        self._visible = {key: value for key, value in self._visible.items() if key in kept}
 
-    def _rows(self, query: Callable[[Record], str], record: Record) -> list[tuple[str, ...]]:
-        """The catalog's functions are bound once when prepared, which saves most of their cost."""
-        return self._prepared.rows(
-            (record.key, query, record.name, record.dependencies), lambda: query(record)
-        )
+    def _version(self, databases: tuple[str, ...], records: Sequence[Record], *texts: str) -> tuple[Any, ...]:
+        """With the values of `texts`. The version is None under other settings than those of the views."""
+        wanted = sorted({item for record in records for item in record.settings.items()})
+        settings = [f"concat_ws(',', {', '.join(setting_sql(name) for name, _ in wanted)})"] * bool(wanted)
+        found = versions.version(self._con, databases, *texts, *settings)
+        if found is None or (wanted and found[-1] != ",".join(value for _, value in wanted)):
+            return (None,)
+        return found[: 1 + len(texts)]
 
 
 def current_dependencies(con: DuckDBPyConnection, database: str, plan: Plan) -> frozenset[Dependency]:
@@ -134,7 +145,7 @@ def _definitions_sql(record: Record) -> str:
         _entries("table", [record.name.name, *names["table"]]),
         _entries("view", [record.name.name, *names["view"]]),
         f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
-        f"WHERE starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
+        f"WHERE {record.layout.has_trigger}",
         *(f"SELECT 'setting', {database}, '', {literal(s)}, {setting_sql(s)}" for s in record.settings),
     ]
     if names["macro"]:
@@ -142,32 +153,13 @@ def _definitions_sql(record: Record) -> str:
     return " UNION ALL ".join(parts)
 
 
-def _fingerprint_sql(record: Record) -> str:
-    """An object that is replaced gets a new oid. DuckDB narrows these listings by equalities, cheaply."""
-    database = literal(record.name.database)
-    views = [name[1:] for name in (record.name, *record.named("view"))]
-    parts = [
-        f"SELECT trigger_name FROM system.main.duckdb_triggers() WHERE database_name = {database} "
-        f"AND starts_with(trigger_name, {literal(record.layout.trigger_prefix)})",
-        _visibility_sql(record),
-        *(
-            f"SELECT view_oid::VARCHAR FROM system.main.duckdb_views() WHERE database_name = {database} "
-            f"AND schema_name = {literal(schema)} AND view_name = {literal(view)}"
-            for schema, view in views
-        ),
-    ]
-    return " UNION ALL ".join(parts)
-
-
-def _visibility_sql(record: Record) -> str:
+def _hiding_sql(record: Record) -> str:
+    """A row for a temporary object that has the view's name."""
     name = f"lower({literal(record.name.name)})"
-    parts = [
-        f"SELECT {column} FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
+    return " UNION ALL ".join(
+        f"SELECT 1 FROM {function} WHERE database_name = 'temp' AND lower({column}) = {name}"
         for function, column, _ in (CATALOGS["table"], CATALOGS["view"])
-    ]
-    if record.settings:
-        parts.append(f"SELECT concat_ws(',', {', '.join(map(setting_sql, record.settings))})")
-    return " UNION ALL ".join(parts)
+    )
 
 
 def _matching(rows: list[tuple[str, ...]], database: str, wanted: Iterable[Dependency]) -> set[Dependency]:
@@ -183,6 +175,6 @@ def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
     triggers = sum(row[:2] == ("trigger", database) for row in rows)
     if record.is_outdated or triggers != capture_of(record).trigger_count:
         return Health.UNCAPTURED
-    wanted = {used for used in record.dependencies if used.kind != "stages"}
+    wanted = {used for used in record.dependencies if used.kind not in ("stages", "pool")}
     is_unchanged = _matching(rows, database, wanted) == wanted
     return Health.HEALTHY if is_unchanged else Health.REDEFINED

@@ -8,7 +8,7 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from ivm.capture import capture_of, triggers
+from ivm.capture import capture_of, pools, triggers
 from ivm.capture.pending import start_progress
 from ivm.duck.connection import all_or_nothing, time_zone
 from ivm.duck.names import Name, scope, searching
@@ -25,6 +25,7 @@ from ivm.planner.plan import Plan
 from ivm.quoting import quote
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
+from ivm.storage.format import ensure_schema
 from ivm.strategies import algebra
 
 
@@ -44,7 +45,10 @@ def create(
 
     A state that could raise an error is left to the first refresh, unless this call `may_fail`.
     """
-    record = replace(draft.record, id=secrets.token_hex(6), last_error=None)
+    if replacing is not None:
+        _uninstall(con, replacing)
+    ensure_schema(con, draft.record.name.database)
+    record = pools.join(con, replace(draft.record, id=secrets.token_hex(6), last_error=None))
     sql, layout = stored_sql(record, draft.plan), record.layout
     record = replace(record, signature=signature(sql))
     maintainer = Maintainer(record, draft.plan, draft.options, cluster)
@@ -53,8 +57,6 @@ def create(
     empty = Inputs(tuple(f"(FROM {table} LIMIT 0)" for table in (*layout.tables, *stages)), ())
     with maintainer.strategy() as strategy, time_zone(con, draft.plan.timezone), ExitStack() as on_failure:
         on_failure.callback(strategy.close)
-        if replacing is not None:
-            _uninstall(con, replacing)
         catalog.add(con, record)
         macro.store_if_used(con, record.name.database, record.definition)
         for table, stage in zip(stages[:-1], draft.plan.stages, strict=False):
@@ -130,3 +132,5 @@ def _uninstall(con: DuckDBPyConnection, record: Record) -> None:
     ):
         con.execute(f"DROP TABLE IF EXISTS {table}")
     catalog.remove(con, record)
+    if layout.pools:
+        pools.leave(con, layout, catalog.load(con, record.name.database))

@@ -9,8 +9,6 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.capture.pending import Pending
-from ivm.duck.connection import Parsed
-from ivm.duck.names import Scope
 from ivm.errors import Error
 from ivm.planner.plan import Plan
 from ivm.storage.catalog import Record
@@ -40,7 +38,6 @@ class Maintainer:
         #: Whether a read has found the log short since a writer last asked.
         self.log_was_short = False
         self._strategy = choose_strategy(plan, record.layout, options, cluster)
-        self._parsed = Parsed()
         self._lock = threading.RLock()
 
     @property
@@ -58,15 +55,15 @@ class Maintainer:
             self._lock.release()
 
     def pending(self, con: DuckDBPyConnection, log: str | None = None) -> Pending:
-        return Pending(con, self.capture, log or self.capture.pending_sql, self._parsed)
+        return Pending(con, self.capture, log or self.capture.pending_sql)
 
-    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope] | None:
+    def read_quickly(self, con: DuckDBPyConnection) -> Reading | None:
         with self.strategy() as strategy:
             is_logged = self.capture.is_live and not self.record.layout.lower
             if not is_logged or (found := strategy.read_quickly(con)) is None:
                 return None
-            self.has_unstored_changes, self.log_was_short = found[2] > 0, True
-            return found[:2]
+            self.has_unstored_changes, self.log_was_short = found[1] > 0, True
+            return found[0]
 
     def stored_all(self) -> None:
         self.has_unstored_changes = False

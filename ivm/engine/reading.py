@@ -7,8 +7,7 @@ import duckdb
 
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
-from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot
-from ivm.duck.names import Scope, scope
+from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot, transaction_id
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
@@ -33,13 +32,14 @@ def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[P
     [record] = records
     if (maintainer := session.engine.maintainers.get(record.key)) is None:
         return None
-    if found := _from_short_log(session, maintainer):
-        is_meant = found[1].tries_first(path, record.name) and session.health.is_healthy_and_visible(record)
-        return (maintainer.plan, found[0]) if is_meant else None
-    if not session.can_write(record) or session.in_transaction() or (not may_move and moves(session, record)):
+    found = _from_short_log(session, maintainer)
+    glance = session.health.glance([*session.directory.below(record), record])
+    if glance is None or not glance.scope.tries_first(path, record.name):
         return None
-    stack = [*session.directory.below(record), record]
-    if scope(session.con).tries_first(path, record.name) and all(map(session.health.is_visible, stack)):
+    if found:
+        return maintainer.plan, found
+    in_transaction = transaction_id(session.con) == glance.transaction
+    if session.can_write(record) and not in_transaction and (may_move or not moves(session, record)):
         with suppress(Busy, NeedsRepair, duckdb.TransactionException, *BAD_VALUE):
             return maintainer.plan, session.refresh(record)
     return None
@@ -56,7 +56,7 @@ def read(session: Session, record: Record) -> Reading | None:
     with suppress(Busy, NeedsRepair, *BAD_VALUE):
         if session.can_write(current) and not in_transaction:
             if found := _from_short_log(session, maintainer):
-                return found[0] if session.health.is_healthy(current) else None
+                return found if session.health.is_healthy(current) else None
             with suppress(duckdb.TransactionException):
                 return session.refresh(current)
         with snapshot(session.con), maintainer.strategy() as strategy:
@@ -99,13 +99,13 @@ def _is_stored(session: Session, record: Record) -> bool:
     return maintainer.pending(session.con).is_empty
 
 
-def _from_short_log(session: Session, maintainer: Maintainer) -> tuple[Reading, Scope] | None:
+def _from_short_log(session: Session, maintainer: Maintainer) -> Reading | None:
     """None where subscribers need a refresh, and where an error could abort a transaction."""
-    if maintainer.plan.may_fail and session.in_transaction():
+    if maintainer.plan.ring is None or (maintainer.plan.may_fail and session.in_transaction()):
         return None
     try:
         found = maintainer.read_quickly(session.con)
-        if found and any(each.heard != found[0] for each in session.engine.audiences(maintainer.record.name)):
+        if found and any(each.heard != found for each in session.engine.audiences(maintainer.record.name)):
             return None if session.in_transaction() or not session.tell_quickly(maintainer.record) else found
         return found
     except (Busy, duckdb.Error) as error:

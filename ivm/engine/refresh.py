@@ -5,11 +5,11 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 
-import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import views
 from ivm.duck.connection import BAD_VALUE, TooSlow, time_zone, transaction
+from ivm.duck.versions import GONE
 from ivm.engine.health import HealthCheck
 from ivm.engine.maintainer import Maintainer, NeedsRepair
 from ivm.engine.selects import select_of
@@ -55,6 +55,10 @@ def refresh(
                             reading = _run(con, health, step, strategy, after_commit)
                             if inspect and step is steps[-1]:
                                 inspect(con, reading)
+            except GONE:
+                if health.is_healthy(step.maintainer.record):
+                    raise
+                raise NeedsRepair from None
             except TooSlow:
                 continue
             except (NeedsRecount, *BAD_VALUE):
@@ -71,11 +75,11 @@ def tell_quickly(
     con: DuckDBPyConnection, health: HealthCheck, maintainer: Maintainer, audiences: Sequence[Audience]
 ) -> bool:
     """Give listeners a counter's value without storing it. False if that takes a refresh after all."""
-    with maintainer.strategy(), suppress(duckdb.CatalogException, *BAD_VALUE):
+    with maintainer.strategy(), suppress(*GONE, *BAD_VALUE):
         if (found := maintainer.read_quickly(con)) and health.is_healthy(maintainer.record):
             for audience in audiences:
-                if audience.heard != found[0]:
-                    _tell(audience, maintainer, _NO_EPOCH, found[0], audience.catch_up(con, found[0]))
+                if audience.heard != found:
+                    _tell(audience, maintainer, _NO_EPOCH, found, audience.catch_up(con, found))
             return True
     return False
 
@@ -105,7 +109,7 @@ def _run(
     if not health.is_healthy(record):
         raise NeedsRepair
     maintainer.capture.fill_log(con)
-    pending = maintainer.pending(con, record.layout.log)
+    pending = maintainer.pending(con, record.layout.logged)
     pending.needs_recount = step.has_failed or pending.needs_recount
     has_moved = pending.entries or pending.needs_recount or maintainer.plan.moves
     # After a failure nobody is handed changes, for the rows as they were may be what fails.

@@ -6,17 +6,19 @@ transaction of its own, on a background connection.
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
+from weakref import ref
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.capture import capture_of
+from ivm.capture import capture_of, pools
 from ivm.capture.pending import backlog
-from ivm.duck.connection import BAD_VALUE, Parsed, transaction
+from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
 from ivm.duck.names import scope, searching
+from ivm.duck.versions import GONE, watch
 from ivm.engine import install, macro
 from ivm.engine.directory import Directory
 from ivm.engine.drafts import draft_again
@@ -27,7 +29,7 @@ from ivm.engine.overview import store_error
 from ivm.engine.refresh import Inspector, Step, refresh, tell_quickly, tell_select
 from ivm.errors import Error, first_line
 from ivm.storage.catalog import Record
-from ivm.storage.format import SCHEMA
+from ivm.storage.format import SCHEMA, own
 from ivm.strategies.protocol import Reading
 
 #: After measuring the logs, a writer pauses this many times as long as that took before it does so again.
@@ -41,20 +43,22 @@ _log = logging.getLogger("ivm")
 
 
 class Session:
-    def __init__(self, con: DuckDBPyConnection, engine: Engine) -> None:
+    def __init__(self, con: DuckDBPyConnection, engine: Engine, is_background: bool = False) -> None:
         self.con = con
         self.engine, self._clock = engine, engine.clock
-        self.health, self._parsed = HealthCheck(con), Parsed()
+        self.health = HealthCheck(con)
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
         self.saw_uncommitted = False
         self._directory: Directory | None = None
         self._next_log_check = 0.0
         self._clock.connections.add(con)
-        macro.provide(con)
+        watch(con, _format_table if is_background else partial(_sure_table, ref(self)), not is_background)
+        if not is_background:
+            macro.provide(con)
 
     @cached_property
     def background(self) -> "Session":
-        return Session(self.con.cursor(), self.engine)
+        return Session(self.con.cursor(), self.engine, is_background=True)
 
     @property
     def directory(self) -> Directory:
@@ -77,10 +81,14 @@ class Session:
     def directory_is_current(self) -> bool:
         """Whether the views of the directory are known to be those of this connection's snapshot."""
         may_differ = self._clock.uncommitted or self.saw_uncommitted
-        return not may_differ and self.directory.loaded == self._clock.generation
+        return (
+            not may_differ
+            and self._directory is not None
+            and self._directory.loaded == self._clock.generation
+        )
 
     def in_transaction(self) -> bool:
-        return self._parsed.in_transaction(self.con)
+        return open_transaction(self.con) is not None
 
     def may_have_triggers(self) -> bool:
         """Whether a view may capture by triggers. Runs no statement, so an aborted transaction can ask."""
@@ -117,6 +125,7 @@ class Session:
             steps.append(Step(maintainer, self.engine.audiences(each.name), directory.above(each)))
         try:
             with self._reporting(record, "refreshed"):
+                self.background._share_out(step.maintainer.record for step in steps)
                 return refresh(self.background.con, self.background.health, steps, inspect)
         except BAD_VALUE:
             tell_select(self.background.con, steps)
@@ -124,6 +133,16 @@ class Session:
         finally:
             for audience in (audience for step in steps for audience in step.audiences):
                 audience.deliver()
+
+    def _share_out(self, records: Iterable[Record]) -> None:
+        """Empty the pools of these views, unless another connection is at it or is changing the views."""
+        for pool in {pool.log: pool for record in records for pool in record.layout.pools.values()}.values():
+            with suppress(duckdb.TransactionException, *GONE):
+                if pools.has_entries(self.con, pool):
+                    everyone = self.directory.records
+                    with transaction(self.con):
+                        if pools.has_entries(self.con, pool) and self.directory_is_current():
+                            pools.share_out(self.con, pool, everyone)
 
     def refresh_or_repair(self, record: Record) -> None:
         """Refresh a view. It is repaired if need be, unless that could fail the user's transaction."""
@@ -312,3 +331,14 @@ class Session:
         self.transaction_ended()
         if background := self.__dict__.pop("background", None):
             background.con.close()
+
+
+def _format_table(database: str) -> str:
+    return own(database, "format")
+
+
+def _sure_table(weak: "ref[Session]", database: str) -> str | None:
+    """That table is dropped with a database's last view, and an error would abort the user's transaction."""
+    session = weak()
+    is_there = session and session.directory_is_current() and database in session.directory.with_views
+    return _format_table(database) if is_there else None

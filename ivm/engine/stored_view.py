@@ -92,7 +92,7 @@ def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
     lost = "true"  # without triggers, nothing shows that a table was replaced
     if capture.is_live and not always_reruns:
         lost = f"""(SELECT count(*) FROM system.main.duckdb_triggers()
-            WHERE starts_with(trigger_name, {literal(layout.trigger_prefix)}))
+            WHERE {layout.has_trigger})
             <> {capture.trigger_count} * copies"""
     hidable = ("main", fold(layout.database))
     shadows = [literal(source.name) for source in record.sources if fold(source.schema) in hidable]
@@ -138,7 +138,7 @@ def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
                     bool_or({shadowed}) AS shadowed,
                     {" OR ".join(redefined) or "false"} AS redefined, {" OR ".join(retyped)} AS retyped
                 FROM ({catalog}))
-        ), (SELECT count(*) AS entries FROM {layout.log})"""
+        ), (SELECT count(*) AS entries FROM {layout.logged})"""
 
 
 def _changed_settings(record: Record) -> dict[str, str]:

@@ -20,6 +20,7 @@ from ivm.frontend.commands import Alter, Command, Drop, Other, SourceCommand, Vi
 from ivm.frontend.memo import Memo
 from ivm.frontend.queries import Queries
 from ivm.frontend.schema_changes import SchemaChanges
+from ivm.frontend.upserts import run_by_key
 from ivm.quoting import fold, literal
 
 _ONE_SELECT = re.compile(r"\s*(?:select|from)\b[^;]*+;?\s*", re.IGNORECASE).fullmatch
@@ -183,11 +184,11 @@ class Router:
         session = self._session
         sql = self._spelled_out(sql)
         tables = (find(session.con, path) for path in command.writes.tables if session.directory.has_attached)
-        with (
-            session.reaching_logs({table.database for table in tables if table is not None}),
-            upserts.logged_by_comparison(session, blocked) if blocked else nullcontext(),
-        ):
-            call.run(sql)
+        is_alone = command.verb == "insert" and len(blocked) == len(command.writes.tables) == 1
+        with session.reaching_logs({table.database for table in tables if table is not None}):
+            if not (is_alone and run_by_key(session, sql, call, blocked[0])):
+                with upserts.logged_by_comparison(session, blocked) if blocked else nullcontext():
+                    call.run(sql)
 
     def _spelled_out(self, sql: str) -> str:
         """The statement with names that keep their meaning under `Session.reaching_logs`."""

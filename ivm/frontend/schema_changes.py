@@ -9,20 +9,21 @@ from contextlib import contextmanager
 
 import duckdb
 
-from ivm.capture import triggers
+from ivm.capture import pools, triggers
 from ivm.duck.connection import all_or_nothing, open_transaction
 from ivm.duck.names import Name, find, place, scope
 from ivm.duck.tokens import Path
 from ivm.engine import install
-from ivm.engine.drafts import UNFIT, draft_again
+from ivm.engine.drafts import draft_or_refuse, refusal
 from ivm.engine.health import CATALOGS, Health, lacks_dependency
 from ivm.engine.session import Session
-from ivm.errors import Error, first_line
+from ivm.errors import Error
 from ivm.frontend.commands import Alter, Drop
 from ivm.frontend.renames import Renames
 from ivm.quoting import fold, quote
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
+from ivm.storage.layout import PoolLayout
 
 _ViewKey = tuple[str, str, str]
 
@@ -57,7 +58,7 @@ class SchemaChanges:
         using = [record for record in records if record.uses(table, column)]
         renames, recounted = {}, []
         if command.action == "drop" and using:
-            raise _refusal(f"drop column {quote(column)} of {table.shown}", using[0])
+            raise refusal(f"drop column {quote(column)} of {table.shown}", using[0])
         if command.action == "rename" and command.column is None:
             new = table._replace(name=new_name)
             recounted = self._waiting_for(new)
@@ -72,7 +73,7 @@ class SchemaChanges:
                 renames[key] = renames[key].with_column(self._con, table, column, new_name)
         elif command.action == "retype":  # its USING clause may give a column any values
             recounted = using
-        with self._replanning("alter", table, records, renames, recounted):
+        with self._replanning("alter", table, records, renames, recounted, command.action == "other"):
             yield
 
     @contextmanager
@@ -132,6 +133,7 @@ class SchemaChanges:
         records: list[Record],
         renames: Mapping[_ViewKey, Renames],
         recounted: list[Record],
+        keeps_pools: bool = False,
     ) -> Iterator[None]:
         """Run a statement without the views' triggers on `table`, then fit the views to what it has left."""
         if not records:
@@ -141,9 +143,18 @@ class SchemaChanges:
         intact = {r.key for r in records if session.health.of(r) is not Health.UNCAPTURED}
         intact -= {r.key for r in recounted}
         with session.changing_catalog(), all_or_nothing(con):
-            at = {record.key: record.tables.index(table) for record in records if table in record.tables}
-            paused = {r.key for r in records if r.key in at and triggers.drop(con, r.layout, at[r.key])}
+            taps = {
+                r.key: pools.tap(con, r.layout, r.tables.index(table)) for r in records if table in r.tables
+            }
+            paused = {tap for tap in set(taps.values()) if triggers.drop(con, *tap)}
             yield
+            for pool in {tap for tap in taps.values() if isinstance(tap[0], PoolLayout)}:
+                if pool in paused and keeps_pools and pools.still_fits(con, pool[0]):
+                    with install.changing(con, table.database):
+                        triggers.create(con, *pool)
+                else:
+                    intact -= {key for key, tap in taps.items() if tap == pool}
+                paused.discard(pool)
             for record in records:
                 key = record.name.key
                 wanted = renames[key].applied(con, record) if key in renames else record
@@ -151,15 +162,12 @@ class SchemaChanges:
                     with install.changing(con, table.database):
                         catalog.update(con, wanted)  # it is repaired once it has all that it needs
                     continue
-                try:
-                    draft = draft_again(con, wanted)
-                except UNFIT as error:
-                    raise _refusal(f"{verb} {table.shown} in this way", record, first_line(error)) from None
+                draft = draft_or_refuse(con, wanted, f"{verb} {table.shown}")
                 with install.changing(con, table.database):
                     if record.key in intact and draft.fits(record):
                         catalog.update(con, draft.record)
-                        if record.key in paused:
-                            triggers.create(con, record.layout, at[record.key])
+                        if taps.get(record.key) in paused:
+                            triggers.create(con, *taps[record.key])
                     else:
                         installed.append(install.create(con, draft, session.engine.cluster, replacing=record))
         self.renames |= renames
@@ -175,7 +183,7 @@ class SchemaChanges:
         is_refilled = any(self._fills(path, each) for path in later for each in names if each)
         if not is_refilled and (name is None or self._transaction is None):
             advice = "CASCADE drops both, and CREATE OR REPLACE keeps it." * action.startswith("drop")
-            raise _refusal(action, record, advice)
+            raise refusal(action, record, advice)
         self.broken[record.name.key] = action
 
     def _waiting_for(self, name: Name) -> list[Record]:
@@ -213,8 +221,3 @@ class SchemaChanges:
     def _dependents(self, name: Name) -> list[Record]:
         """The views that need something, but for those that another client has dropped."""
         return [record for record in self._session.reload().dependents(name) if self._session.exists(record)]
-
-
-def _refusal(action: str, record: Record, detail: str = "") -> Error:
-    message = f"cannot {action}: materialized view {record.name.shown} needs it; drop the view first"
-    return Error(f"{message}. {detail}".rstrip(". "))

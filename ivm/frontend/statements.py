@@ -4,16 +4,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ivm.duck.connection import BAD_VALUE, retrying, settings, snapshot
-from ivm.duck.names import Name, find, parse_name, place, scope
+from ivm.duck.names import Name, find, parse_name, place
 from ivm.duck.settings import MEANING_SETTINGS
 from ivm.duck.tokens import Path, split_script
 from ivm.engine import install
-from ivm.engine.drafts import UNFIT, Draft, draft_again, draft_new
+from ivm.engine.drafts import Draft, draft_again, draft_new, draft_or_refuse
 from ivm.engine.maintainer import Maintainer
 from ivm.engine.overview import OVERVIEW
 from ivm.engine.selects import run_select
 from ivm.engine.session import Session
-from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, first_line, warn
+from ivm.errors import Error, InputError, RecomputeWarning, UnsupportedQuery, warn
 from ivm.frontend.commands import CreateView, DropView, RenameView
 from ivm.frontend.renames import Renames
 from ivm.quoting import fold, quote
@@ -40,9 +40,7 @@ def named(session: Session, name: str) -> Record:
         raise InputError(f"a view's name is text, not {type(name).__name__}")
     path = parse_name(name)
     for record in session.directory.named(path[-1]):
-        if scope(session.con).tries_first(path, record.name) and session.health.is_healthy_and_visible(
-            record
-        ):
+        if (glance := session.health.glance([record])) and glance.scope.tries_first(path, record.name):
             return record
     return lookup(session, path) or lookup(session, (name,)) or require(session, path)
 
@@ -127,13 +125,7 @@ def _above(session: Session, record: Record) -> list[Record]:
 
 def _refit(session: Session, record: Record, action: str) -> Maintainer:
     """Install a view again, over lower views that have just changed."""
-    try:
-        draft = draft_again(session.con, record)
-    except UNFIT as error:
-        raise Error(
-            f"cannot {action} in this way: materialized view {record.name.shown} needs it; "
-            f"drop that view first. {first_line(error)}"
-        ) from None
+    draft = draft_or_refuse(session.con, record, action)
     return install.create(session.con, draft, session.engine.cluster, replacing=record)
 
 

@@ -42,7 +42,10 @@ def stage(
         own = {"weight": as_arrow(routing.weight), "route": as_arrow(routing.route), "seq": as_arrow(seq)}
         used = sorted({position for each in routing.routes for position in each.sources.values()})
         given = {f"c{i}": readable(batch.table.column(i)) for i in used}
-        with registered(con, pa.table(own | given)) as rows, ExitStack() as cleanup:
+        with (
+            registered(con, pa.table(own | given), may_spell=not batch.unchanged) as rows,
+            ExitStack() as cleanup,
+        ):
             yield Staged(Surroundings(con, cleanup, unblocked), rows, routing, batch, skip_absent)
     except InputError as error:
         if batch.locate is None or not len(batch.table):

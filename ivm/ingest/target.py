@@ -31,10 +31,16 @@ class Target:
         #: Each given column's name among the registered rows.
         self.sources = {name: f"c{position}" for name, position in route.sources.items()}
         self.casts = {name: cast(own, types[own], self.types[name]) for name, own in self.sources.items()}
-        #: For FROM: the registered rows of this table, not yet cast.
-        self.raw = f"{staged_rows.sql} WHERE route = {number}"
+
+    @property
+    def raw(self) -> str:
+        """For FROM: the registered rows of this table, not yet cast."""
+        return f"{self.staged_rows.sql} WHERE route = {self.number}"
+
+    @property
+    def sql(self) -> str:
         values = ", ".join(f"{self.casts[name].value} AS {quote(name)}" for name in self.columns)
-        self.sql = f"(SELECT {values}, weight AS _ivm_weight, seq AS _ivm_seq FROM {self.raw})"
+        return f"(SELECT {values}, weight AS _ivm_weight, seq AS _ivm_seq FROM {self.raw})"
 
     def held(self, column: str) -> str:
         """A column of `table.positional`."""

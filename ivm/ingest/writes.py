@@ -16,10 +16,9 @@ _FEW_ROWS = 100
 def insert(con: DuckDBPyConnection, target: Target) -> None:
     """Insert the target's rows of positive weight."""
     columns = ", ".join(map(quote, target.columns))
-    con.execute(
-        f"INSERT INTO {quote(*target.table.name)} ({columns}) "
-        f"SELECT {columns} FROM {target.sql} WHERE _ivm_weight > 0"
-    ).fetchall()
+    values = ", ".join(target.casts[name].value for name in target.columns)
+    rows = f"SELECT {values} FROM {target.raw} AND weight > 0"
+    con.execute(f"INSERT INTO {quote(*target.table.name)} ({columns}) {rows}").fetchall()
 
 
 def delete(con: DuckDBPyConnection, target: Target, rowids: Ints) -> None:

@@ -2,6 +2,7 @@
 
 from duckdb import DuckDBPyConnection
 
+from ivm.duck.plans import as_written
 from ivm.quoting import literal
 from ivm.sources.feed import LedgerRow, Position
 from ivm.storage.format import ensure_schema, own, own_tables
@@ -19,7 +20,7 @@ class Ledger:
             if not place.exists:
                 ensure_schema(con, place.database)
             columns = ", ".join(place.columns)
-            rows = con.execute(f"SELECT {columns} FROM {self._table} WHERE {self._mine}").fetchall()
+            rows = as_written(con, f"SELECT {columns} FROM {self._table} WHERE {self._mine}").fetchall()
             self.position = rows[0] if rows and any(value is not None for value in rows[0]) else None
 
     def advance(self, position: Position | None) -> None:
@@ -30,8 +31,14 @@ class Ledger:
         if position is None:
             con.execute(f"DELETE FROM {self._table} WHERE {self._mine}")
         elif self.position is not None or place.exists:
-            assignments = ", ".join(f"{column} = ?" for column in place.columns)
-            con.execute(f"UPDATE {self._table} SET {assignments} WHERE {self._mine}", position)
+            old = self.position or (None,) * len(position)
+            moved = {
+                name: new for name, was, new in zip(place.columns, old, position, strict=True) if new != was
+            }
+            items = ", ".join(
+                f"{name} = ${at}::VARCHAR::{place.columns[name]}" for at, name in enumerate(moved, 1)
+            )
+            as_written(con, f"UPDATE {self._table} SET {items} WHERE {self._mine}", *moved.values())
         else:
             ensure_schema(con, place.database)
             columns = ", ".join(map(" ".join, (dict.fromkeys(place.key, "VARCHAR") | place.columns).items()))

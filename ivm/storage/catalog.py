@@ -14,7 +14,7 @@ from ivm.duck.names import Name
 from ivm.duck.tokens import tokenize
 from ivm.errors import Error
 from ivm.quoting import fold, literal
-from ivm.storage.format import SCHEMA, check_format, ensure_schema, own
+from ivm.storage.format import SCHEMA, check_format, own
 from ivm.storage.layout import Column, Source, ViewLayout
 
 #: Signatures start with this. Raise it when views that an earlier release stored may hold a wrong value.
@@ -30,7 +30,7 @@ class Dependency(NamedTuple):
     """A table, plain view, macro or setting that a view was planned against, and its definition then.
 
     That of a materialized view is its id. One of kind `stages` holds the number of tables that the view's
-    operators are stored in.
+    operators are stored in. One of kind `pool` is named for a source's position, and holds its pool's id.
     """
 
     kind: str
@@ -61,7 +61,8 @@ class Record:
 
     @cached_property
     def layout(self) -> ViewLayout:
-        return ViewLayout(self.id, self.sources, self.name.database)
+        pooled = sorted((int(used.name), used.text) for used in self.dependencies if used.kind == "pool")
+        return ViewLayout(self.id, self.sources, self.name.database, pooled=tuple(pooled))
 
     @property
     def tables(self) -> tuple[Name, ...]:
@@ -89,7 +90,7 @@ class Record:
     def is_outdated(self) -> bool:
         return not self.signature.startswith(REVISION)
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, str]:
         return {used.name: used.text for used in sorted(self.dependencies) if used.kind == "setting"}
 
@@ -131,7 +132,6 @@ def load_all(con: DuckDBPyConnection) -> tuple[list[Record], dict[str, str]]:
 
 def add(con: DuckDBPyConnection, record: Record) -> None:
     database = record.name.database
-    ensure_schema(con, database)
     columns = ", ".join(f"{column} VARCHAR" for column in _COLUMNS)
     con.execute(f"CREATE TABLE IF NOT EXISTS {own(database, 'views')} ({columns})")
     sources = [[s.schema, s.name, [[c.name, c.type] for c in s.columns], s.view] for s in record.sources]

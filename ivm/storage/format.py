@@ -2,7 +2,9 @@
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import listing
+from ivm.duck.connection import listing_sql
+from ivm.duck.plans import as_written
+from ivm.duck.versions import remembered
 from ivm.errors import Error
 from ivm.quoting import quote
 
@@ -18,13 +20,13 @@ def own(database: str, name: str) -> str:
 def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
     """The names of our tables in a database."""
     ours = f"starts_with(table_name, '{SCHEMA}_')" if database == "temp" else f"schema_name = '{SCHEMA}'"
-    rows = listing(con, "tables", "table_name", ours, database=database)
+    rows = remembered(con, listing_sql("tables", "table_name", ours, database=database), database)
     return {name.removeprefix(f"{SCHEMA}_") for (name,) in rows}
 
 
 def check_format(con: DuckDBPyConnection, database: str) -> int:
     """The version of a database's `_ivm` schema. That of a later release is refused."""
-    [(version,)] = con.execute(f"SELECT max(version) FROM {own(database, 'format')}").fetchall()
+    [(version,)] = as_written(con, f"SELECT max(version) FROM {own(database, 'format')}").fetchall()
     if version is None or version > FORMAT_VERSION:
         raise Error(
             f"the views of database {quote(database)} are stored in format {version}, and this release reads "

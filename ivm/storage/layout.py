@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ivm.duck.names import Name
-from ivm.quoting import fold, quote
+from ivm.quoting import fold, literal, quote
 from ivm.storage.format import SCHEMA
 
 #: Matches the SQL of a stored view, as DuckDB prints it, and gives the id of its materialized view.
 STORED_VIEW = rf'(?s)\bWITH "?_ivm_guard"? AS .*?{SCHEMA}"?\."?log_([0-9a-f]{{12}})'
+#: A pool's id starts with the first, and the names of its columns with the second.
+POOL, POOLED = "pool_", "c_"
 #: Types without a collation, whose equal values cannot be told apart.
 _PLAIN_TYPE = re.compile(
     r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BOOLEAN|DATE|TIMESTAMP|UUID|DECIMAL\([\d, ]+\)"
@@ -42,6 +44,8 @@ class ViewLayout:
     sources: tuple[Source, ...]
     database: str
     is_stored: bool = False
+    #: Each source that it captures together with other views, and the id of their pool.
+    pooled: tuple[tuple[int, str], ...] = ()
 
     def as_stored(self) -> "ViewLayout":
         """For SQL that is stored. It leaves out the database's name, so as to survive a renamed file."""
@@ -50,6 +54,12 @@ class ViewLayout:
     @property
     def log(self) -> str:
         return self.own("log")
+
+    @cached_property
+    def logged(self) -> str:
+        """The entries of its log and of its pools."""
+        parts = [f"FROM {self.log}", *map(self.pool_entries, self.pools)]
+        return f"({' UNION ALL BY NAME '.join(parts)})" if self.pools else self.log
 
     @property
     def state(self) -> str:
@@ -81,7 +91,21 @@ class ViewLayout:
     def lower(self) -> dict[int, "ViewLayout"]:
         """The sources that are materialized views, with enough of a layout to name their tables."""
         views = {index: source.view for index, source in enumerate(self.sources) if source.view}
-        return {index: replace(self, id=view, sources=()) for index, view in views.items()}
+        return {index: replace(self, id=view, sources=(), pooled=()) for index, view in views.items()}
+
+    @cached_property
+    def pools(self) -> dict[int, "PoolLayout"]:
+        """By source. Each has only the columns that this view needs."""
+        return {
+            at: PoolLayout(id, (self.sources[at],), self.database, self.is_stored) for at, id in self.pooled
+        }
+
+    def pool_entries(self, index: int, weight: str = "weight", mark: str = "mark") -> str:
+        """A pool's entries, as this view's."""
+        pool = self.pools[index]
+        columns = map("{} AS {}".format, pool.slots[0], self.slots[index])
+        items = [f"{index}::SMALLINT AS source", f"{weight} AS weight", f"{mark} AS mark", *columns]
+        return f"SELECT {', '.join(items)} FROM {pool.log}"
 
     def stage_tables(self, count: int) -> tuple[str, ...]:
         """The tables of a view that has this many stages. The last is its state."""
@@ -90,6 +114,12 @@ class ViewLayout:
     @property
     def trigger_prefix(self) -> str:
         return f"_ivm_{self.id}_"
+
+    @property
+    def has_trigger(self) -> str:
+        """A condition on duckdb_triggers(): this is one of those that capture the view's tables."""
+        prefixes = [each.trigger_prefix for each in (self, *self.pools.values())]
+        return f"({' OR '.join(f'starts_with(trigger_name, {literal(prefix)})' for prefix in prefixes)})"
 
     def own_name(self, kind: str) -> str:
         return f"{kind}_{self.id}"
@@ -183,3 +213,11 @@ class ViewLayout:
             return quote(self.database, schema, name)
         # A stored view cannot name a schema that is called like its database. It has to be in that schema.
         return quote(name) if fold(schema) == fold(self.database) else quote(schema, name)
+
+
+class PoolLayout(ViewLayout):
+    """The log that many views of one table share. It has no other table, and its columns go by name."""
+
+    @cached_property
+    def slots(self) -> tuple[tuple[str, ...], ...]:
+        return (tuple(quote(POOLED + column.name) for column in self.sources[0].columns),)

@@ -3,7 +3,7 @@
 from duckdb import DuckDBPyConnection
 
 from ivm.capture.pending import Pending
-from ivm.duck.connection import Parsed
+from ivm.duck.repeated import again
 from ivm.operators.protocol import Inputs
 from ivm.planner.plan import JoinQuery, Plan, Rerun
 from ivm.quoting import quote
@@ -24,8 +24,7 @@ _DELTA = quote("temp", "main", "_ivm_delta")
 class SqlStrategy(Strategy):
     def __init__(self, plan: Plan, layout: ViewLayout) -> None:
         self._plan, self._state = plan, layout.state
-        self._parsed = Parsed()
-        self._inputs = Inputs.of(layout, layout.log)
+        self._inputs = Inputs.of(layout, layout.logged)
         self._stored = Reading(algebra.output_sql(plan, layout.state))
 
     def first_state(self, con: DuckDBPyConnection) -> str:
@@ -59,7 +58,7 @@ class SqlStrategy(Strategy):
                 )
         changes = ViewChanges.starting(con, affected, *temporary) if wants_changes else None
         for statement in statements:
-            self._parsed.rows(con, statement)
+            again(con, statement).fetchall()
         return self._stored, changes
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:

@@ -6,7 +6,6 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.capture.pending import Pending
-from ivm.duck.names import Scope
 from ivm.operators.protocol import Inputs
 from ivm.quoting import quote
 
@@ -73,10 +72,10 @@ class Strategy(Protocol):
         """The result of `first_state` or `refresh` is now stored under this epoch."""
         return
 
-    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope, int] | None:
+    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, int] | None:
         """The view by one statement, which needs no transaction, if its log is short.
 
-        With it come the connection's scope and the number of entries in the log.
+        With it comes the number of entries in the log.
         """
         return None
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING
 
 from duckdb import DuckDBPyConnection
@@ -11,7 +10,8 @@ from ivm.capture.pending import Pending
 from ivm.counting.keyed import Reload, RingSpec
 from ivm.counting.registry import DEFAULT_ALGORITHM
 from ivm.duck.arrow import streamed
-from ivm.duck.connection import Parsed, relation, row
+from ivm.duck.connection import relation, row
+from ivm.duck.repeated import again
 from ivm.errors import CountOverflow
 from ivm.operators import ring_edges
 from ivm.operators.bags import inserted, listed, netted, same
@@ -39,9 +39,8 @@ class StagedStrategy(Strategy):
         assert isinstance(plan.query, Stages)
         self._plan, self._layout, self._stages = plan, layout, plan.query.stages
         self._tables = layout.stage_tables(len(self._stages))
-        logged = Inputs.of(layout, layout.log)
+        logged = Inputs.of(layout, layout.logged)
         self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
-        self._parsed = Parsed()
         self._stored = Reading(algebra.output_sql(plan, layout.state))
         algorithm = DEFAULT_ALGORITHM if plan.algorithm in OTHER_ALGORITHMS else plan.algorithm
         self._counters: dict[int, LiveCounter] = {}
@@ -114,12 +113,12 @@ class StagedStrategy(Strategy):
             own, count, lost = quote("temp", "main", f"_ivm_changes{number}"), 0, 0
             is_read = wants_changes or number + 1 < len(self._stages)
             if (sql := self._changes(con, number, inputs, pending.epoch, is_read)) is not None:
-                [(count,)] = self._parsed.rows(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}")
+                [(count,)] = again(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}").fetchall()
                 temporary.append(own)
             if number in self._searches:
                 self._searches[number].release()
             if count:
-                lost = _store(partial(self._parsed.rows, con), stage, self._tables[number], own)
+                lost = _store(lambda sql: again(con, sql).fetchall(), stage, self._tables[number], own)
             changed.append(bool(count))
             shrunk.append(bool(lost))
             changes.append(own if count else f"(SELECT *, 0 AS {WEIGHT} FROM {self._tables[number]} LIMIT 0)")

@@ -167,10 +167,39 @@ def test_a_connection_has_one_result(con):
     assert first.fetchall() == [(2,)]
 
 
-def test_a_prepared_statement_sees_the_current_catalog_and_settings(con):
-    con.execute("PREPARE p AS SELECT count(*), current_setting('integer_division') FROM duckdb_tables()")
-    assert row(con, "EXECUTE p") == (3, False)
-    assert row(con.execute("DROP TABLE inbox; SET integer_division = true"), "EXECUTE p") == (2, True)
+@pytest.mark.parametrize(
+    ("change", "is_noticed"),
+    [
+        ("INSERT INTO inbox VALUES (1); CHECKPOINT", False),
+        ("BEGIN; CREATE TABLE other(k INT); ROLLBACK", False),
+        ("ATTACH ':memory:' AS far; CREATE TABLE far.other(k INT)", False),
+        ("CREATE OR REPLACE TABLE t(k INT)", True),
+        ("CREATE MACRO one() AS 1", True),
+        ("CREATE TRIGGER f AFTER INSERT ON t FOR EACH STATEMENT INSERT INTO inbox VALUES (1)", True),
+    ],
+)
+def test_a_prepared_statement_is_bound_again_just_when_its_catalog_has_changed(con, change, is_noticed):
+    con.execute("PREPARE p AS SELECT current_query_id(), typeof((SELECT 1 FROM inbox))")
+    first = row(con, "EXECUTE p")
+    con.cursor().execute(change)
+    assert (row(con, "EXECUTE p") != first) == is_noticed
+
+
+def test_a_plan_made_with_no_optimizer_is_kept_and_sees_new_rows(con):
+    query = "SELECT current_query_id(), count(*) FROM inbox WHERE k = 7"
+    con.execute(f"PREPARE optimized AS {query}")
+    con.execute(f"SET enable_optimizer = false; PREPARE plain AS {query}; RESET enable_optimizer")
+    before = row(con, "EXECUTE optimized"), row(con, "EXECUTE plain")
+    con.execute("INSERT INTO inbox VALUES (7)")
+    assert row(con, "EXECUTE optimized")[0] != before[0][0]
+    assert row(con, "EXECUTE plain") == (before[1][0], 1)
+
+
+def test_a_comment_on_a_table_fails_an_older_transaction_that_has_deleted_from_it(con):
+    older = con.execute("INSERT INTO inbox VALUES (1)").cursor().execute("BEGIN; DELETE FROM inbox")
+    con.execute("COMMENT ON TABLE inbox IS NULL")
+    with pytest.raises(duckdb.TransactionException):
+        older.commit()
 
 
 # Queries

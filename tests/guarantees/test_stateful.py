@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 import ivm
-from ivm.capture import checks
+from ivm.capture import checks, pools
 from ivm.counting import heavy_light
 from ivm.quoting import literal
 from ivm.sources.feed import FeedConflict
@@ -352,6 +352,7 @@ def test_no_mix_of_operations_gives_a_wrong_count():
         with (
             mock.patch.object(heavy_light, "TUNING", tuning),
             mock.patch.object(checks, "LONG_SHARE", share),
+            mock.patch.object(pools, "OWN", (number - 1) % 3),
         ):
             run_state_machine_as_test(seed(number)(lambda: Clients()), settings=options)
         print(f"seed {number}: {Clients.operations:,} operations so far", flush=True)

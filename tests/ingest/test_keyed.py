@@ -161,7 +161,7 @@ def test_a_batch_reads_the_index_and_never_scans_the_table(size):
             return getattr(con, name)
 
         def execute(self, sql):
-            if '"main"."t"' in sql and "INSERT INTO" not in sql:
+            if '"main"."t"' in str(sql) and "INSERT INTO" not in sql:
                 # A write is run by its analysis.
                 plans.append(con.execute(f"EXPLAIN (ANALYZE, FORMAT json) {sql}").fetchall()[0][1])
                 sql = sql if sql.lstrip().startswith("WITH") else "SELECT 1"

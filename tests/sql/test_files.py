@@ -1,4 +1,4 @@
-"""Runs each `.test` file of this folder under every algorithm, and under both kinds of capture.
+"""Runs each `.test` file of this folder under every algorithm, both kinds of capture, and pools.
 
 A file is a list of records with blank lines between them. Lines that begin with # are comments.
 
@@ -22,6 +22,7 @@ import duckdb
 import pytest
 
 import ivm
+from ivm.capture import pools
 from ivm.counting import heavy_light
 from ivm.quoting import quote
 from tests.oracle import CYCLES, TABLES, assert_exact, fill
@@ -32,9 +33,10 @@ PAPER = ("assadi_shah", "warm_up", "hhh", "wedges")
 CASES = [(file, "heavy_light", "triggers") for file in FILES]
 # The others take turns at the files: two share a strategy, and all counters share their SQL.
 OTHERS = [("delta", "triggers"), *((algorithm, "diff") for algorithm in PAPER), ("recompute", "triggers")]
+OTHERS += [("heavy_light", "pool"), ("delta", "pool")]
 CASES += [(file, *mode) for file, mode in in_turns(FILES, OTHERS)]
 if os.environ.get("IVM_LONG_TESTS"):
-    CASES += [(file, "auto", "diff") for file in FILES]
+    CASES += [(file, "auto", capture) for file in FILES for capture in ("diff", "pool")]
     CASES += [(file, algorithm, "triggers") for file in FILES for algorithm in PAPER]
 
 
@@ -88,6 +90,9 @@ class Run:
 )
 def test_file(file, algorithm, capture, tmp_path, monkeypatch, no_log_is_long):
     monkeypatch.setattr(heavy_light, "TUNING", heavy_light.Tuning(threshold=3, moves=1, recount=False))
+    if capture == "pool":
+        monkeypatch.setattr(pools, "OWN", 0)
+        capture = "triggers"
     lines = [line for line in file.read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
     run = Run(tmp_path, algorithm, capture)
     try:

@@ -15,6 +15,7 @@ from ivm.quoting import quote
 from ivm.sources.columns import op_position, position_of, relation_position, writable
 from ivm.sources.feed import Changes, LedgerRow, Position
 from ivm.sources.table.ranges import AppliedKeys, Changelog
+from ivm.sources.table.tail import first_seen, seen_by, tail_of
 
 
 @dataclass
@@ -34,6 +35,9 @@ class TableFeed:
 
     def ledger_row(self, con: DuckDBPyConnection) -> LedgerRow | None:
         self._log, columns = _changelog(con, self.changelog, self.order_by)
+        self._columns, self._words = columns, frozenset[str]()
+        self._identity = self._log, self.table, self.relation_column
+        self._tail = tail_of(con, self._log.name, self._log.key, seen_by(con).get(self._identity))
         op_position(columns, self.op_column)  # a wrong name is refused before any row is read
         relation = relation_position(columns, self.table, self.relation_column)
         if self.table is not None:
@@ -41,7 +45,9 @@ class TableFeed:
             targets = [target] if target else []
         else:
             assert relation is not None
-            target, targets = None, _tables_named(con, self._log, columns[relation])
+            self._words = self._named(con, columns[relation])
+            catalog = Tables(con, self._words)  # old rows may name tables that are gone
+            target, targets = None, [table.name for word in self._words if (table := catalog.find(word))]
         if self._log.name in targets:
             raise InputError(f"{self._log.name.shown} would be changed by its own rows; name another table")
         # Without a table no row can be applied, and staging says why if there are any.
@@ -54,8 +60,7 @@ class TableFeed:
         if self._keys is None:
             rows = to_arrow(con.sql(f"FROM {quote(*log.name)} ORDER BY {quote(log.key)} ASC"))
         else:
-            _check_keys(con, log)
-            rows, position = self._keys.take(position)
+            rows, position = self._take(con, self._keys, position)
 
         def locate(number: int) -> str:
             key = rows.column(log.key)[number]
@@ -65,6 +70,35 @@ class TableFeed:
             return f"the row of {self.changelog} where {self.order_by} = {shown(key.as_py())}"
 
         return Changes(rows, locate, self.op_column, self.relation_column, log.key, position, self.key)
+
+    def _take(
+        self, con: DuckDBPyConnection, keys: AppliedKeys, position: Position | None
+    ) -> tuple[pa.Table, Position | None]:
+        log, tail = self._log, self._tail
+        seen_by(con).pop(self._identity, None)
+        if tail and position and tail.before.position == position and keys.exists():
+            rows, new = tail.rows, tail.rows.column(log.key)
+            position = keys.append(position, new, tail.before.highest)
+            highest = new[-1] if len(new) else tail.before.highest
+            seen = (
+                None
+                if tail.has_gaps
+                else tail.before._replace(rows=tail.before.rows + len(new), highest=highest)
+            )
+        else:
+            _check_keys(con, log)
+            rows, position = keys.take(position)
+            seen = first_seen(con, log.name, self._columns, keys.highest_sql) if keys.exists() else None
+        if seen:
+            seen_by(con)[self._identity] = seen._replace(words=self._words, position=position)
+        return rows, position
+
+    def _named(self, con: DuckDBPyConnection, relation: str) -> frozenset[str]:
+        """What the rows call their tables."""
+        if self._tail and pa.types.is_string((new := self._tail.rows.column(relation)).type):
+            return self._tail.before.words | set(new.unique().drop_null().to_pylist())
+        named = f"SELECT DISTINCT CAST({quote(relation)} AS VARCHAR) FROM {quote(*self._log.name)}"
+        return frozenset(word for (word,) in con.execute(named).fetchall() if word is not None)
 
 
 def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[Changelog, list[str]]:
@@ -88,14 +122,6 @@ def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[
 def _key_position(columns: list[str], order_by: str) -> int | None:
     position = position_of(columns, order_by)
     return position_of(columns, parse_name(order_by)[-1]) if position is None else position
-
-
-def _tables_named(con: DuckDBPyConnection, log: Changelog, relation: str) -> list[Name]:
-    """The tables that the rows name. Old rows may name some that are gone."""
-    named = f"SELECT DISTINCT CAST({quote(relation)} AS VARCHAR) FROM {quote(*log.name)}"
-    words = [word for (word,) in con.execute(named).fetchall() if word is not None]
-    catalog = Tables(con, words)
-    return [table.name for word in words if (table := catalog.find(word))]
 
 
 def _check_keys(con: DuckDBPyConnection, log: Changelog) -> None:

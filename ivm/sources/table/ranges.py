@@ -11,10 +11,11 @@ import json
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.arrow import to_arrow
+from ivm.duck.arrow import registered, to_arrow
 from ivm.duck.connection import row
 from ivm.duck.names import Name
 from ivm.errors import InputError
@@ -61,10 +62,36 @@ class AppliedKeys:
         self._size = 0
         self.ledger_row = LedgerRow(self._database, REGISTRY, {"ranges": self._id}, _POSITION, log.name.shown)
 
+    @property
+    def highest_sql(self) -> str:
+        return f"SELECT TRY_CAST(max(coalesce(high, low)) AS {self._log.key_type}) FROM {self._ranges}"
+
+    def exists(self) -> bool:
+        """Dropping the record starts anew."""
+        return self._id in own_tables(self._con, self._database)
+
+    def append(self, position: Position, keys: pa.ChunkedArray, highest: pa.Scalar) -> Position:
+        """Add sorted keys that are above the highest so far."""
+        con, ranges, count = self._con, self._ranges, len(keys)
+        if count and self._consecutive:
+            numbers = pa.chunked_array([pa.repeat(highest, 1), *keys.chunks]).to_numpy()
+            starts = np.flatnonzero(numbers[1:] - 1 != numbers[:-1]) + 1
+            reached, *ends = numbers[np.append(starts, count + 1) - 1].tolist()
+            if reached != numbers[0]:
+                con.execute(f"UPDATE {ranges} SET high = {reached} WHERE high = {numbers[0]}").fetchall()
+            new = pa.table({"low": numbers[starts], "high": pa.array(ends, keys.type)})
+        else:
+            new = pa.table({"low": keys, "high": keys})
+        if len(new):
+            with registered(con, new, may_spell=True) as given:
+                high = "high" if self._consecutive else "NULL"
+                con.execute(f"INSERT INTO {ranges} SELECT low, {high}, false FROM {given.sql}").fetchall()
+        return *position[:-1], position[-1] + count
+
     def take(self, position: Position | None) -> tuple[pa.Table, Position | None]:
         """The rows that the record lacks, in order, which it then has; and the position after them."""
         con, key, log = self._con, self._key, self._log
-        known = position if self._id in own_tables(con, self._database) else None  # dropping it starts anew
+        known = position if self.exists() else None
         if known is not None:
             self._open(*known[2:4])
         others = self._others() if known else self._rows

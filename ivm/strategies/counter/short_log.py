@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks
-from ivm.duck.names import SCOPE_SQL, Scope
+from ivm.duck.plans import as_written
+from ivm.duck.repeated import again
 from ivm.operators.expressions import refs, substitute
 from ivm.operators.protocol import Inputs
 from ivm.operators.ring_edges import RingQuery
@@ -24,16 +25,15 @@ from ivm.strategies import algebra
 Edge = tuple[Any, ...]
 
 #: The most entries of a log that is read without being written back.
-SHORT_LOG = 256
+SHORT_LOG = 128
 
 _INTEGER = re.compile(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT")
-#: A row begins with the epoch, the fence and the scope. Only the first row's count.
-_HEADER = 4
+#: A row begins with the epoch and the two fences. Only the first row's count.
+_HEADER = 3
 
 
 class ShortLog(NamedTuple):
     epoch: int
-    scope: Scope
     entries: int
     edges: list[Edge]
 
@@ -47,46 +47,35 @@ class _Side(NamedTuple):
 
 
 class ShortLogReader:
-    def __init__(self, con: DuckDBPyConnection, plan: Plan, layout: ViewLayout) -> None:
+    def __init__(self, plan: Plan, layout: ViewLayout) -> None:
         self._sides = _plain_sides(plan, layout)
         self._key: Callable[[Any], Any] = int if plan.ring and plan.ring.integer_keys else str.encode
-        short = f"(SELECT * FROM {layout.log} LIMIT {SHORT_LOG + 1})"
+        short = f"(SELECT * FROM {layout.logged} LIMIT {SHORT_LOG + 1})"
+        entries = short if self._sides else f"({checks.entries_sql(layout, short)})"
+        header = f"(SELECT epoch, fence, update_fence FROM {layout.progress})"
+        self._sql = f"FROM {header} POSITIONAL JOIN {entries}"
         if self._sides is None:
             edges = algebra.edge_changes_sql(plan, Inputs.of(layout, short))
-            sql = f"""
-                SELECT epoch, fence, {SCOPE_SQL}, summary.*, edge.*
-                FROM {layout.progress}
-                POSITIONAL JOIN ({checks.short_summary_sql(layout, short)}) AS summary
-                POSITIONAL JOIN ({edges}) AS edge"""
-        else:
-            sql = f"""
-                SELECT epoch, fence, {SCOPE_SQL}, log.*
-                FROM {layout.progress} POSITIONAL JOIN {layout.log} AS log"""
-        [self._statement] = con.extract_statements(sql)
+            self._sql = f"FROM ({self._sql}) POSITIONAL JOIN ({edges})"
 
-    def read(self, con: DuckDBPyConnection) -> ShortLog | None:
-        """None if the log is long, or may be wrong."""
-        result = con.execute(self._statement)
-        rows = result.fetchall() if self._sides is None else result.fetchmany(SHORT_LOG + 1)
-        con.abort()
-        epoch, fence, database, search_path = rows[0][:_HEADER]
-        if self._sides is None:
-            entries, lowest_mark, repeats = rows[0][_HEADER : _HEADER + 3]
-            edges = [row[_HEADER + 3 :] for row in rows if row[_HEADER + 3] is not None]
-        else:
-            source, weight = _HEADER, _HEADER + 1
-            log = [] if rows[0][source] is None else [row[_HEADER:] for row in rows]
-            entries, lowest_mark, repeats = checks.short_summary(log)
-            key = self._key
-            edges = [
-                (relation, key(row[left]), key(row[right]), row[weight])
-                for row in rows
-                for relation, left, right in self._sides.get(row[source], ())
-                if row[left] is not None and row[right] is not None
-            ]
-        if entries > SHORT_LOG or repeats or (lowest_mark is not None and lowest_mark < fence):
+    def read(self, con: DuckDBPyConnection, is_checked: bool = False) -> ShortLog | None:
+        """None if the log is long, or may be wrong and is not checked."""
+        rows = (as_written if self._sides else again)(con, self._sql).fetchall()
+        epoch, *fences = rows[0][:_HEADER]
+        source, weight, end = _HEADER, _HEADER + 1, None if self._sides else _HEADER + 4
+        log = [row[_HEADER:end] for row in rows if row[source] is not None]
+        if len(log) > SHORT_LOG or (not is_checked and checks.needs_refresh(log, checks.Fences(*fences))):
             return None
-        return ShortLog(epoch, Scope(database, search_path), entries, edges)
+        if self._sides is None:
+            return ShortLog(epoch, len(log), [row[end:] for row in rows if row[_HEADER + 4] is not None])
+        key = self._key
+        edges = [
+            (relation, key(row[left]), key(row[right]), row[weight])
+            for row in rows
+            for relation, left, right in self._sides.get(row[source], ())
+            if row[left] is not None and row[right] is not None
+        ]
+        return ShortLog(epoch, len(log), edges)
 
 
 def _plain_sides(plan: Plan, layout: ViewLayout) -> dict[int, list[_Side]] | None:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from ivm.counting.protocol import Ints
 from ivm.counting.registry import DEFAULT_ALGORITHM
 from ivm.duck.arrow import registered, streamed
 from ivm.duck.connection import TooSlow, relation, row, time_limit
-from ivm.duck.names import Scope
+from ivm.duck.plans import as_written
 from ivm.errors import CountOverflow, Error
 from ivm.operators.expressions import SEQ
 from ivm.operators.protocol import Inputs
@@ -63,9 +63,12 @@ class CounterStrategy(Strategy):
         self._delta_seconds = 0.0 if is_plain else math.inf
         #: Whether the counter holds the snapshot that was last measured.
         self._is_counted = False
-        self._inputs = Inputs.of(layout, layout.log)
-        self._short_log: ShortLogReader | None = None
+        self._inputs = Inputs.of(layout, layout.logged)
         self._changes_sql = cache(lambda log: algebra.edge_changes_sql(plan, Inputs.of(layout, log)))
+
+    @cached_property
+    def _short_log(self) -> ShortLogReader:
+        return ShortLogReader(self._plan, self._layout)
 
     def first_state(self, con: DuckDBPyConnection) -> str:
         return constants(self._count(con, partial(self._load, con)))
@@ -77,8 +80,8 @@ class CounterStrategy(Strategy):
         if not pending.changes and not pending.needs_recount:
             return reading, None
         changes = ViewChanges(self._reading(self._stored(con)), reading) if wants_changes else None
-        values = ", ".join(f"m{i} = '{value}'::HUGEINT" for i, value in enumerate(measures))
-        con.execute(f"UPDATE {self._layout.state} SET {values}")
+        values = ", ".join(f"m{at} = ${at + 1}::VARCHAR::HUGEINT" for at in range(len(measures)))
+        as_written(con, f"UPDATE {self._layout.state} SET {values}", *measures)
         return reading, changes
 
     def committed(self, epoch: int) -> None:
@@ -92,19 +95,20 @@ class CounterStrategy(Strategy):
             return self._reading(self._stored(con)) if pending.is_empty else None
         return self._reading(self._measure(con, pending, is_refresh=False))
 
-    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, Scope, int] | None:
-        self._short_log = self._short_log or ShortLogReader(con, self._plan, self._layout)
+    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, int] | None:
         if (log := self._short_log.read(con)) is None:
             return None
         if self._live.holds(log.epoch):
             with suppress(Reload, CountOverflow):
                 self._live.move_to_rows(log.edges)
-                return self._reading(self._divided(self._live.counter)), log.scope, log.entries
+                return self._reading(self._divided(self._live.counter)), log.entries
         elif not log.entries:
             layout = self._layout
-            epoch, *stored = row(con, f"SELECT epoch, s.* FROM {layout.progress}, {layout.state} AS s")
+            epoch, *stored = as_written(
+                con, f"SELECT epoch, s.* FROM {layout.progress}, {layout.state} AS s"
+            ).fetchall()[0]
             if epoch == log.epoch:
-                return self._reading(tuple(stored)), log.scope, 0
+                return self._reading(tuple(stored)), 0
         return None
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
@@ -186,7 +190,11 @@ class CounterStrategy(Strategy):
             return
         if is_warm and pending.changes <= pending.size + SHORT_LOG:
             with suppress(Reload):
-                self._live.move(changes())
+                is_short = pending.entries <= SHORT_LOG and pending.log == self._layout.logged
+                if is_short and (log := self._short_log.read(con, is_checked=True)):
+                    self._live.move_to_rows(log.edges)
+                else:
+                    self._live.move(changes())
                 return
         self._load(con)
         if not pending.needs_recount and not is_refresh:

@@ -1,0 +1,75 @@
+"""Tells whether a catalog has changed, so that what was read from it need not be read again.
+
+DuckDB has a version for each catalog, and does not show it. But it binds a prepared statement again when the
+version is another than at PREPARE, and `current_query_id()` gets its value when it is bound.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import duckdb
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.connection import is_aborted, open_transaction, setting_sql
+from ivm.duck.plans import forget_plans
+from ivm.duck.repeated import again, known, prepared
+
+#: What a statement raises if its table has been dropped, or its database detached.
+GONE = (duckdb.CatalogException, duckdb.BinderException)
+
+_TEMPORARY = "_ivm_temporary()"
+_MOST_REMEMBERED = 200
+
+
+def watch(con: DuckDBPyConnection, table_of: Callable[[str], str | None], temporary: bool) -> None:
+    """A statement depends on a catalog through something in it, and fails if that is gone.
+
+    So `table_of` names a table of a database only if that is sure to be there, or an error would do no harm.
+    """
+    own = known(con)
+    own.table_of = table_of
+    if temporary and open_transaction(con) is None:
+        con.execute(f"CREATE TEMP MACRO IF NOT EXISTS {_TEMPORARY} AS 1")
+        own.has_macro = True
+
+
+def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -> tuple[Any, ...] | None:
+    """A number that stays the same as long as these catalogs do, in the connection's snapshot.
+
+    The values of some expressions follow it, as text. None if the catalogs are not watched.
+    """
+    own = known(con)
+    tables = [own.table_of(database) for database in databases if database != "temp"]
+    if None in tables or ("temp" in databases and not own.has_macro):
+        return None
+    parts = [f"(SELECT 1 FROM {table})" for table in tables] + [f"temp.main.{_TEMPORARY}"] * (
+        "temp" in databases
+    )
+    # What `typeof` looks at is bound, and is no part of the plan.
+    items = [f"${at + 1}::VARCHAR" for at in range(len(values))] + [f"typeof({part})" for part in parts]
+    sql = f"SELECT system.main.current_query_id(), {', '.join(items)}"
+    texts = [f"({value})::VARCHAR" for value in values]
+    try:
+        [found] = prepared(con, sql, *texts).fetchall()
+        if own.versions.setdefault(sql, found[0]) != found[0]:
+            if "temp" not in databases:
+                forget_plans(con)
+            [found] = prepared(con, sql, *texts, anew=True).fetchall()
+            own.versions[sql] = found[0]
+    except GONE:
+        if is_aborted(con):
+            raise
+        return None
+    return tuple(found[: 1 + len(values)])
+
+
+def remembered(con: DuckDBPyConnection, sql: str, *databases: str) -> list[Any]:
+    """The rows of a query that reads nothing but these catalogs, and the default collation."""
+    memory = known(con).remembered
+    if not databases or (now := version(con, databases, setting_sql("default_collation"))) is None:
+        return again(con, sql).fetchall()
+    if sql not in memory or memory[sql][0] != now:
+        if len(memory) >= _MOST_REMEMBERED:
+            memory.clear()
+        memory[sql] = now, again(con, sql).fetchall()
+    return memory[sql][1]

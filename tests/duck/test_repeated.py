@@ -1,0 +1,102 @@
+"""What is kept from one statement to the next: plans, facts of the catalog, and a few rows as text."""
+
+import datetime as dt
+from decimal import Decimal
+
+import duckdb
+import pyarrow as pa
+import pytest
+
+import ivm
+from ivm.duck.arrow import registered
+from ivm.duck.connection import row
+from ivm.duck.plans import as_written
+from tests.costs import statements
+from tests.oracle import CYCLES, assert_exact
+
+
+@pytest.mark.parametrize(
+    "setting", ["enable_optimizer = true", "enable_optimizer = false", "lock_configuration = true"]
+)
+def test_a_statement_is_planned_twice_and_the_setting_is_left_as_it_was(setting):
+    with duckdb.connect() as con:
+        con.execute(f"CREATE TABLE t AS SELECT 1 AS k; SET {setting}")
+        query = "SELECT current_query_id(), $1::VARCHAR::INT + k FROM t"
+        rows = [as_written(con, query, number).fetchall()[0] for number in (1, 2, None, 1 << 20, 5)]
+        assert [value for _, value in rows] == [2, 3, None, (1 << 20) + 1, 6]
+        assert (rows[1][0] == rows[3][0] == rows[4][0]) == ("lock" not in setting)
+        assert row(con, "SELECT current_setting('enable_optimizer')") == ("false" not in setting,)
+
+
+def test_small_steps_read_no_catalog_and_plan_little(cycles_db):
+    db = cycles_db
+
+    def steps():
+        db.execute("INSERT INTO A VALUES (1, 2); FROM cycles")
+        db.apply(pa.table({"src": [2], "dst": [3]}), "B")
+        return db.view("cycles").value
+
+    for _ in range(3):
+        steps()
+    with statements(db) as texts:
+        steps()
+    planned = [text.split()[0] for text in texts if not text.startswith("EXECUTE")]
+    assert [word for word in planned if word != "SELECT"] == ["INSERT", "BEGIN", "INSERT", "COMMIT"]
+    assert not [text for text in texts if "duckdb_" in text]
+    assert len(texts) <= 18
+    assert_exact(db)
+
+
+@pytest.mark.parametrize(
+    ("change", "table"),
+    [
+        ("CREATE OR REPLACE TABLE o(y TEXT, x TEXT)", "o"),
+        ("CREATE TEMP TABLE o(y INT, x INT)", "temp.o"),
+        ("CREATE SCHEMA s; CREATE TABLE s.o(y INT, x INT); USE s", "s.o"),
+        ("ATTACH ':memory:' AS far; CREATE TABLE far.o(y INT, x INT); USE far", "far.o"),
+    ],
+)
+def test_what_was_read_from_the_catalog_is_forgotten_when_a_plain_client_changes_it(cycles_db, change, table):
+    db, changes = cycles_db.execute("CREATE TABLE o(x INT, y INT)"), pa.table({"x": [1], "y": [2]})
+    db.apply(changes, "o")
+    db.duckdb.execute(change)
+    db.apply(changes, "o")
+    assert db.execute(f"SELECT x::INT, y::INT FROM {table}").fetchall() == [(1, 2)]
+
+
+def test_a_database_that_was_read_can_be_detached_and_opened_elsewhere(cycles_db, path):
+    cycles_db.close()
+    with ivm.connect() as db:
+        db.execute(f"ATTACH '{path}' AS far; USE far")
+        for _ in range(4):
+            db.execute("INSERT INTO A VALUES (1, 2); FROM cycles; REFRESH MATERIALIZED VIEW cycles")
+        db.execute("USE memory; DETACH far")
+        assert not path.with_suffix(".duckdb.wal").exists()
+        assert_exact(db.execute(f"ATTACH '{path}' AS far; USE far"), "cycles", CYCLES)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pa.array(["it's", "", None, "NULL", "é\\n\n", "$1 ?"]),
+        pa.array(["a\0b"]),
+        pa.array([-0.0, 0.1, 1e-320, float("nan"), float("-inf"), 1.7976931348623157e308]),
+        pa.array([-(1 << 63), None]),
+        pa.array([True, False]),
+        pa.array([Decimal("0E-9"), Decimal("-1.000000001")], pa.decimal128(38, 9)),
+        pa.array([dt.date(1, 1, 1), dt.date(9999, 12, 31)]),
+        pa.array([1 << 30], pa.date32()),
+        pa.array([dt.datetime(33, 1, 2, 3, 4, 5, 6)]),
+        pa.array([1, -(1 << 50)], pa.timestamp("us", "UTC")),
+        pa.array([], pa.int8()),
+    ],
+    ids=lambda values: str(values.type),
+)
+def test_rows_that_are_spelled_out_are_those_of_arrow(values):
+    with duckdb.connect() as con:
+        con.execute("SET TimeZone = 'Asia/Tokyo'")
+        found = []
+        for may_spell in (True, False):
+            with registered(con, pa.table({"v": values}), may_spell) as rows:
+                found.append(con.execute(f"SELECT v::VARCHAR, typeof(v) FROM {rows.sql}").fetchall())
+        assert found[0] == found[1]
