@@ -103,14 +103,16 @@ def update_mark(layout: ViewLayout, index: int, transaction: str) -> str:
 def summary_sql(layout: ViewLayout, log: str) -> str:
     """One row for a stored view: the progress, the log's `changes`, `needs_checksum`, and `is_long`."""
     numbers = layout.captured
-    counts = "".join(f", (SELECT count(*) AS rows{at} FROM {layout.table(at)})" for at in numbers)
+    counts = "".join(
+        f" POSITIONAL JOIN (SELECT count(*) AS rows{at} FROM {layout.table(at)})" for at in numbers
+    )
     entries = "".join(f", count(*) FILTER (source = {at}) AS entries{at}" for at in numbers)
     rows = " + ".join(f"rows{at}" for at in numbers) or "0"
     is_long = " OR ".join(f"entries{at} > {LONG_SHARE} * rows{at}" for at in numbers) or "false"
     return f"""
         SELECT is_stale, changes, {is_long} AS is_long,
             size + growth <> {rows} OR repeats OR coalesce(lowest_mark < fence, false) AS needs_checksum
-        FROM {layout.progress}{counts}, (
+        FROM {layout.progress}{counts} POSITIONAL JOIN (
             SELECT count(nullif(weight, 0)) AS changes{entries}, coalesce(sum(weight), 0) AS growth,
                 {_LOWEST_MARK} AS lowest_mark, {_repeats(layout)} AS repeats
             FROM {log})"""
@@ -143,27 +145,24 @@ def count_sql(tables: Sequence[str]) -> str:
 def mismatch_sql(layout: ViewLayout, gate: str = "true") -> str:
     """A row if the checksums differ. The tables are scanned only if `gate` holds."""
     return f"""
-        SELECT 1 FROM {layout.progress} AS stored, ({log_checksum_sql(layout, gate)}) AS logged,
-            ({table_checksum_sql(layout, gate)}) AS found
-        WHERE {gate} AND stored.checksum + logged.checksum <> found.checksum"""
+        SELECT 1 FROM (
+            SELECT checksum AS stored, NULL::UBIGINT AS found FROM {layout.progress}
+            UNION ALL SELECT weight::HUGEINT * {_entry_hash(layout)}, NULL FROM {layout.logged}
+            UNION ALL SELECT NULL, h FROM ({_hashes_sql(layout)}))
+        WHERE {gate} HAVING sum(stored) <> coalesce(sum(found), 0)"""
 
 
-def table_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
+def table_checksum_sql(layout: ViewLayout) -> str:
     """One row: a hash of the sources that is the sum over their rows, and their number of rows."""
+    return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({_hashes_sql(layout)})"
+
+
+def _hashes_sql(layout: ViewLayout) -> str:
     hashes = [
-        f"SELECT {_hash(layout, at, layout.columns(at))} AS h FROM {layout.table(at)} WHERE {gate}"
+        f"SELECT {_hash(layout, at, layout.columns(at))} AS h FROM {layout.table(at)}"
         for at in layout.captured
     ]
-    every = " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
-    return f"SELECT coalesce(sum(h), 0)::HUGEINT AS checksum, count(*) AS size FROM ({every})"
-
-
-def log_checksum_sql(layout: ViewLayout, gate: str = "true") -> str:
-    """One row: how much the log's entries add to that hash."""
-    return (
-        f"SELECT coalesce(sum(weight::HUGEINT * {_entry_hash(layout)}), 0)::HUGEINT AS checksum "
-        f"FROM {layout.logged} WHERE {gate}"
-    )
+    return " UNION ALL ".join(hashes) or "SELECT 0 AS h LIMIT 0"
 
 
 def _entry_hash(layout: ViewLayout) -> str:
@@ -187,8 +186,8 @@ def _told_apart(name: str, type_: str) -> str:
 def _repeats(layout: ViewLayout) -> str:
     """An aggregate: whether a transaction logged the same delete twice. A collision only costs a checksum."""
     entry = f"system.main.hash({', '.join(['source', 'weight', 'mark', *layout.all_slots])})"
-    chosen = f"CASE WHEN weight < 0 AND mark > 0 THEN {entry} END"
-    return f"count({chosen}) > count(DISTINCT {chosen})"
+    deletes = f"list({entry}) FILTER (weight < 0 AND mark > 0)"  # count(DISTINCT) takes long to set up
+    return f"coalesce(system.main.len({deletes}) > system.main.list_unique({deletes}), false)"
 
 
 def _row(entry: Entry) -> Entry:

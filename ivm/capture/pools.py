@@ -19,10 +19,9 @@ from ivm.capture import triggers
 from ivm.duck.connection import listing, relation
 from ivm.duck.names import Name
 from ivm.duck.plans import as_written
-from ivm.duck.triggers import keeping_users_triggers, shut_out_older_transactions
+from ivm.duck.triggers import keeping_users_triggers
 from ivm.quoting import quote
 from ivm.storage.catalog import Dependency, Record
-from ivm.storage.format import SCHEMA
 from ivm.storage.layout import POOL, POOLED, Column, PoolLayout, Source, ViewLayout
 
 #: This many views of a table have triggers of their own, which make their refreshes a little quicker.
@@ -48,9 +47,7 @@ def join(con: DuckDBPyConnection, record: Record) -> Record:
         ]
         pools = [PoolLayout(id, (source,), layout.database) for id in ids if id.startswith(POOL)]
         pool = next((pool for pool in pools if set(source.columns) <= set(_held(con, pool))), None)
-        if pool is not None:  # or else its entries could be shared out without this view
-            shut_out_older_transactions(con, Name(layout.database, SCHEMA, pool.own_name("log")))
-        elif len(ids) >= OWN:
+        if pool is None and len(ids) >= OWN:
             pool = _create(con, layout.names[index])
         joined |= {Dependency("pool", "", str(index), pool.id)} if pool else set()
     others = {used for used in record.dependencies if used.kind != "pool"}

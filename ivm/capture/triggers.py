@@ -4,9 +4,11 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks
 from ivm.duck.connection import TRANSACTION_SQL, listing
+from ivm.duck.names import Name
 from ivm.duck.plans import as_written
 from ivm.duck.triggers import check_compatible, check_supported, shut_out_older_transactions
 from ivm.quoting import literal, quote
+from ivm.storage.format import SCHEMA
 from ivm.storage.layout import ViewLayout
 
 EVENTS = ("insert", "delete", "update")
@@ -29,8 +31,11 @@ class TriggerCapture:
         check_compatible(con, tuple(self.layout.names[index] for index in self.layout.captured))
 
     def install(self, con: DuckDBPyConnection) -> None:
+        layout = self.layout
+        # An older transaction would also share out a pool's entries without this view.
+        pools = [Name(layout.database, SCHEMA, pool.own_name("log")) for pool in layout.pools.values()]
+        shut_out_older_transactions(con, [*(layout.names[index] for index in layout.captured), *pools])
         for index in self.layout.captured:
-            shut_out_older_transactions(con, self.layout.names[index])
             if index not in self.layout.pools:
                 create(con, self.layout, index)
         self._cancel_pooled(con)

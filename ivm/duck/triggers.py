@@ -53,11 +53,13 @@ def keeping_users_triggers(con: DuckDBPyConnection, database: str) -> Iterator[N
                 con.execute(sql)
 
 
-def shut_out_older_transactions(con: DuckDBPyConnection, table: Name) -> None:
+def shut_out_older_transactions(con: DuckDBPyConnection, tables: list[Name]) -> None:
     """Make the writes of transactions that cannot see the new triggers fail, rather than go unlogged.
 
     Any ALTER does that, and setting the comment to what it is changes nothing else.
     """
-    database, schema, name = table
-    [(comment,)] = listing(con, "tables", "comment", database=database, schema=schema, table=name)
-    con.execute(f"COMMENT ON TABLE {quote(*table)} IS {'NULL' if comment is None else literal(comment)}")
+    for *table, comment in listing(con, "tables", "database_name, schema_name, table_name, comment"):
+        if tuple(table) in tables:
+            con.execute(
+                f"COMMENT ON TABLE {quote(*table)} IS {'NULL' if comment is None else literal(comment)}"
+            )

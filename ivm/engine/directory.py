@@ -119,6 +119,12 @@ def _readers(con: DuckDBPyConnection, records: list[Record]) -> dict[str, list[R
         readers.setdefault(fold(record.name.name), []).append(record)
     if not records:
         return readers
+    ours = {record.name for record in records}
+    views = listing(
+        con, "views", "database_name, schema_name, view_name", f"NOT internal AND schema_name <> '{SCHEMA}'"
+    )
+    if all(view in ours or view[2] in EMPTY for view in views):  # DuckDB is slow to print a stored view
+        return readers
     is_plain = f"NOT internal AND NOT contains(sql, {literal(SCHEMA + '.')})"
     for _, name, sql in sorted(listing(con, "views", "view_oid, view_name, sql", is_plain)):
         words = {fold(token.name) for token in tokenize(sql) if token.is_name} - {fold(name)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
@@ -57,19 +58,13 @@ class HealthCheck:
         version, *_ = self._version((record.name.database,), [record])
         if self._passed.get(record.key) == (version, record):
             return Health.HEALTHY
-        health = self.examine(record)[0]
+        health = _diagnose(record, again(self._con, _definitions_sql(record)).fetchall())
         if health is Health.HEALTHY and version is not None:
             self._passed[record.key] = version, record
         return health
 
     def is_healthy(self, record: Record) -> bool:
         return self.of(record) is Health.HEALTHY
-
-    def examine(self, record: Record) -> tuple[Health, list[Name]]:
-        """The full check. It also gives every table and view, in any database, that has the view's name."""
-        rows = again(self._con, _definitions_sql(record)).fetchall()
-        named = [Name(*row[1:4]) for row in rows if row[0] in ("table", "view")]
-        return _diagnose(record, rows), [name for name in named if name.key[2] == record.name.key[2]]
 
     def glance(self, stack: Sequence[Record]) -> Glance | None:
         """One small statement for a view, which comes last, and those below it. None if in doubt."""
@@ -115,41 +110,42 @@ def lacks_dependency(con: DuckDBPyConnection, record: Record) -> bool:
 
 
 def _defined(con: DuckDBPyConnection, database: str, wanted: list[Dependency]) -> set[Dependency]:
-    parts = [_entries(kind, names) for kind, names in _names_by_kind(wanted).items() if names]
-    return _matching(con.execute(" UNION ALL ".join(parts)).fetchall() if parts else [], database, wanted)
-
-
-def _names_by_kind(dependencies: Collection[Dependency]) -> dict[str, list[str]]:
-    return {kind: [used.name for used in dependencies if used.kind == kind] for kind in CATALOGS}
+    parts = _entries(database, wanted)
+    return _matching(con.execute(" UNION ALL ".join(parts)).fetchall() if parts else [], wanted)
 
 
 def find_stored_view(con: DuckDBPyConnection, record: Record) -> Name | None:
     """The stored view, under whichever name it has now."""
     database, is_stored_view = record.name.database, f"{_VIEW_TEXT} = {literal(record.id)}"
-    rows = listing(con, "views", "schema_name, view_name", is_stored_view, database=database)
+    views = partial(listing, con, "views", "schema_name, view_name", is_stored_view, database=database)
+    rows = views(view=record.name.name) or views()
     return Name(database, *rows[0]) if rows else None
 
 
-def _entries(kind: str, names: Iterable[str]) -> str:
-    function, name, text = CATALOGS[kind]
-    listed = ", ".join(f"lower({literal(name)})" for name in sorted(set(names)))
-    return (
-        f"SELECT {literal(kind)}, database_name, schema_name, {name}, {text} FROM {function} "
-        f"WHERE lower({name}) IN ({listed})"
-    )
+def _entries(database: str, wanted: Collection[Dependency]) -> list[str]:
+    """Queries for these objects. DuckDB narrows a listing by equalities, and is slow to print a view."""
+    parts = []
+    for kind, (function, name, text) in CATALOGS.items():
+        names = sorted({literal(used.name) for used in wanted if used.kind == kind})
+        tests = [f"lower({name}) IN (lower({'), lower('.join(names)}))"] * bool(names)
+        if kind == "view":
+            tests = [f"{name} = {each}" for each in names]
+        items = f"{literal(kind)}, schema_name, {name}, {text}"
+        parts += [
+            f"SELECT {items} FROM {function} WHERE database_name = {literal(database)} AND {test}"
+            for test in tests
+        ]
+    return parts
 
 
 def _definitions_sql(record: Record) -> str:
-    names, database = _names_by_kind(record.dependencies), literal(record.name.database)
+    database = record.name.database
     parts = [
-        _entries("table", [record.name.name, *names["table"]]),
-        _entries("view", [record.name.name, *names["view"]]),
-        f"SELECT 'trigger', database_name, schema_name, table_name, '' FROM system.main.duckdb_triggers() "
-        f"WHERE {record.layout.has_trigger}",
-        *(f"SELECT 'setting', {database}, '', {literal(s)}, {setting_sql(s)}" for s in record.settings),
+        *_entries(database, [Dependency("view", *record.name[1:]), *record.dependencies]),
+        "SELECT 'trigger', '', '', '' FROM system.main.duckdb_triggers() "
+        f"WHERE database_name = {literal(database)} AND {record.layout.has_trigger}",
+        *(f"SELECT 'setting', '', {literal(name)}, {setting_sql(name)}" for name in record.settings),
     ]
-    if names["macro"]:
-        parts.append(_entries("macro", names["macro"]))
     return " UNION ALL ".join(parts)
 
 
@@ -162,19 +158,18 @@ def _hiding_sql(record: Record) -> str:
     )
 
 
-def _matching(rows: list[tuple[str, ...]], database: str, wanted: Iterable[Dependency]) -> set[Dependency]:
+def _matching(rows: list[tuple[str, ...]], wanted: Iterable[Dependency]) -> set[Dependency]:
     keys = {(used.kind, fold(used.schema), fold(used.name)) for used in wanted}
-    found = [Dependency(kind, *rest) for kind, home, *rest in rows if home == database]
+    found = map(Dependency._make, rows)
     return {each for each in found if (each.kind, fold(each.schema), fold(each.name)) in keys}
 
 
 def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
-    database = record.name.database
-    if ("view", *record.name, record.id) not in rows:
+    if ("view", *record.name[1:], record.id) not in rows:
         return Health.GONE
-    triggers = sum(row[:2] == ("trigger", database) for row in rows)
+    triggers = sum(row[0] == "trigger" for row in rows)
     if record.is_outdated or triggers != capture_of(record).trigger_count:
         return Health.UNCAPTURED
     wanted = {used for used in record.dependencies if used.kind not in ("stages", "pool")}
-    is_unchanged = _matching(rows, database, wanted) == wanted
+    is_unchanged = _matching(rows, wanted) == wanted
     return Health.HEALTHY if is_unchanged else Health.REDEFINED

@@ -54,8 +54,9 @@ def store_error(con: DuckDBPyConnection, record: Record, message: str | None) ->
 def overview_is_ours(con: DuckDBPyConnection, database: str, name: str) -> bool:
     """False if the user has something else of that name."""
     others = partial(listing, con, database=database, schema="main")
-    is_users_view = f"lower(view_name) = '{name}' AND NOT contains(sql, '{SCHEMA}.')"
-    return not (others("tables", "1", f"lower(table_name) = '{name}'") or others("views", "1", is_users_view))
+    if ours := others("views", f"contains(sql, '{SCHEMA}.')", view=name):
+        return bool(ours[0][0])
+    return not any(others(f"{kind}s", "1", f"lower({kind}_name) = '{name}'") for kind in ("table", "view"))
 
 
 def _overview(records: list[Record]) -> str:

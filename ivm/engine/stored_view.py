@@ -51,7 +51,8 @@ def stored_sql(record: Record, plan: Plan) -> str:
 
     state = layout.state
     if takes_changes:
-        state = f"({algebra.current_sql(plan, Inputs.of(layout, gated(log, f'NOT {rerun}')), state)})"
+        ctes["_ivm_taken"] = f"FROM {gated(log, f'NOT {rerun}')}"
+        state = f"({algebra.current_sql(plan, Inputs.of(layout, '_ivm_taken'), state)})"
     tables = {f"_ivm_table{at}": gated(table, rerun) for at, table in enumerate(layout.written)}
     definitions = [f"{name} AS MATERIALIZED ({sql})" for name, sql in ctes.items()]
     definitions += [f"{name} AS NOT MATERIALIZED {sql}" for name, sql in tables.items()]
@@ -73,7 +74,7 @@ def _status(record: Record, capture: Capture, log: str, takes_changes: bool) -> 
     status = (
         f"SELECT CASE WHEN lost IS NOT NULL THEN {' OR '.join(reasons)} END AS rerun, "
         "lost OR needs_checksum AS needs_checksum "
-        f"FROM _ivm_guard, ({checks.summary_sql(capture.layout, log)})"
+        f"FROM _ivm_guard POSITIONAL JOIN ({checks.summary_sql(capture.layout, log)})"
     )
     mismatch = capture.mismatch_sql("EXISTS (SELECT 1 FROM _ivm_status WHERE needs_checksum AND NOT rerun)")
     return {
@@ -98,8 +99,8 @@ def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
     shadows = [literal(source.name) for source in record.sources if fold(source.schema) in hidable]
     shadowed = f"temporary AND lower(name) IN ({', '.join(f'lower({name})' for name in shadows) or 'NULL'})"
 
-    pinned_kinds = ("view", "macro", "table") if record.sees_every_column else ("view", "macro")
-    pinned = [used for used in sorted(record.dependencies) if used.kind in pinned_kinds]
+    fixed = ("view", "macro", "table") if record.sees_every_column else ("view", "macro")
+    pinned = [used for used in sorted(record.dependencies) if used.kind in fixed]
     by_name = {view.key[1:] for view in record.views}
     pinned = [u for u in pinned if u.kind != "view" or (fold(u.schema), fold(u.name)) not in by_name]
     redefined = [_fewer(used, f"md5(text) = {literal(_md5(used.text))}") for used in pinned]
@@ -112,11 +113,12 @@ def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
         for used in sorted(record.dependencies)
         if used.kind == "table" and "VARCHAR" in used.text
     ]
+    pinned_kinds = {used.kind for used in pinned}
     kinds = {"table", "view"} | {used.kind for used in record.dependencies}
     catalog = " UNION ALL ".join(
         f"SELECT {literal(kind)} AS kind, schema_name, {name} AS name, database_name = 'temp' AS temporary, "
-        f"{text if kind == 'table' or any(used.kind == kind for used in pinned) else 'NULL'} AS text "
-        f"FROM {function}"
+        f"{text if kind == 'table' or kind in pinned_kinds else 'NULL'} AS text "
+        f"FROM {function}" + " WHERE database_name = 'temp'" * (kind != "table" and kind not in pinned_kinds)
         for kind, (function, name, text) in CATALOGS.items()
         if kind in kinds
     )
@@ -138,7 +140,7 @@ def _guard(record: Record, capture: Capture, always_reruns: bool) -> str:
                     bool_or({shadowed}) AS shadowed,
                     {" OR ".join(redefined) or "false"} AS redefined, {" OR ".join(retyped)} AS retyped
                 FROM ({catalog}))
-        ), (SELECT count(*) AS entries FROM {layout.logged})"""
+        ) POSITIONAL JOIN (SELECT count(*) AS entries FROM {layout.logged})"""
 
 
 def _changed_settings(record: Record) -> dict[str, str]:

@@ -10,11 +10,10 @@ from itertools import pairwise
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing
-from ivm.duck.names import find, scope
+from ivm.duck.names import find
 from ivm.duck.references import Reads, Reference, find_reads, replace_tables
 from ivm.duck.tokens import Path, tokenize
 from ivm.engine import reading
-from ivm.engine.health import Health
 from ivm.engine.overview import EMPTY, OVERVIEW
 from ivm.engine.session import Session
 from ivm.errors import Error
@@ -83,10 +82,10 @@ class Queries:
     def _meant(self, path: Path, records: list[Record]) -> Record | None:
         """The one of these views that a name means."""
         session = self._session
+        name = find(session.con, path) if records else None
         for record in records:
-            health, namesakes = session.health.examine(record)
-            if scope(session.con).resolve(path, namesakes) == record.name:
-                return session.healthy(record) if health is Health.GONE else record
+            if record.name == name:
+                return record if session.exists(record) else session.healthy(record)
         return None
 
     def _refresh(self, names: Iterable[str]) -> None:

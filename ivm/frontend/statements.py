@@ -64,6 +64,7 @@ def create(session: Session, command: CreateView) -> Name:
     options = check_options(dict(command.options))
     name = place(con, command.path)
     _check_name(name)
+    is_current = session.directory_is_current()
     with session.changing_catalog():
         if find(con, name) is not None:
             if command.if_exists == "keep":
@@ -72,7 +73,7 @@ def create(session: Session, command: CreateView) -> Name:
                 raise InputError(f"{name.shown} exists and is no materialized view; choose another name")
             if command.if_exists == "fail":
                 raise InputError(f"materialized view {name.shown} exists; use OR REPLACE or IF NOT EXISTS")
-        old = session.reload().get(name)
+        old = (session.directory if is_current else session.reload()).get(name)
         _check_writable(session, name, "create")
         if options.grid is not None and session.engine.cluster is None:
             raise InputError(
