@@ -48,7 +48,6 @@ class Logged(NamedTuple):
     """The entries of one source."""
 
     source: int
-    entries: int
     changes: int
     growth: int
     least_weight: int
@@ -56,9 +55,12 @@ class Logged(NamedTuple):
 
 
 def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
+    """Where the row count is right."""
     deletes = [entry for entry in entries if entry[1] < 0 and entry[2]]
     marks = {entry[2] for entry in deletes}
-    if any(entry[2] == 0 for entry in entries) or len(set(deletes)) < len(deletes):
+    if any(entry[2] == 0 for entry in entries):
+        return True
+    if _has_repeats(deletes) and _has_repeats([entry for entry in entries if entry[1] > 0 and entry[2]]):
         return True
     if any(mark < fences.delete or UPDATED < mark < UPDATED + fences.update for mark in marks):
         return True
@@ -84,7 +86,7 @@ def by_source(entries: Sequence[Entry]) -> list[Logged]:
         weights = [entry[1] for entry in entries if entry[0] == source]
         checksum = sum(entry[1] * entry[3] for entry in entries if entry[0] == source)
         changes = len(weights) - weights.count(0)
-        logged.append(Logged(source, len(weights), changes, sum(weights), min(weights), checksum))
+        logged.append(Logged(source, changes, sum(weights), min(weights), checksum))
     return logged
 
 
@@ -132,7 +134,7 @@ def entries_sql(layout: ViewLayout, log: str) -> str:
 def by_source_sql(layout: ViewLayout, log: str) -> str:
     """A row for each source that has entries, with the fields of `Logged`."""
     return (
-        "SELECT source, count(*), count(nullif(weight, 0)), sum(weight), min(weight), "
+        "SELECT source, count(nullif(weight, 0)), sum(weight), min(weight), "
         f"sum(weight::HUGEINT * {_entry_hash(layout)}) FROM {log} GROUP BY source"
     )
 

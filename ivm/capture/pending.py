@@ -10,7 +10,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks, views
 from ivm.capture.protocol import Capture
-from ivm.duck.connection import TRANSACTION_SQL, row
+from ivm.duck.connection import later_transaction_id, row
 from ivm.duck.plans import as_written
 from ivm.duck.repeated import again
 from ivm.quoting import literal
@@ -21,9 +21,12 @@ _FEW_ENTRIES = 2000
 
 
 class Pending:
-    """Good while the transaction that it was read in is open. `log` is the relation of its entries."""
+    """Good while the transaction that it was read in is open. `log` is the relation of its entries.
 
-    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str) -> None:
+    A long log that is more than `large` times the sources' rows is only counted, and asks for a recount.
+    """
+
+    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str, large: float) -> None:
         self._con, self._capture, self.log, layout = con, capture, log, capture.layout
         run = as_written if capture.is_live or log == layout.log else again
         rows = run(con, checks.progress_sql(layout, log, _FEW_ENTRIES + 1)).fetchall()
@@ -31,13 +34,15 @@ class Pending:
         self.epoch, delete, update, self._size, self._is_stale = rows[0][:5]
         self._fences = checks.Fences(delete, update)
         entries = [each[5:] for each in rows if each[5] is not None]
-        if is_short := len(entries) <= _FEW_ENTRIES:
-            logged = checks.by_source(entries)
+        is_short = len(entries) <= _FEW_ENTRIES
+        self.entries = len(entries) if is_short else self._count([log])
+        self._is_large = not is_short and self.entries > large * max(self.size, 1)
+        if is_short or self._is_large:
+            logged = checks.by_source(entries) if is_short else []
         else:
             logged = list(starmap(checks.Logged, again(con, checks.by_source_sql(layout, log)).fetchall()))
         #: A change is an entry that has a weight.
-        self.entries = sum(each.entries for each in logged)
-        self.changes = sum(each.changes for each in logged)
+        self.changes = self.entries if self._is_large else sum(each.changes for each in logged)
         sources = {each.source: each for each in logged if each.changes}
         #: For each source, whether it has changes, and whether any of them is a delete.
         self.changed = tuple(at in sources for at in range(len(layout.sources)))
@@ -50,12 +55,11 @@ class Pending:
         self._has_updates = any(each[2] and each[2] > checks.UPDATED for each in entries)
         if is_short:
             entries = [each for each in entries if each[0] not in layout.lower]
-            self._needs_checksum = checks.needs_checksum(entries, self._fences) or (
-                bool(entries) and self._rows != self._count(map(layout.table, layout.captured))
-            )
+            is_miscounted = bool(entries) and self._rows != self._count(map(layout.table, layout.captured))
+            self._needs_checksum = is_miscounted or checks.needs_checksum(entries, self._fences)
         else:
             summary = f"SELECT needs_checksum FROM ({checks.summary_sql(layout, log)})"
-            [(self._needs_checksum,)] = again(con, summary).fetchall()
+            self._needs_checksum = self._is_large or again(con, summary).fetchall()[0][0]
 
     @cached_property
     def size(self) -> int:
@@ -70,7 +74,11 @@ class Pending:
     @cached_property
     def needs_recount(self) -> bool:
         """Whether the state and the log fail to explain the tables. This may scan them."""
-        return bool(self._is_stale or (self._needs_checksum and is_mismatched(self._con, self._capture)))
+        return bool(
+            self._is_stale
+            or self._is_large
+            or (self._needs_checksum and is_mismatched(self._con, self._capture))
+        )
 
     def consume(self) -> int:
         """Record that the state has taken in the entries, and return its new epoch.
@@ -80,7 +88,9 @@ class Pending:
         con, layout, size = self._con, self._capture.layout, self._rows
         epoch = max(int(self.epoch) + 1, time.time_ns())
         if self.needs_recount:
-            checksum, size = row(con, checks.table_checksum_sql(layout))
+            # After a large batch the checksum is left wrong. If it is ever asked for, that costs a recount.
+            counted = f"SELECT 0, ({checks.count_sql(list(map(layout.table, layout.captured)))})"
+            checksum, size = row(con, counted if self._is_large else checks.table_checksum_sql(layout))
             con.execute(f"UPDATE {layout.progress} SET is_stale = false, checksum = {checksum}")
             views.catch_up(con, layout)
         as_written(
@@ -96,8 +106,7 @@ class Pending:
     def _next_fences(self) -> checks.Fences:
         if not self._has_deletes and not self._needs_checksum:
             return self._fences
-        with self._con.cursor() as other:  # this transaction had its id before its snapshot
-            [now] = row(other, f"SELECT {TRANSACTION_SQL}")
+        now = later_transaction_id(self._con)  # this transaction had its own before its snapshot
         return checks.Fences(now if self._has_updates or self._needs_checksum else self._fences.delete, now)
 
     def _count(self, tables: Iterable[str]) -> int:

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary, ref
 import duckdb
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from ivm.duck.repeated import prepared
+from ivm.duck.repeated import known, prepared
 from ivm.quoting import literal
 
 #: What an expression raises on a bad value.
@@ -68,6 +68,12 @@ def setting_sql(name: str) -> str:
     return f"system.main.current_setting({literal(name)})::VARCHAR"
 
 
+def may_set_sql(name: str) -> str:
+    """A condition: the setting is not locked."""
+    allowed = f"system.main.contains(system.main.current_setting('allowed_configs'), {literal(name)})"
+    return f"NOT system.main.current_setting('lock_configuration') OR {allowed}"
+
+
 def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
     values = row(con, f"SELECT {', '.join(map(setting_sql, names))}") if names else ()
     return dict(zip(names, values, strict=True))
@@ -82,6 +88,13 @@ def open_transaction(con: DuckDBPyConnection) -> int | None:
 def transaction_id(con: DuckDBPyConnection) -> int:
     """Inside a prepared statement, the function would keep its first value."""
     return int(prepared(con, "SELECT $1::UBIGINT", TRANSACTION_SQL).fetchall()[0][0])
+
+
+def later_transaction_id(con: DuckDBPyConnection) -> int:
+    """One that is above those of all transactions so far."""
+    own = known(con)
+    own.spare = own.spare or con.cursor()
+    return transaction_id(own.spare)
 
 
 def interrupt(con: DuckDBPyConnection) -> None:

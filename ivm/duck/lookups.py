@@ -2,7 +2,7 @@
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import listing, row
+from ivm.duck.connection import listing, may_set_sql, row
 from ivm.duck.names import Name
 from ivm.quoting import literal
 
@@ -10,6 +10,17 @@ from ivm.quoting import literal
 _JOINED = 50
 #: A lookup costs what scanning this many rows does. With fewer for each value, DuckDB scans in any case.
 _ROWS_PER_LOOKUP = 1000
+
+
+def widen_lookups(con: DuckDBPyConnection) -> None:
+    """Let each join of a connection of ours look up as many values as an index scan takes."""
+    if row(con, f"SELECT {may_set_sql('dynamic_or_filter_threshold')}")[0]:
+        con.execute("SET SESSION dynamic_or_filter_threshold = 2048")
+
+
+def by_index(equality: str, condition: str) -> str:
+    """A join condition that implies the equality. DuckDB uses no index if it sees another comparison."""
+    return f"{equality} AND coalesce({condition}, false)"
 
 
 def index_filter(

@@ -4,20 +4,20 @@ DuckDB plans a prepared statement anew whenever it runs, if it reads a table. Bu
 the optimizer off keeps its plan until the catalog changes, and takes a third of the time.
 """
 
-from contextlib import nullcontext
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import restoring
-from ivm.duck.repeated import again, call, known, parsed
+from ivm.duck.connection import may_set_sql, restoring
+from ivm.duck.repeated import again, call, known, parsed, prepared
 from ivm.quoting import literal
 
-_MOST_PLANS = 1000
-_OPTIMIZER = (
-    "SELECT system.main.current_setting('enable_optimizer'), "
-    "NOT system.main.current_setting('lock_configuration') "
-    "OR system.main.contains(system.main.current_setting('allowed_configs'), 'enable_optimizer')"
-)
+_MOST_PLANS = 2000
+_PAIRING = re.compile(r'"(CROSS_PRODUCT|\w*(NESTED_LOOP|_NL|MERGE|IE)_JOIN)"').search
+_MAY_TURN_OFF = f"system.main.current_setting('enable_optimizer') AND ({may_set_sql('enable_optimizer')})"
 
 
 def as_written(con: DuckDBPyConnection, sql: str, *arguments: object) -> DuckDBPyConnection:
@@ -25,32 +25,61 @@ def as_written(con: DuckDBPyConnection, sql: str, *arguments: object) -> DuckDBP
 
     Its parameters get the arguments as text.
     """
-    own, texts = known(con), [None if each is None else str(each) for each in arguments]
+    texts = [None if each is None else str(each) for each in arguments]
+    runnable = kept(con, sql, *("NULL" if text is None else literal(text) for text in texts))
+    if runnable is sql:
+        return con.execute(parsed(con, sql), texts or None)
+    return con.execute(runnable) if texts else again(con, runnable)
+
+
+def kept(con: DuckDBPyConnection, sql: str, *arguments: str) -> str:
+    """What to execute for such a statement: the first time, itself."""
+    own = known(con)
     if sql not in own.tried:
         if len(own.tried) >= _MOST_PLANS:
+            own.hashed.clear()
             forget_plans(con)
         own.tried.add(sql)
-        return con.execute(parsed(con, sql), texts or None)
+        return sql
     if sql not in own.planned:
         _keep(con, sql)
-    execution = call(own.planned[sql], *("NULL" if text is None else literal(text) for text in texts))
-    return con.execute(execution) if texts else again(con, execution)
+    return call(own.planned[sql], *arguments)
 
 
-def forget_plans(con: DuckDBPyConnection) -> None:
-    """After a change to the catalog, DuckDB plans them at each run. New ones will take their names."""
+def joins_by_hash(con: DuckDBPyConnection, sql: str) -> bool:
+    """Whether a statement that has run before would pair no two relations in full, with no optimizer."""
     own = known(con)
-    own.tried.clear()
-    own.planned.clear()
+    if sql not in own.hashed:
+        if sql not in own.tried:
+            return True  # the first run has the optimizer
+        with _no_optimizer(con):
+            [(_, plan)] = con.execute(f"EXPLAIN (FORMAT json) {sql}").fetchall()
+        own.hashed[sql] = not _PAIRING(plan)
+    return own.hashed[sql]
+
+
+def forget_plans(con: DuckDBPyConnection, naming: str = "") -> None:
+    """After a change to its catalog, a statement is planned at each run. Forget those with this text."""
+    own = known(con)
+    own.tried = {sql for sql in own.tried if naming not in sql}
+    for sql in [sql for sql in own.planned if naming in sql]:
+        own.unused.append(own.planned.pop(sql))
 
 
 def _keep(con: DuckDBPyConnection, sql: str) -> None:
     own = known(con)
-    [(is_on, may_set)] = again(con, _OPTIMIZER).fetchall()
-    name = f"{own.prefix}p{len(own.planned)}"
-    toggles = is_on and may_set
-    with restoring(con, lambda: again(con, "SET enable_optimizer = true")) if toggles else nullcontext():
-        if toggles:
-            again(con, "SET enable_optimizer = false")
+    name = own.unused.pop() if own.unused else f"{own.prefix}p{secrets.token_hex(4)}"
+    with _no_optimizer(con):
         con.execute(f"PREPARE {name} AS {sql}")
     own.planned[sql] = name
+
+
+@contextmanager
+def _no_optimizer(con: DuckDBPyConnection) -> Iterator[None]:
+    """If the settings are locked, it stays on."""
+    if not prepared(con, "SELECT $1::BOOLEAN", _MAY_TURN_OFF).fetchall()[0][0]:
+        yield
+        return
+    with restoring(con, lambda: again(con, "SET enable_optimizer = true")):
+        again(con, "SET enable_optimizer = false")
+        yield

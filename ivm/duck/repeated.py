@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import duckdb
 from duckdb import DuckDBPyConnection
 
-_MOST_PARSED = 1000
+_MOST_PARSED = 2000
 
 
 @dataclass
@@ -20,9 +20,13 @@ class Known:
     parsed: dict[str, duckdb.Statement] = field(default_factory=dict)
     #: The names of the queries that read no table.
     prepared: dict[str, str] = field(default_factory=dict)
-    #: For `plans.py`: the statements that have run once, and the names of their plans.
+    #: Another connection, which has no transaction open.
+    spare: DuckDBPyConnection | None = None
+    #: For `plans.py`: the statements that have run once, the names of their plans, and how they join.
     tried: set[str] = field(default_factory=set)
     planned: dict[str, str] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    hashed: dict[str, bool] = field(default_factory=dict)
     #: For `versions.py`: how the catalogs are watched, their versions, and what was read from them.
     table_of: Callable[[str], str | None] = lambda _: None
     has_macro: bool = False

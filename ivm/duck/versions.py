@@ -13,6 +13,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.connection import is_aborted, open_transaction, setting_sql
 from ivm.duck.plans import forget_plans
 from ivm.duck.repeated import again, known, prepared
+from ivm.quoting import quote
 
 #: What a statement raises if its table has been dropped, or its database detached.
 GONE = (duckdb.CatalogException, duckdb.BinderException)
@@ -21,14 +22,14 @@ _TEMPORARY = "_ivm_temporary()"
 _MOST_REMEMBERED = 200
 
 
-def watch(con: DuckDBPyConnection, table_of: Callable[[str], str | None], temporary: bool) -> None:
+def watch(con: DuckDBPyConnection, table_of: Callable[[str], str | None]) -> None:
     """A statement depends on a catalog through something in it, and fails if that is gone.
 
     So `table_of` names a table of a database only if that is sure to be there, or an error would do no harm.
     """
     own = known(con)
     own.table_of = table_of
-    if temporary and open_transaction(con) is None:
+    if open_transaction(con) is None:
         con.execute(f"CREATE TEMP MACRO IF NOT EXISTS {_TEMPORARY} AS 1")
         own.has_macro = True
 
@@ -48,12 +49,12 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
     # What `typeof` looks at is bound, and is no part of the plan.
     items = [f"${at + 1}::VARCHAR" for at in range(len(values))] + [f"typeof({part})" for part in parts]
     sql = f"SELECT system.main.current_query_id(), {', '.join(items)}"
-    texts = [f"({value})::VARCHAR" for value in values]
+    texts = [value if value.endswith("::VARCHAR") else f"({value})::VARCHAR" for value in values]
     try:
         [found] = prepared(con, sql, *texts).fetchall()
         if own.versions.setdefault(sql, found[0]) != found[0]:
-            if "temp" not in databases:
-                forget_plans(con)
+            if len(databases) == 1:
+                forget_plans(con, quote(*databases))
             [found] = prepared(con, sql, *texts, anew=True).fetchall()
             own.versions[sql] = found[0]
     except GONE:

@@ -86,9 +86,8 @@ class HealthCheck:
     def _version(self, databases: tuple[str, ...], records: Sequence[Record], *texts: str) -> tuple[Any, ...]:
         """With the values of `texts`. The version is None under other settings than those of the views."""
         wanted = sorted({item for record in records for item in record.settings.items()})
-        settings = [f"concat_ws(',', {', '.join(setting_sql(name) for name, _ in wanted)})"] * bool(wanted)
-        found = versions.version(self._con, databases, *texts, *settings)
-        if found is None or (wanted and found[-1] != ",".join(value for _, value in wanted)):
+        found = versions.version(self._con, databases, *texts, *(setting_sql(name) for name, _ in wanted))
+        if found is None or list(found[1 + len(texts) :]) != [value for _, value in wanted]:
             return (None,)
         return found[: 1 + len(texts)]
 

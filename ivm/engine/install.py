@@ -71,6 +71,7 @@ def create(
         )
         con.execute(f"CREATE VIEW {quote(*record.name)} AS {sql}")
         publish(con, record.name.database)
+        strategy.installed(con)
         strategy.committed(epoch)
         on_failure.pop_all()
     return maintainer

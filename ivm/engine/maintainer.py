@@ -55,7 +55,7 @@ class Maintainer:
             self._lock.release()
 
     def pending(self, con: DuckDBPyConnection, log: str | None = None) -> Pending:
-        return Pending(con, self.capture, log or self.capture.pending_sql)
+        return Pending(con, self.capture, log or self.capture.pending_sql, self._strategy.large_batch)
 
     def read_quickly(self, con: DuckDBPyConnection) -> Reading | None:
         with self.strategy() as strategy:

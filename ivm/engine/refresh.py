@@ -126,6 +126,6 @@ def _run(
     for audience in step.audiences:
         news = audience.fetch(con, changes) if audience in in_step else audience.catch_up(con, reading)
         after_commit.append(partial(_tell, audience, maintainer, epoch, reading, news))
-    for table in changes.temporary if changes else ():
-        con.execute(f"DROP TABLE {table}")
+    if changes:
+        changes.release()
     return reading

@@ -17,6 +17,7 @@ from duckdb import DuckDBPyConnection
 from ivm.capture import capture_of, pools
 from ivm.capture.pending import backlog
 from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
+from ivm.duck.lookups import widen_lookups
 from ivm.duck.names import scope, searching
 from ivm.duck.versions import GONE, watch
 from ivm.engine import install, macro
@@ -52,8 +53,10 @@ class Session:
         self._directory: Directory | None = None
         self._next_log_check = 0.0
         self._clock.connections.add(con)
-        watch(con, _format_table if is_background else partial(_sure_table, ref(self)), not is_background)
-        if not is_background:
+        watch(con, _format_table if is_background else partial(_sure_table, ref(self)))
+        if is_background:
+            widen_lookups(con)
+        else:
             macro.provide(con)
 
     @cached_property

@@ -11,6 +11,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing
 from ivm.duck.names import find
+from ivm.duck.plans import kept
 from ivm.duck.references import Reads, Reference, find_reads, replace_tables
 from ivm.duck.tokens import Path, tokenize
 from ivm.engine import reading
@@ -29,6 +30,8 @@ from ivm.strategies.protocol import Reading
 _BEFORE_A_TABLE = {"from", "join", "using", "table", "copy", "summarize", "pivot", "unpivot", ",", "."}
 #: A statement that reads the clock itself has to see the same moment as its views.
 _CLOCK = re.compile(rf"\b({'|'.join(CLOCKS)})\b", re.IGNORECASE).search
+#: It does nothing to the view's rows that the optimizer could spare, or that a setting could change.
+_BARE_READ = re.compile(r"\s*(select\s+(\*|\w+(\s*,\s*\w+)*)\s+)?from\s+[\w.]+\s*", re.IGNORECASE).fullmatch
 _MOST_SEEN, _MOST_PREPARED = 256, 32
 
 
@@ -54,10 +57,17 @@ class Queries:
         alone = len({table.path for table in reads.tables}) == 1 and all(t.replaceable for t in reads.tables)
         alone = alone and not lazy and self._all_built_in(reads.functions)
         if alone and (quick := reading.read_quickly(session, reads.tables[0].path, not _CLOCK(sql))):
-            plan, (query, number) = quick
+            plan, (query, number, is_small) = quick
             plain = number is not None and not has_parameters and not reads.functions
             prepared = self._repeated.statement(sql, reads, plan, number or 0) if plain else None
-            return prepared or replace_tables(sql, dict.fromkeys(reads.tables, f"({query})"))
+            if prepared:
+                return prepared
+            select = replace_tables(sql, dict.fromkeys(reads.tables, f"({query})"))
+            return (
+                kept(session.con, select)
+                if is_small and _BARE_READ(sql) and not _CLOCK(sql) and not has_parameters
+                else select
+            )
 
         replacements, in_transaction = self._overview(reads), session.in_transaction()
         may_replace = alone or (not lazy and in_transaction)

@@ -43,4 +43,4 @@ def inserted(changes: str, columns: Iterable[str]) -> str:
 
 def add_to_row(stored: str, delta: str, measures: list[str]) -> str:
     assignments = ", ".join(f"{name} = _ivm_s.{name} + _ivm_d.{name}" for name in measures)
-    return f"UPDATE {stored} AS _ivm_s SET {assignments} FROM ({delta}) AS _ivm_d"
+    return f"UPDATE {stored} AS _ivm_s SET {assignments} FROM {delta} AS _ivm_d"

@@ -58,7 +58,7 @@ class Cycles(Operator):
         return f"({state(self.query, Inputs(tuple(tables), ()))})"
 
     def changes(self, delta: Delta) -> str:
-        return self.moved_to(self.rows(delta.inputs.rows), delta.stored)
+        return self.moved_to(f"({current(self.query, delta.inputs, delta.stored)})", delta.stored)
 
     def moved_to(self, row: str, stored: str) -> str:
         return f"({weighted(row, self.columns, '1')} UNION ALL {weighted(stored, self.columns, '-1')})"
@@ -101,8 +101,8 @@ def current(query: RingQuery, inputs: Inputs, stored: str) -> str:
     return f"SELECT {sums} FROM {stored} AS _ivm_s, ({delta(query, inputs)}) AS _ivm_d"
 
 
-def refresh(query: RingQuery, inputs: Inputs, stored: str) -> list[str]:
-    return [add_to_row(stored, delta(query, inputs), measures(query))]
+def refresh(query: RingQuery, inputs: Inputs, stored: str) -> str:
+    return add_to_row(stored, f"({delta(query, inputs)})", measures(query))
 
 
 def delta(query: RingQuery, inputs: Inputs) -> str:

@@ -11,7 +11,6 @@ spelling comes first. So it never shows one that has left its input.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ivm.duck.gates import any_row, gated, small
 from ivm.operators.expressions import SEQ, WEIGHT, spelling
 from ivm.operators.protocol import Delta, Operator, walk
 from ivm.operators.scan import may_change
@@ -44,7 +43,9 @@ class Distinct(Operator):
         if not may_change(self, delta):
             return delta.unchanged(self)
         [child], columns = self.inputs, ", ".join(self.columns)
-        changes = delta.share(small(f"SELECT * FROM {delta.of(child)} AS _ivm_r"))
+        changes = delta.few(f"FROM {delta.of(child)}")
+        if delta.is_empty(changes):
+            return delta.unchanged(self)
         same = " AND ".join(f"_ivm_r.{name} IS NOT DISTINCT FROM _ivm_d.{name}" for name in self.columns)
         touched = f"{rows_to_join(child, delta, changes)} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {same}"
         rows = (
@@ -80,7 +81,7 @@ class Distinct(Operator):
             f"FROM (SELECT *, {shown('n > 0')} AS is_shown, {shown('n > d')} AS was_shown FROM ({counts})) "
             "WHERE is_shown <> was_shown"
         )
-        return delta.share(small(shown_or_hidden))
+        return delta.few(shown_or_hidden)
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         return [set(self.columns)]
@@ -96,6 +97,4 @@ def has_distinct(operator: Operator) -> bool:
 def rows_to_join(operator: Operator, delta: Delta, changes: str, always_gated: bool = False) -> str:
     """DuckDB finishes a DISTINCT even to join it with no changes, unless its input is gated."""
     is_gated = always_gated or has_distinct(operator)
-    return operator.rows(
-        [gated(rows, any_row([changes])) if is_gated else rows for rows in delta.inputs.rows]
-    )
+    return operator.rows([delta.if_any(changes, rows) if is_gated else rows for rows in delta.inputs.rows])

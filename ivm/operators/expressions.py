@@ -40,6 +40,11 @@ def is_ref(sql: str) -> bool:
     return bool(_REF.fullmatch(sql))
 
 
+def is_equality(sql: str) -> bool:
+    """Whether a condition is `=` between two bare columns."""
+    return bool(re.fullmatch(r"\(*x = x\)*", _REF.sub("x", sql)))
+
+
 def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
     return Sql(_REF.sub(lambda match: replacement(Ref(int(match[1]), match[2])), sql))
 

@@ -18,10 +18,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ivm.duck.gates import any_row, gated, small
 from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
-from ivm.operators.protocol import Delta, Operator
+from ivm.operators.protocol import Delta, Operator, stored_rows
 from ivm.operators.scan import only_grows
 from ivm.operators.select import Select
 
@@ -53,6 +52,10 @@ class Keyed(Operator):
         return [name for name, _ in self.items]
 
     @property
+    def key(self) -> Sequence[str]:
+        return self.columns if self.is_linear else self.keys
+
+    @property
     def is_unique(self) -> bool:
         return self.selects == "values" or self.tail.startswith("GROUP BY")
 
@@ -82,15 +85,19 @@ class Keyed(Operator):
         if self.is_linear:
             return self._row_by_row(delta)
         first, *others = (child.rows(delta.inputs.rows) for child in self.inputs)
+        parts = [delta.of(child) for child in self.inputs]
+        if all(map(delta.is_empty, parts)):
+            return ""
         if self.selects:
-            changes = delta.share(small(netted(delta.of(self.inputs[0]), self.columns, delta.inexact)))
+            changes = delta.few(netted(parts[0], self.columns, delta.inexact))
         else:
-            each = [weighted(delta.of(child), self.keys) for child in self.inputs]
-            changes = delta.share(small(f"SELECT DISTINCT * FROM ({' UNION ALL '.join(each)})"))
-        old = delta.share(f"FROM {matching(delta.stored, changes, self.keys)}")
+            each = [weighted(part, self.keys, "0") for part in parts]
+            changes = delta.few(f"SELECT DISTINCT * FROM ({' UNION ALL '.join(each)})")
+        if delta.is_empty(changes):
+            return ""
+        old = delta.share(stored_rows(delta, changes, self.keys))
         rows = self._candidates(delta, first, changes, old) if self.selects else self._of_keys(first, changes)
         new = self._over([rows, *others])
-        new = new if self.keys else gated(new, any_row([changes]))
         return f"({weighted(new, self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
 
     def reads(self, columns: set[str]) -> list[set[str]]:
@@ -120,7 +127,7 @@ class Keyed(Operator):
         return f"({' UNION ALL '.join(terms)})"
 
     def _of_keys(self, rows: str, changes: str) -> str:
-        return matching(rows, changes, self.keys) if self.keys else gated(rows, any_row([changes]))
+        return matching(rows, changes, self.keys) if self.keys else rows
 
     def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
         """Rows from which it selects what it would from all those of the changed keys."""
@@ -130,7 +137,9 @@ class Keyed(Operator):
         values = [same([name], "_ivm_r", "_ivm_d") for name in self.columns if name not in self.keys]
         is_taken = (" OR " if self.selects == "values" else " AND ").join(values) or "true"
         condition = f"{same(self.keys, '_ivm_r', '_ivm_d')} AND {WEIGHT} < 0 AND ({is_taken})"
-        lost = delta.share(small(f"FROM {old} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"))
+        lost = delta.few(f"FROM {old} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}")
+        if delta.is_empty(lost):
+            return known
         return (
             f"(FROM {matching(known, lost, self.keys, 'ANTI')} "
             f"UNION ALL SELECT {listed(self.columns)} FROM {self._of_keys(rows, lost)})"

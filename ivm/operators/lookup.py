@@ -15,9 +15,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
-from ivm.duck.gates import any_row, gated, small
-from ivm.operators.bags import listed, netted, same, weighted
-from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
+from ivm.duck.lookups import by_index
+from ivm.operators.bags import listed, netted, weighted
+from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, is_equality, refs, roles, spell
 from ivm.operators.protocol import Delta, Operator
 from ivm.operators.scan import may_change, only_grows
 
@@ -47,6 +47,12 @@ class Lookup(Operator):
         return [*self.carried, *(name for name, _ in self.items)]
 
     @property
+    def key(self) -> Sequence[str]:
+        return [
+            name for role in range(1, len(self.inputs)) for name in self._equalities(role)
+        ] or self.carried
+
+    @property
     def reruns(self) -> str:
         has_rows = bool(self.inputs[0].inputs)
         return (
@@ -66,27 +72,36 @@ class Lookup(Operator):
 
     def changes(self, delta: Delta) -> str:
         left, own = self.inputs[0], self._alias
-        linked = [f"SELECT rowid, * FROM {delta.stored} WHERE {self.moves}"]
-        parts = []
-        if may_change(left, delta):
-            changes = delta.share(weighted(delta.of(left), self.carried))
-            deleted = f"({small(f'FROM {changes} WHERE {WEIGHT} < 0')}) AS _ivm_d"
-            condition = same(self.carried, own, "_ivm_d")
-            lost = f"SELECT rowid, * FROM {delta.stored} AS {own} SEMI JOIN {deleted} ON {condition}"
-            linked += [] if only_grows(left, delta) else [lost]
-            parts.append(f"FROM {changes}")
-        for role, child in enumerate(self.inputs[1:], 1):
-            if may_change(child, delta):
-                other = f"({small(f'FROM {delta.of(child)}')}) AS {alias(role)}"
-                linked.append(
-                    f"SELECT rowid, * FROM {delta.stored} AS {own} SEMI JOIN {other} ON {self._link(role)}"
-                )
-        old = delta.share(" UNION ".join(linked))
-        both = " UNION ALL ".join([weighted(old, self.carried, "1"), *parts])
-        rows = delta.share(small(netted(f"({both})", self.carried, delta.inexact)))
+        changes = {
+            role: shared
+            for role, child in enumerate(self.inputs)
+            if may_change(child, delta) and not delta.is_empty(shared := delta.few(f"FROM {delta.of(child)}"))
+        }
+        stored = f"SELECT rowid, * FROM {delta.stored} AS {own}"
+        linked = [stored] * self.moves
+        if 0 in changes and not only_grows(left, delta):
+            condition = delta.finding(changes[0], self.carried, own, "_ivm_d")
+            linked.append(
+                f"{stored} SEMI JOIN (FROM {changes[0]} WHERE {WEIGHT} < 0) AS _ivm_d ON {condition}"
+            )
+        for role in sorted(changes.keys() - {0}):
+            equality = self._equalities(role).get(delta.indexed or "")
+            condition = by_index(spell(equality, own), self._link(role)) if equality else self._link(role)
+            linked.append(f"{stored} SEMI JOIN {changes[role]} AS {alias(role)} ON {condition}")
+        none = f"SELECT rowid, * FROM {delta.stored} WHERE false"
+        old = delta.few(" UNION ".join(linked), like=none) if linked else ""
+        parts = [weighted(old, self.carried, "1")] if old and not delta.is_empty(old) else []
+        undone = [weighted(old, self.columns, "-1")] if parts else []
+        parts += [weighted(changes[0], self.carried)] if 0 in changes else []
+        if not parts:
+            return ""
+        like = weighted(delta.stored, self.carried, "0::HUGEINT")
+        rows = delta.few(netted(f"({' UNION ALL '.join(parts)})", self.carried, delta.inexact), like)
+        if delta.is_empty(rows):
+            return f"({undone[0]})" if undone else ""
         others = [self._linked(role, delta, rows) for role in range(1, len(self.inputs))]
-        new = self._over([rows, *others], f"{own}.{WEIGHT}")
-        return f"(FROM {new} UNION ALL {weighted(old, self.columns, '-1')})"
+        new = f"FROM {self._over([rows, *others], f'{own}.{WEIGHT}')}"
+        return f"({' UNION ALL '.join([new, *undone])})"
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         items = [sql for _, sql in self._kept(columns)]
@@ -108,14 +123,24 @@ class Lookup(Operator):
     def _link(self, role: int) -> str:
         return spell(" AND ".join(self.links[role - 1]) or "true", self._alias)
 
+    def _equalities(self, role: int) -> dict[str, Sql]:
+        """The parts of a link that equate a column of L with one of the relation, by that of L."""
+        parts = [part for part in self.links[role - 1] if is_equality(part)]
+        return {
+            ref.column: part
+            for part in parts
+            for ref in refs(part)
+            if roles(part) == {0, role} and not ref.role
+        }
+
     def _linked(self, role: int, delta: Delta, left: str) -> str:
         """Left alone, DuckDB reads all of a relation for a subquery about a few rows."""
         relation = self.inputs[role]
         rows = relation.rows(delta.inputs.rows)
         if not self.links[role - 1]:
-            return gated(rows, any_row([left]))
+            return rows
         joined = f"{rows} AS {alias(role)} SEMI JOIN {left} AS {self._alias} ON {self._link(role)}"
-        return f"(SELECT {listed(relation.columns) or '1'} FROM {joined})"
+        return delta.share(f"SELECT {listed(relation.columns) or '1'} FROM {joined}")
 
     def _over(self, inputs: list[str], *more: str) -> str:
         carried = [f"{self._alias}.{name}" for name in self.carried]

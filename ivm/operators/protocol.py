@@ -3,8 +3,13 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
+from ivm.duck.gates import any_row, gated, small
+from ivm.operators.bags import same
 from ivm.operators.expressions import SEQ, WEIGHT
 from ivm.storage.layout import ViewLayout
+
+if TYPE_CHECKING:
+    from ivm.operators.select import Select, Term
 
 #: How a table's changes are read. `raw`: as logged. `netted`: each row once. `units`: netted, and then
 #: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`,
@@ -36,6 +41,11 @@ class Operator(Protocol):
         """Whether it is known to have no row twice."""
         return False
 
+    @property
+    def key(self) -> Sequence[str]:
+        """The columns by which its rule finds its stored rows."""
+        return self.columns
+
     if TYPE_CHECKING:  # a dataclass would take the property for its field's default
 
         @property
@@ -48,7 +58,10 @@ class Operator(Protocol):
         """Its rows as an item of FROM, given one for each source."""
 
     def changes(self, delta: "Delta") -> str:
-        """Its rule: its changes as an item of FROM, from those of its inputs, which `delta.of` gives."""
+        """Its rule: its changes as an item of FROM, from those of its inputs, which `delta.of` gives.
+
+        A stored operator gives an empty text if it knows that there are none.
+        """
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         """The columns of each input that it takes to give these."""
@@ -85,7 +98,13 @@ class Inputs(NamedTuple):
 
 
 class Delta:
-    """Writes the changes of operators for one statement, and collects the CTEs that they share."""
+    """Writes the changes of operators for one statement, and collects the CTEs that they share.
+
+    A refresh uses a subclass, which runs each shared query at once and so knows which are empty.
+    """
+
+    #: The column of the stored rows that has an index.
+    indexed: str | None = None
 
     def __init__(self, inputs: Inputs, form: Form, stored: str = "", inexact: Collection[str] = ()) -> None:
         self.inputs, self.form, self.ordered = inputs, form, form == "ordered"
@@ -108,6 +127,26 @@ class Delta:
         rows, seq = operator.rows(self.inputs.rows), f", 0 AS {SEQ}" * self.ordered
         return f"(SELECT *, 0 AS {WEIGHT}{seq} FROM {rows} AS _ivm_r WHERE false)"
 
+    def few(self, select: str, like: str | None = None) -> str:
+        """`share`, for a query whose rows are expected to be few. `like` is one with the same columns."""
+        return self.share(small(select))
+
+    def is_empty(self, changes: str) -> bool:
+        """Whether a shared query is known to have no rows."""
+        return False
+
+    def if_any(self, changes: str, rows: str) -> str:
+        """Rows that need not be read unless there are changes."""
+        return gated(rows, any_row([changes]))
+
+    def finding(self, changes: str, columns: Sequence[str], stored: str, other: str) -> str:
+        """A join condition between two aliases: a stored row equals a change in these columns."""
+        return same(columns, stored, other)
+
+    def joined(self, select: "Select", changing: list[int]) -> list["Term"] | None:
+        """The terms of a join's rule, if there is a better way to them than a join for each."""
+        return None
+
     def share(self, select: str, materialized: bool = True) -> str:
         """The name of a new CTE."""
         name = f"_ivm_c{len(self._ctes)}"
@@ -122,3 +161,9 @@ def walk(operator: Operator) -> Iterator[Operator]:
     yield operator
     for child in operator.inputs:
         yield from walk(child)
+
+
+def stored_rows(delta: Delta, changes: str, columns: Sequence[str]) -> str:
+    """A query for the stored rows that equal one of the changes in these columns."""
+    condition = delta.finding(changes, columns, "_ivm_r", "_ivm_d")
+    return f"FROM {delta.stored} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"

@@ -10,7 +10,6 @@ Netting drops a row that came and went before any expression sees it, so that it
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ivm.duck.gates import small
 from ivm.operators.bags import netted, weighted
 from ivm.operators.expressions import WEIGHT
 from ivm.operators.protocol import Delta, Operator, walk
@@ -39,10 +38,12 @@ class Scan(Operator):
         changes = delta.inputs.changes[self.source]
         if delta.form in ("raw", "ordered"):
             return changes
+        if not may_change(self, delta):
+            return delta.unchanged(self)
         net = netted(changes, self.columns, [column.name for column in self.read if not column.exact])
         if delta.form == "netted":
             net = f"FROM {changes}" if only_grows(self, delta) else net
-            return delta.share(small(net))
+            return delta.few(net, like=weighted(changes, self.columns, "0::HUGEINT"))
         unit = f"unnest(list_resize([sign({WEIGHT})], CAST(abs({WEIGHT}) AS UBIGINT), sign({WEIGHT})))"
         return delta.share(weighted(f"({net})", self.columns, unit))
 

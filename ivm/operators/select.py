@@ -39,6 +39,7 @@ class Term(NamedTuple):
     tables: list[str]
     weight: str
     conditions: tuple[str, ...]
+    outputs: tuple[Sql, ...]
     #: The position of a change. Only a `Select` of one input has its changes in order.
     seq: str = f"{alias(0)}.{SEQ}"
 
@@ -79,17 +80,23 @@ class Select(Operator):
         selects = []
         for term in self.terms(delta):
             items = [
-                *named(self.outputs),
+                *named(term.outputs),
                 f"{term.weight} AS {WEIGHT}",
                 *[f"{term.seq} AS {SEQ}"] * delta.ordered,
             ]
             selects.append(select_sql(items, term.tables, term.conditions))
+        if not selects:
+            return delta.unchanged(self)
         return f"({selects[0]})" if len(selects) == 1 else delta.share(" UNION ALL ".join(selects))
 
     def terms(self, delta: Delta) -> list[Term]:
         changing = [at for at, child in enumerate(self.inputs) if may_change(child, delta)]
+        changing = [at for at in changing if not delta.is_empty(delta.of(self.inputs[at]))]
+        if (stepped := delta.joined(self, changing)) is not None:
+            return stepped
         if not changing:
-            return [Term([child.rows(delta.inputs.rows) for child in self.inputs], "0", ("false",), "0")]
+            rows = [child.rows(delta.inputs.rows) for child in self.inputs]
+            return [Term(rows, "0", ("false",), self.outputs, "0")]
         terms = []
         for changed in changing:
             changes = delta.of(self.inputs[changed])
@@ -98,10 +105,10 @@ class Select(Operator):
             earlier = [at for at in changing if at < changed]
             for at in earlier:
                 # DuckDB has no statistics on these, and may join two of them before it looks at the changes.
-                rows = rows_to_join(self.inputs[at], delta, changes, always_gated=len(earlier) > _UNGATED)
-                tables[at] = before(self.inputs[at], rows, delta)
+                own = rows_to_join(self.inputs[at], delta, changes, always_gated=len(earlier) > _UNGATED)
+                tables[at] = before(self.inputs[at], own, delta)
             weight = " * ".join(f"{alias(at)}.{WEIGHT}" for at in (changed, *earlier))
-            terms.append(Term(tables, weight, self.conditions))
+            terms.append(Term(tables, weight, self.conditions, self.outputs))
         return terms
 
     def reads(self, columns: set[str]) -> list[set[str]]:

@@ -11,10 +11,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ivm.duck.gates import small
-from ivm.operators.bags import matching, weighted
+from ivm.operators.bags import weighted
 from ivm.operators.expressions import select_sql
-from ivm.operators.protocol import Delta, Operator
+from ivm.operators.protocol import Delta, Operator, stored_rows
 from ivm.operators.select import Select
 
 _DECIMAL = re.compile(r" AS DECIMAL\(38,\d+\)\)$")
@@ -40,6 +39,10 @@ class Sums(Operator):
         return [f"g{at}" for at in range(self.keys)]
 
     @property
+    def key(self) -> list[str]:
+        return self.key_names
+
+    @property
     def measures(self) -> list[str]:
         return [f"m{at}" for at in range(len(self.join.outputs) - self.keys)]
 
@@ -49,7 +52,7 @@ class Sums(Operator):
 
     def rows(self, tables: Sequence[str]) -> str:
         relations = [relation.rows(tables) for relation in self.join.inputs]
-        return self.rows_of(select_sql(self._items(None), relations, self.join.conditions))
+        return self.rows_of(select_sql(self._items(self.join.outputs, None), relations, self.join.conditions))
 
     def rows_of(self, rows: str) -> str:
         """The same, from a query for all the keys and measures."""
@@ -61,10 +64,20 @@ class Sums(Operator):
         return self.changes_of(self.terms(delta), delta)
 
     def changes_of(self, terms: str, delta: Delta) -> str:
-        added = delta.share(small(self.summed(terms)))
-        old = delta.share(f"FROM {matching(delta.stored, added, self.key_names)}")
+        if not (added := self.added(terms, delta)):
+            return ""
+        old = delta.share(stored_rows(delta, added, self.key_names))
         new = self.summed(f"FROM {old} UNION ALL FROM {added}")
         return f"({weighted(f'({new})', self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
+
+    def added(self, terms: str, delta: Delta) -> str:
+        """The name of what some terms add to each group. Empty if that is known to be nothing."""
+        if not terms:
+            return ""
+        sums = self.summed(terms)
+        sums = sums if self.keys else f"FROM ({sums}) WHERE {self.is_live(self.measures, '')}"
+        added = delta.few(sums, like=f"FROM {delta.stored}")
+        return "" if delta.is_empty(added) else added
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         return [set(self.join.columns)]
@@ -76,7 +89,9 @@ class Sums(Operator):
     def terms(self, delta: Delta) -> str:
         """The changes of the join, with their weights multiplied into the measures."""
         terms = self.join.terms(delta)
-        return " UNION ALL ".join(select_sql(self._items(t.weight), t.tables, t.conditions) for t in terms)
+        return " UNION ALL ".join(
+            select_sql(self._items(t.outputs, t.weight), t.tables, t.conditions) for t in terms
+        )
 
     def summed(self, rows: str, drop_empty: bool = True) -> str:
         keys, sums = self.key_names, [f"coalesce(sum(_ivm_j.{name}), 0)" for name in self.measures]
@@ -89,12 +104,12 @@ class Sums(Operator):
     def is_live(self, sums: list[str], prefix: str) -> str:
         """Whether a row with these measures is worth keeping."""
         tests = [f"{value} <> 0" for value in sums]
-        if self.single:
+        if self.single and self.keys:
             tests.append(" AND ".join(f"{prefix}{key} IS NULL" for key in self.key_names))
         return " OR ".join(tests)
 
-    def _items(self, weight: str | None) -> list[str]:
-        values: list[str] = list(self.join.outputs)
+    def _items(self, outputs: Sequence[str], weight: str | None) -> list[str]:
+        values = list(outputs)
         if weight:
             values[self.keys :] = [_times(value, weight) for value in values[self.keys :]]
         return [f"{value} AS {name}" for value, name in zip(values, self.columns, strict=True)]

@@ -12,7 +12,6 @@ The last two differ only in the rows that lie between the old value and the new 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ivm.duck.gates import any_row, gated, small
 from ivm.operators.expressions import WEIGHT, Ref, Sql, alias, refs, select_sql, spell, substitute
 from ivm.operators.protocol import Delta, Operator
 from ivm.operators.scan import may_change
@@ -44,8 +43,10 @@ class Threshold(Operator):
         rows, value = self.inputs
         weight, new = f"{alias(0)}.{WEIGHT}", value.rows(delta.inputs.rows)
         terms = [select_sql([*self._items, weight], [delta.of(rows), new], [self.condition])]
-        if may_change(value, delta):
-            terms += self._crossings(delta, delta.share(f"FROM {delta.of(value)}"))
+        if may_change(value, delta) and not delta.is_empty(values := delta.few(f"FROM {delta.of(value)}")):
+            terms += self._crossings(delta, values)
+        elif delta.is_empty(delta.of(rows)):
+            return delta.unchanged(self)
         return delta.share(" UNION ALL ".join(terms))
 
     def reads(self, columns: set[str]) -> list[set[str]]:
@@ -70,17 +71,16 @@ class Threshold(Operator):
         other = substitute(self.condition, lambda ref: ref._replace(role=2 * ref.role).sql)
         anywhere = [f"{alias(1)}.{WEIGHT} <> {alias(2)}.{WEIGHT}", self.condition, f"{other} IS NOT TRUE"]
         if self.comparison is None:
-            return [term(gated(rows, any_row([values])), [values, values], anywhere)]
+            return [term(rows, [values, values], anywhere)]
         # Written as a range, the condition lets DuckDB skip most of a table. A NULL bound gives no range.
         own, operator, bound = self.comparison
         bounds = delta.share(f"SELECT {spell(bound)} AS bound, {WEIGHT} FROM {values} AS {alias(1)}")
-        pairs = small(
+        pairs = delta.few(
             f"SELECT a.bound, b.bound AS other, a.{WEIGHT} FROM {bounds} AS a, {bounds} AS b "
             f"WHERE a.{WEIGHT} <> b.{WEIGHT}"
         )
         between = [f"{own} {operator} {alias(1)}.bound", f"{own} {OPPOSITES[operator]} {alias(1)}.other"]
-        has_null = f"EXISTS (FROM {bounds} WHERE bound IS NULL)"
-        return [
-            term(rows, [f"({pairs})"], between),
-            term(gated(rows, has_null), [f"({pairs})"], [between[0], f"{alias(1)}.other IS NULL"]),
-        ]
+        terms = [term(rows, [pairs], between)]
+        if not delta.is_empty(delta.few(f"FROM {bounds} WHERE bound IS NULL")):
+            terms.append(term(rows, [pairs], [between[0], f"{alias(1)}.other IS NULL"]))
+        return terms

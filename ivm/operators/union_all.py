@@ -26,7 +26,10 @@ class UnionAll(Operator):
         return f"({' UNION ALL '.join(f'FROM {branch.rows(tables)}' for branch in self.inputs)})"
 
     def changes(self, delta: Delta) -> str:
-        branches = [f"SELECT * FROM {delta.of(branch)} AS _ivm_u" for branch in self.inputs]
+        parts = [delta.of(branch) for branch in self.inputs]
+        if all(map(delta.is_empty, parts)):
+            return delta.unchanged(self)
+        branches = [f"SELECT * FROM {part} AS _ivm_u" for part in parts]
         return f"({' UNION ALL '.join(branches)})"
 
     def reads(self, columns: set[str]) -> list[set[str]]:

@@ -75,7 +75,8 @@ class Guard:
             SET GLOBAL autoinstall_known_extensions = false;
             SET GLOBAL autoload_known_extensions = false;
             SET GLOBAL allowed_directories = [{folders}];
-            SET GLOBAL allowed_configs = ['TimeZone', 'search_path', 'schema', 'enable_optimizer'];
+            SET GLOBAL allowed_configs = ['TimeZone', 'search_path', 'schema',
+                'enable_optimizer', 'dynamic_or_filter_threshold'];
             SET GLOBAL enable_external_access = false;
             SET GLOBAL lock_configuration = true""")
 

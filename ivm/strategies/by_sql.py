@@ -4,13 +4,17 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture.pending import Pending
 from ivm.duck.repeated import again
+from ivm.operators import cycles
 from ivm.operators.protocol import Inputs
+from ivm.operators.ring_edges import RingQuery
 from ivm.planner.plan import JoinQuery, Plan, Rerun
-from ivm.quoting import quote
 from ivm.storage.layout import ViewLayout
 from ivm.strategies import algebra
 from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+from ivm.strategies.steps.delta import Steps, is_sized
+from ivm.strategies.steps.scratch import Scratch
+from ivm.strategies.steps.tables import Tables
 
 #: A delta query gives way to a recount when the changes pass this fraction of the rows.
 LARGE_BATCH = 0.25
@@ -18,48 +22,47 @@ _BOUNDS = {
     "delta": "the size of the join of the changes with the tables",
     "recompute": "one run of the query, whenever its tables have changed",
 }
-_DELTA = quote("temp", "main", "_ivm_delta")
 
 
 class SqlStrategy(Strategy):
     def __init__(self, plan: Plan, layout: ViewLayout) -> None:
         self._plan, self._state = plan, layout.state
+        self.large_batch = 0 if isinstance(plan.query, Rerun) else LARGE_BATCH
         self._inputs = Inputs.of(layout, layout.logged)
         self._stored = Reading(algebra.output_sql(plan, layout.state))
+        self._tables = Tables(
+            layout, {layout.state: plan.query.sums.key if isinstance(plan.query, JoinQuery) else ()}
+        )
 
     def first_state(self, con: DuckDBPyConnection) -> str:
         return algebra.state_sql(self._plan, self._inputs)
 
+    def installed(self, con: DuckDBPyConnection) -> None:
+        self._tables.index(con)
+
     def refresh(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
-        plan, state, inputs, affected = self._plan, self._state, self._inputs, self._stored
-        temporary = []
-        most = 0 if isinstance(plan.query, Rerun) else LARGE_BATCH * pending.size
-        if pending.needs_recount or pending.changes > most or plan.moves:
-            statements = [f"DELETE FROM {state}", f"INSERT INTO {state} FROM ({self.first_state(con)})"]
-        elif not pending.changes:
+        plan, state = self._plan, self._state
+        is_whole = pending.needs_recount or pending.changes > self.large_batch * pending.size or plan.moves
+        inputs = self._inputs._replace(changed=pending.changed, shrunk=pending.shrunk)
+        if not is_whole and isinstance(plan.query, JoinQuery):
+            self._tables.follow(con, pending)
+            changes = self._add(con, plan.query, inputs, wants_changes) if pending.changes else None
+            return self._tables.reading(self._stored), changes
+        if not is_whole and not pending.changes:
             return self._stored, None
+        changes = ViewChanges.starting(con, self._stored) if wants_changes else None
+        if is_whole:
+            self._tables.empty(con, state)
+            again(con, f"INSERT INTO {state} FROM ({self.first_state(con)})").fetchall()
         else:
-            inputs = inputs._replace(changed=pending.changed)
-            statements = algebra.refresh_sql(plan, inputs, state)
-            # Under a LIMIT, a group that no change touches may come or go too.
-            if (
-                wants_changes
-                and isinstance(plan.query, JoinQuery)
-                and plan.output.group_keys
-                and not plan.output.limit
-            ):
-                con.execute(f"CREATE OR REPLACE TEMP TABLE {_DELTA} AS {joins.delta(plan.query, inputs)}")
-                temporary.append(_DELTA)
-                statements = [joins.add(plan.query, state, f"FROM {_DELTA}")]
-                affected = Reading(
-                    algebra.output_sql(plan, joins.touched(plan.output.group_keys, state, _DELTA))
-                )
-        changes = ViewChanges.starting(con, affected, *temporary) if wants_changes else None
-        for statement in statements:
-            again(con, statement).fetchall()
+            assert isinstance(plan.query, RingQuery)
+            again(con, cycles.refresh(plan.query, inputs, state)).fetchall()
         return self._stored, changes
+
+    def committed(self, epoch: int) -> None:
+        self._tables.committed(epoch)
 
     def read(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> Reading | None:
         return self._stored if pending.is_empty and not self._plan.moves else None
@@ -69,3 +72,23 @@ class SqlStrategy(Strategy):
             "bound": _BOUNDS[self._plan.algorithm],
             "memory": "none: the state is a table of the database",
         }
+
+    def _add(
+        self, con: DuckDBPyConnection, query: JoinQuery, inputs: Inputs, wants_changes: bool
+    ) -> ViewChanges | None:
+        state, output, changes = self._state, self._plan.output, None
+        scratch = Scratch(con, self._tables.sizes)
+        scratch.is_sized = is_sized(query.sums)
+        delta = Steps(scratch, inputs, state, (), self._tables.indexed.get(state))
+        if added := query.sums.added(query.sums.terms(delta), delta):
+            if wants_changes:
+                # Under a LIMIT, a group that no change touches may come or go too.
+                groups = state if output.limit else joins.touched(output.group_keys, delta, added)
+                rows = f"FROM ({algebra.output_sql(self._plan, groups)})"
+                before = Reading(f"FROM {delta.few(rows)}")
+                changes = ViewChanges(before, Reading(rows), scratch.clear)
+            scratch.run(joins.add(query.sums, delta, added))
+            scratch.sizes[state] += scratch.counts[added]
+        if changes is None:
+            scratch.clear()
+        return changes

@@ -1,5 +1,8 @@
 """What a way to keep a view has to offer. Its caller holds a lock, and has a transaction open."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
@@ -25,6 +28,8 @@ class Reading(NamedTuple):
     query: str
     #: Its value, if that is a bare count. It may be too large for the query's BIGINT.
     number: int | None = None
+    #: Whether the query reads so few stored rows that it needs no optimizer.
+    is_small: bool = False
 
     def rows(self, con: DuckDBPyConnection) -> Rows:
         return con.execute(self.query).fetchall() if self.number is None else [(self.number,)]
@@ -35,18 +40,22 @@ class ViewChanges(NamedTuple):
 
     before: Reading
     after: Reading
-    #: The tables that they read, for the caller to drop before it commits.
-    temporary: tuple[str, ...] = ()
+    #: For the caller, when it has read them and before it commits.
+    release: Callable[[], object] = lambda: None
 
     @classmethod
-    def starting(cls, con: DuckDBPyConnection, rows: Reading, *temporary: str) -> "ViewChanges":
+    def starting(cls, con: DuckDBPyConnection, rows: Reading) -> "ViewChanges":
         """Keep a copy of these rows, which are about to change."""
         con.execute(f"CREATE OR REPLACE TEMP TABLE {_BEFORE} AS FROM ({rows.query})")
-        return cls(Reading(f"FROM {_BEFORE}"), Reading(f"FROM ({rows.query})"), (_BEFORE, *temporary))
+        drop = partial(con.execute, f"DROP TABLE {_BEFORE}")
+        return cls(Reading(f"FROM {_BEFORE}"), Reading(f"FROM ({rows.query})"), drop)
 
 
 class Strategy(Protocol):
     """The methods that return None here are for a strategy that holds the view in memory."""
+
+    #: A log of more than this share of the sources' rows is not worth reading: the state is computed afresh.
+    large_batch: float = math.inf
 
     def first_state(self, con: DuckDBPyConnection) -> str:
         """A query for the state of a view that has none yet."""
@@ -67,6 +76,10 @@ class Strategy(Protocol):
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
         """Lines for EXPLAIN."""
+
+    def installed(self, con: DuckDBPyConnection) -> None:
+        """The tables of a new view have been made."""
+        return
 
     def committed(self, epoch: int) -> None:
         """The result of `first_state` or `refresh` is now stored under this epoch."""

@@ -1,6 +1,5 @@
 """Keeps a tree of operators. Each stage's changes are worked out, stored, and passed to the next."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -11,27 +10,33 @@ from ivm.counting.keyed import Reload, RingSpec
 from ivm.counting.registry import DEFAULT_ALGORITHM
 from ivm.duck.arrow import streamed
 from ivm.duck.connection import relation, row
-from ivm.duck.repeated import again
 from ivm.errors import CountOverflow
 from ivm.operators import ring_edges
-from ivm.operators.bags import inserted, listed, netted, same
+from ivm.operators.bags import inserted
 from ivm.operators.cycles import Cycles
-from ivm.operators.expressions import WEIGHT, spelling
-from ivm.operators.protocol import Delta, Inputs, walk
+from ivm.operators.expressions import WEIGHT
+from ivm.operators.protocol import Inputs, walk
 from ivm.operators.scan import may_change
 from ivm.operators.search import Searched
-from ivm.planner.plan import Plan, Stage, Stages
-from ivm.quoting import quote
+from ivm.operators.search.matches import Matches
+from ivm.planner.plan import Plan, Stages
 from ivm.storage.layout import ViewLayout
 from ivm.strategies import algebra
+from ivm.strategies.budget import Budget
 from ivm.strategies.by_sql import LARGE_BATCH
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.strategy import constants
 from ivm.strategies.options import OTHER_ALGORITHMS, Options
-from ivm.strategies.protocol import NeedsRecount, Reading, Rows, Strategy, ViewChanges
+from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+from ivm.strategies.steps.delta import Steps, is_sized
+from ivm.strategies.steps.scratch import Scratch
+from ivm.strategies.steps.tables import Tables
 
 if TYPE_CHECKING:
     from ivm.strategies.search.live import LiveSearch
+
+#: One who asks for an algorithm of the paper wants to see it run.
+_WITH_DELTA = (DEFAULT_ALGORITHM, *OTHER_ALGORITHMS)
 
 
 class StagedStrategy(Strategy):
@@ -41,6 +46,11 @@ class StagedStrategy(Strategy):
         self._tables = layout.stage_tables(len(self._stages))
         logged = Inputs.of(layout, layout.logged)
         self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
+        self.large_batch, self._budget = LARGE_BATCH, Budget(is_spent=plan.algorithm not in _WITH_DELTA)
+        self._known = Tables(
+            layout, {t: stage.operator.key for t, stage in zip(self._tables, self._stages, strict=True)}
+        )
+        self._is_sized = [is_sized(stage.operator) for stage in self._stages]
         self._stored = Reading(algebra.output_sql(plan, layout.state))
         algorithm = DEFAULT_ALGORITHM if plan.algorithm in OTHER_ALGORITHMS else plan.algorithm
         self._counters: dict[int, LiveCounter] = {}
@@ -59,22 +69,29 @@ class StagedStrategy(Strategy):
 
     def first_state(self, con: DuckDBPyConnection) -> str:
         for number, table in enumerate(self._tables[:-1]):
-            con.execute(f"DELETE FROM {table}; INSERT INTO {table} FROM {self._whole(con, number)}")
+            self._known.empty(con, table)
+            con.execute(f"INSERT INTO {table} FROM {self._whole(con, number)}")
         return f"FROM {self._whole(con, len(self._stages) - 1)}"
+
+    def installed(self, con: DuckDBPyConnection) -> None:
+        self._known.index(con)
 
     def refresh(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> tuple[Reading, ViewChanges | None]:
-        if not pending.needs_recount and pending.changes <= LARGE_BATCH * max(pending.size, 1):
-            return self._stored, self._pass_changes(con, pending, wants_changes)
+        if not pending.needs_recount and pending.changes <= self.large_batch * max(pending.size, 1):
+            self._known.follow(con, pending)
+            changes = self._pass_changes(con, pending, wants_changes)
+            return self._known.reading(self._stored), changes
         changes = ViewChanges.starting(con, self._stored) if wants_changes else None
-        state = self._layout.state
-        con.execute(f"DELETE FROM {state}; INSERT INTO {state} {self.first_state(con)}")
+        self._known.empty(con, self._layout.state)
+        con.execute(f"INSERT INTO {self._layout.state} {self.first_state(con)}")
         for search in self._searches.values():
             search.release()
         return self._stored, changes
 
     def committed(self, epoch: int) -> None:
+        self._known.committed(epoch)
         for counter in self._counters.values():
             counter.rebase(epoch)
         for search in self._searches.values():
@@ -106,45 +123,46 @@ class StagedStrategy(Strategy):
     def _pass_changes(
         self, con: DuckDBPyConnection, pending: Pending, wants_changes: bool
     ) -> ViewChanges | None:
-        changed, shrunk = list(pending.changed), list(pending.shrunk)
-        changes, temporary = list(self._logs), []
-        for number, stage in enumerate(self._stages):
+        if not pending.changes and not self._plan.moves and not self._counters and not self._searches:
+            return None
+        changed, shrunk, changes = list(pending.changed), list(pending.shrunk), list(self._logs)
+        scratch = Scratch(con, self._known.sizes)
+        for number, (table, (operator, columns)) in enumerate(zip(self._tables, self._stages, strict=True)):
             inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk))
-            own, count, lost = quote("temp", "main", f"_ivm_changes{number}"), 0, 0
-            is_read = wants_changes or number + 1 < len(self._stages)
-            if (sql := self._changes(con, number, inputs, pending.epoch, is_read)) is not None:
-                [(count,)] = again(con, f"CREATE OR REPLACE TEMP TABLE {own} AS {sql}").fetchall()
-                temporary.append(own)
-            if number in self._searches:
-                self._searches[number].release()
-            if count:
-                lost = _store(lambda sql: again(con, sql).fetchall(), stage, self._tables[number], own)
-            changed.append(bool(count))
-            shrunk.append(bool(lost))
-            changes.append(own if count else f"(SELECT *, 0 AS {WEIGHT} FROM {self._tables[number]} LIMIT 0)")
+            inexact = [column.name for column in columns if not column.exact]
+            delta = Steps(scratch, inputs, table, inexact, self._known.indexed.get(table))
+            scratch.is_sized = self._is_sized[number]
+            own = self._changes(number, delta, pending, is_read=wants_changes or table != self._tables[-1])
+            scratch.is_sized = True
+            changed.append(not delta.is_empty(own))
+            shrunk.append(changed[-1] and delta.store(operator, own) > 0)
+            changes.append(own)
         if wants_changes and changed[-1]:
-            return ViewChanges(self._side(own, "-"), self._side(own, "+"), tuple(temporary))
-        for table in temporary:
-            con.execute(f"DROP TABLE {table}")
+            return ViewChanges(self._side(own, "-"), self._side(own, "+"), scratch.clear)
+        scratch.clear()
         return None
 
-    def _changes(
-        self, con: DuckDBPyConnection, number: int, inputs: Inputs, epoch: int, is_read: bool
-    ) -> str | None:
-        """A query for one stage's net changes, or None if it has none."""
-        operator, columns = self._stages[number]
-        delta = Delta(inputs, "netted", self._tables[number], [c.name for c in columns if not c.exact])
+    def _changes(self, number: int, delta: Steps, pending: Pending, is_read: bool) -> str:
+        """A table of one stage's net changes."""
+        con, operator, epoch = delta.scratch.con, self._stages[number].operator, pending.epoch
         is_touched = may_change(operator, delta) or any(part.moves for part in walk(operator))
+        native = self._counters.get(number) or self._searches.get(number)
+        if native is None:
+            return delta.net(operator, delta.of(operator) if is_touched else None)
+        rule = operator.body if isinstance(operator, Searched) else operator
+        has_rule = isinstance(operator, Cycles) or any(isinstance(part, Matches) for part in walk(rule))
+        if is_touched and has_rule and not native.holds(epoch) and self._budget.allows(pending, True):
+            native.discard()
+            with self._budget.spending(con, pending, True):
+                return delta.net(operator, delta.of(rule))
         if isinstance(operator, Cycles):
-            totals = self._count(con, number, inputs, epoch) if is_touched else None
             if not is_touched and not self._counters[number].is_at(epoch):
-                self._counters[number].discard()
-            changes = totals and operator.moved_to(totals, delta.stored)
-        elif number in self._searches:
-            changes = self._searches[number].changes(con, delta, epoch, is_read)
-        else:
-            changes = delta.of(operator) if is_touched else None
-        return changes and delta.statement(netted(changes, operator.columns, delta.inexact))
+                native.discard()
+            totals = self._count(con, number, delta.inputs, epoch) if is_touched else None
+            return delta.net(operator, totals and operator.moved_to(totals, delta.stored))
+        own = delta.net(operator, self._searches[number].changes(con, delta, epoch, is_read))
+        self._searches[number].release()
+        return own
 
     def _whole(self, con: DuckDBPyConnection, number: int) -> str:
         if number in self._counters:
@@ -173,24 +191,3 @@ class StagedStrategy(Strategy):
         signed = f"(SELECT * REPLACE ({sign}{WEIGHT} AS {WEIGHT}) FROM {changes})"
         rows = inserted(signed, self._stages[-1].operator.columns)
         return Reading(algebra.output_sql(self._plan, f"({rows})"))
-
-
-def _store(run: Callable[[str], Rows], stage: Stage, table: str, changes: str) -> int:
-    """Add net changes to a stage's table. Returns the number of rows that it has lost."""
-    columns = stage.operator.columns
-    [(lost, greatest)] = run(f"SELECT -sum(least({WEIGHT}, 0)), max({WEIGHT}) FROM {changes}")
-    if lost:
-        inexact = [column.name for column in stage.columns if not column.exact]
-        tests = [f"{spelling(f'_ivm_s.{c}')} IS NOT DISTINCT FROM {spelling(f'_ivm_d.{c}')}" for c in inexact]
-        matches = " AND ".join([f"{WEIGHT} < 0", same(columns, "_ivm_s", "_ivm_d"), *tests])
-        copies = f"""
-            SELECT _ivm_s.rowid FROM {table} AS _ivm_s JOIN {changes} AS _ivm_d ON {matches}
-            QUALIFY row_number() OVER (PARTITION BY _ivm_d.rowid) <= -{WEIGHT}"""
-        rows = f"USING {changes} AS _ivm_d WHERE {matches}"
-        rows = rows if stage.operator.is_unique else f"WHERE rowid IN ({copies})"
-        if run(f"DELETE FROM {table} AS _ivm_s {rows}") != [(lost,)]:
-            raise NeedsRecount(f"{table} lacks a row that was to leave it")
-    if greatest > 0:
-        once = f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
-        run(f"INSERT INTO {table} {once if greatest == 1 else inserted(changes, columns)}")
-    return int(lost)

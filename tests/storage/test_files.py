@@ -56,7 +56,7 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
         fill(db, rows=500, keys=100)
         db.create_view("cycles", CYCLES)
     request.getfixturevalue("no_counter")
-    monkeypatch.setattr("ivm.strategies.counter.strategy._LOAD_COST", 1.0)
+    monkeypatch.setattr("ivm.strategies.budget.LOAD_COST", 1.0)
     with ivm.connect(path) as db:
         db.execute("DELETE FROM A WHERE rowid < 3")
         assert_exact(db)
@@ -64,7 +64,7 @@ def test_a_few_changes_to_large_tables_need_no_counter(path, request, monkeypatc
 
 
 def test_a_slow_delta_gives_way_to_the_counter(closed, monkeypatch):
-    monkeypatch.setattr("ivm.strategies.counter.strategy._LOAD_COST", 1e-3)
+    monkeypatch.setattr("ivm.strategies.budget.LOAD_COST", 1e-3)
     monkeypatch.setattr(
         "ivm.operators.cycles.delta", lambda *_: "SELECT sum(hash(range)) m0 FROM range(1e12::LONG)"
     )

@@ -5,7 +5,7 @@ import warnings
 import duckdb
 
 import ivm
-from ivm.strategies import staged
+from ivm.strategies import by_sql, staged
 from tests.strategies.harness import LONG, answer, assert_same
 
 SCHEMA = """
@@ -57,7 +57,8 @@ def only_by_changes(monkeypatch):
         assert not pending.needs_recount, "the rules gave up"
         return refresh(self, con, pending, wants_changes)
 
-    monkeypatch.setattr(staged, "LARGE_BATCH", float("inf"))
+    for module in (staged, by_sql):
+        monkeypatch.setattr(module, "LARGE_BATCH", float("inf"))
     monkeypatch.setattr(staged.StagedStrategy, "refresh", checked)
 
 

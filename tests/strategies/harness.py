@@ -6,11 +6,15 @@ from collections import Counter, defaultdict
 from itertools import product
 
 from ivm.duck.binder import Binder
-from ivm.operators.protocol import Inputs
+from ivm.operators import cycles
+from ivm.operators.protocol import Delta, Inputs
+from ivm.operators.ring_edges import RingQuery
 from ivm.operators.search import Searched
 from ivm.planner import plan_view
+from ivm.planner.plan import JoinQuery
 from ivm.quoting import quote
 from ivm.strategies import algebra
+from ivm.strategies.algebra import joins
 
 LONG = os.environ.get("IVM_LONG_TESTS") == "1"
 
@@ -120,13 +124,15 @@ class Kept:
 
     def refresh(self):
         changed = tuple(bool(self._rows(f"FROM {log} LIMIT 1")) for log in self.logs) or None
-        if self.plan.algorithm == "recompute":
-            statements = [
-                "DELETE FROM state",
-                f"INSERT INTO state {algebra.state_sql(self.plan, self.inputs)}",
-            ]
+        query, inputs = self.plan.query, self.inputs._replace(changed=changed)
+        if isinstance(query, RingQuery):
+            statements = [cycles.refresh(query, inputs, "state")]
+        elif isinstance(query, JoinQuery):
+            delta = Delta(inputs, "netted", "state")
+            added = delta.statement(query.sums.summed(query.sums.terms(delta)))
+            statements = [joins.add(query.sums, delta, f"({added})")]
         else:
-            statements = algebra.refresh_sql(self.plan, self.inputs._replace(changed=changed), "state")
+            statements = ["DELETE FROM state", f"INSERT INTO state {algebra.state_sql(self.plan, inputs)}"]
         for statement in statements:
             self.con.execute(statement)
         for log in self.logs:

@@ -89,6 +89,10 @@ class Searched(Operator):
         return self.body.is_unique
 
     @property
+    def key(self) -> Sequence[str]:
+        return self.body.key
+
+    @property
     def inputs(self) -> tuple[Operator, ...]:
         return self.search.inputs
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ivm.counting.patterns import Pattern
-from ivm.operators.expressions import WEIGHT, Sql, column_names, named, select_sql
+from ivm.operators.expressions import WEIGHT, Sql, column_names, named
+from ivm.operators.protocol import Delta
 from ivm.operators.search import Carried, Search
+from ivm.operators.select import Select
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,15 @@ class Matches(Search):
         return column_names(len(self.outputs) or 1)
 
     def rows(self, tables: Sequence[str]) -> str:
-        relations = self.relations(tables)
-        joined = [relations[role.table] for role in self.pattern.roles]
-        return f"({select_sql(named(self.outputs or ['NULL']), joined, self.conditions)})"
+        return self._join.rows(tables)
+
+    def changes(self, delta: Delta) -> str:
+        return delta.of(self._join)
+
+    @property
+    def _join(self) -> Select:
+        relations = tuple(self.inputs[role.table].inputs[0] for role in self.pattern.roles)
+        return Select(relations, self.conditions, self.outputs or (Sql("NULL"),))
 
     def restored(self, found: str, tables: Sequence[str]) -> str:
         relations = self.relations(tables)

@@ -12,7 +12,7 @@ from ivm.planner.plan import JoinQuery, Plan, Rerun, Stages
 from ivm.quoting import quote
 from ivm.strategies.algebra import joins, reruns
 
-#: Each has the function `state`, and those that take changes also `current` and `refresh`.
+#: Each has the function `state`, and those that take changes also `current`.
 _RULES = {RingQuery: cycles, JoinQuery: joins, Rerun: reruns}
 
 
@@ -26,11 +26,6 @@ def state_sql(plan: Plan, inputs: Inputs) -> str:
 def current_sql(plan: Plan, inputs: Inputs, state: str) -> str:
     """The state, from a stored one and the changes since."""
     return str(_RULES[type(plan.query)].current(plan.query, inputs, state))
-
-
-def refresh_sql(plan: Plan, inputs: Inputs, state: str) -> list[str]:
-    """Statements that add the changes to the table `state`, in one transaction."""
-    return list(_RULES[type(plan.query)].refresh(plan.query, inputs, state))
 
 
 def select_sql(plan: Plan, tables: tuple[str, ...]) -> str:

@@ -1,7 +1,8 @@
 """The state of a view that is one `Sums` of its tables."""
 
-from ivm.operators.bags import add_to_row, same
-from ivm.operators.protocol import Delta, Inputs
+from ivm.operators.bags import add_to_row
+from ivm.operators.protocol import Delta, Inputs, stored_rows
+from ivm.operators.sums import Sums
 from ivm.planner.plan import JoinQuery
 
 
@@ -15,31 +16,25 @@ def current(query: JoinQuery, inputs: Inputs, stored: str) -> str:
     return changes.statement(sums.summed(rows))
 
 
-def delta(query: JoinQuery, inputs: Inputs) -> str:
-    """What the changes add to each row of the state."""
-    changes = Delta(inputs, "netted")
-    return changes.statement(query.sums.summed(query.sums.terms(changes)))
-
-
-def refresh(query: JoinQuery, inputs: Inputs, stored: str) -> list[str]:
-    return [add(query, stored, delta(query, inputs))]
-
-
-def add(query: JoinQuery, stored: str, delta: str) -> str:
-    keys, measures = query.sums.key_names, query.sums.measures
+def add(sums: Sums, delta: Delta, added: str) -> str:
+    """A statement that adds sums by group to the stored ones."""
+    keys, measures = sums.key_names, sums.measures
     if not keys:
-        return add_to_row(stored, delta, measures)
-    sums = [f"_ivm_s.{name} + _ivm_d.{name}" for name in measures]
+        return add_to_row(delta.stored, added, measures)
+    totals = [f"_ivm_s.{name} + _ivm_d.{name}" for name in measures]
     return (
-        f"MERGE INTO {stored} AS _ivm_s USING ({delta}) AS _ivm_d ON {same(keys, '_ivm_s', '_ivm_d')} "
-        f"WHEN MATCHED AND NOT ({query.sums.is_live(sums, '_ivm_s.')}) THEN DELETE "
-        f"WHEN MATCHED THEN UPDATE SET {', '.join(map('{} = {}'.format, measures, sums))} "
+        f"MERGE INTO {delta.stored} AS _ivm_s USING {added} AS _ivm_d "
+        f"ON {delta.finding(added, keys, '_ivm_s', '_ivm_d')} "
+        f"WHEN MATCHED AND NOT ({sums.is_live(totals, '_ivm_s.')}) THEN DELETE "
+        f"WHEN MATCHED THEN UPDATE SET {', '.join(map('{} = {}'.format, measures, totals))} "
         f"WHEN NOT MATCHED THEN INSERT ({', '.join(keys + measures)}) "
         f"VALUES ({', '.join(f'_ivm_d.{name}' for name in keys + measures)})"
     )
 
 
-def touched(group_keys: tuple[str, ...], stored: str, delta: str) -> str:
-    """The rows of a state that are in the groups of a delta, as an item of FROM."""
-    equal = " AND ".join(f"_ivm_s.{key} IS NOT DISTINCT FROM _ivm_d.{key}" for key in group_keys)
-    return f"(SELECT * FROM {stored} AS _ivm_s SEMI JOIN {delta} AS _ivm_d ON {equal})"
+def touched(group_keys: tuple[str, ...], delta: Delta, added: str) -> str:
+    """The stored rows of the groups that something is added to, as an item of FROM."""
+    if all(key.isidentifier() for key in group_keys):
+        return f"({stored_rows(delta, added, group_keys)})"
+    equal = " AND ".join(f"_ivm_s.{key} IS NOT DISTINCT FROM _ivm_d.{key}" for key in group_keys)  # collated
+    return f"(SELECT * FROM {delta.stored} AS _ivm_s SEMI JOIN {added} AS _ivm_d ON {equal})"

@@ -3,10 +3,8 @@
 They are: the SQL delta, for a cold process and few changes; the counter, change by change; and a recount.
 """
 
-import math
-import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, TypeVar
@@ -21,7 +19,7 @@ from ivm.counting.keyed import KeyedCounter, Reload, RingCounter, RingSpec, inte
 from ivm.counting.protocol import Ints
 from ivm.counting.registry import DEFAULT_ALGORITHM
 from ivm.duck.arrow import registered, streamed
-from ivm.duck.connection import TooSlow, relation, row, time_limit
+from ivm.duck.connection import relation, row
 from ivm.duck.plans import as_written
 from ivm.errors import CountOverflow, Error
 from ivm.operators.expressions import SEQ
@@ -29,6 +27,7 @@ from ivm.operators.protocol import Inputs
 from ivm.planner.plan import Plan
 from ivm.storage.layout import ViewLayout
 from ivm.strategies import algebra
+from ivm.strategies.budget import Budget
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.short_log import SHORT_LOG, ShortLogReader
 from ivm.strategies.options import Options
@@ -38,13 +37,6 @@ Measures = tuple[int, ...]
 T = TypeVar("T")
 
 _LOAD_ATTEMPTS = 3
-#: Rough costs in seconds: of loading one row into a counter, and of planning a delta query.
-_LOAD_COST = 2e-7
-_DELTA_COST = 0.02
-#: A delta query that cannot be interrupted is tried for this many changes at most.
-_FEW_CHANGES = 4
-#: One that can is tried for up to this fraction of the rows.
-_SOME_CHANGES = 0.001
 
 
 class CounterStrategy(Strategy):
@@ -58,9 +50,8 @@ class CounterStrategy(Strategy):
         self._live = LiveCounter(self._spec, ring.integer_keys, cluster, options.grid)
         #: A sharded view may be larger than this machine: without its cluster, DuckDB does the counting.
         self._has_counter = options.grid is None or cluster is not None
-        #: Seconds spent on delta queries. Once they would have paid for a counter, it is loaded.
         is_plain = plan.algorithm == DEFAULT_ALGORITHM and options.grid is None
-        self._delta_seconds = 0.0 if is_plain else math.inf
+        self._budget = Budget(is_spent=not is_plain, can_load=self._has_counter)
         #: Whether the counter holds the snapshot that was last measured.
         self._is_counted = False
         self._inputs = Inputs.of(layout, layout.logged)
@@ -208,20 +199,11 @@ class CounterStrategy(Strategy):
         _reloading(attempt)
 
     def _try_delta(self, con: DuckDBPyConnection, pending: Pending, is_refresh: bool) -> Measures | None:
-        allowed = _LOAD_COST * pending.size - self._delta_seconds if self._has_counter else math.inf
-        most = _SOME_CHANGES * pending.size if is_refresh or not self._has_counter else 0
-        if allowed < _DELTA_COST or pending.changes > max(most, _FEW_CHANGES):
+        if not self._budget.allows(pending, is_refresh):
             return None
         sql = algebra.current_sql(self._plan, Inputs.of(self._layout, pending.log), self._layout.state)
-        start = time.perf_counter()
-        try:
-            with time_limit(con, allowed) if is_refresh and self._has_counter else nullcontext():
-                return row(con, sql)
-        except TooSlow:
-            self._delta_seconds = math.inf
-            raise
-        finally:
-            self._delta_seconds += time.perf_counter() - start
+        with self._budget.spending(con, pending, is_refresh):
+            return row(con, sql)
 
     def _stored(self, con: DuckDBPyConnection) -> Measures:
         return row(con, f"SELECT * FROM {self._layout.state}")

@@ -16,6 +16,7 @@ from ivm.counting.protocol import Ints
 from ivm.counting.search import AbsentEdge
 from ivm.duck.arrow import streamed
 from ivm.duck.connection import interruption, relation
+from ivm.duck.repeated import again
 from ivm.errors import CountOverflow
 from ivm.operators.bags import weighted
 from ivm.operators.expressions import WEIGHT
@@ -24,7 +25,6 @@ from ivm.operators.scan import may_change
 from ivm.operators.search import Searched
 from ivm.operators.search.corners import Corners
 from ivm.operators.sums import Sums
-from ivm.planner.plan import JoinQuery
 from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import NeedsRecount
 from ivm.strategies.search.cells import Cells
@@ -79,9 +79,14 @@ class LiveSearch:
             terms, sums = found.terms(index.empty()), self._stage.body
             if is_read or not isinstance(sums, Sums):
                 return self._stage.changes_of(terms, delta)
-            con.execute(joins.add(JoinQuery(sums, True), delta.stored, sums.summed(terms)))
+            added = sums.added(terms, delta)
+            if added:
+                again(con, joins.add(sums, delta, added)).fetchall()
             return None
         return self._stage.changes(delta)
+
+    def holds(self, epoch: int) -> bool:
+        return self._held is not None and self._epoch == epoch
 
     def release(self) -> None:
         """Called in the transaction that the SQL ran in."""

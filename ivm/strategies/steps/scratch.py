@@ -1,0 +1,84 @@
+"""The temporary tables of a refresh.
+
+They stay from one refresh to the next, so that the statements over them keep their plans. They are emptied
+before the commit, so that they never grow, and DuckDB knows just how many rows each has.
+"""
+
+import hashlib
+from math import prod
+
+from duckdb import DuckDBPyConnection
+
+from ivm.duck.connection import listing_sql
+from ivm.duck.plans import as_written, joins_by_hash
+from ivm.duck.repeated import again
+from ivm.duck.versions import remembered
+from ivm.quoting import quote
+from ivm.strategies.protocol import Rows
+
+#: With no optimizer, DuckDB scans this many rows, or pairs them, in the time that planning would take.
+SMALL, _FEW_PAIRS = 50_000, 10_000
+_MOST_TABLES = 2000
+_PREFIX = "_ivm_scratch_"
+_LISTING = listing_sql("tables", "table_name", f"starts_with(table_name, '{_PREFIX}')", database="temp")
+
+
+class Scratch:
+    """For one view's part in one transaction. `sizes` bounds the rows of all else that it may read."""
+
+    def __init__(self, con: DuckDBPyConnection, sizes: dict[str, int]) -> None:
+        self.con, self.sizes = con, sizes
+        #: The rows of each table that it has given out.
+        self.counts: dict[str, int] = {}
+        #: False while the statements may also read rows that `sizes` does not know of.
+        self.is_sized = True
+        self._existing = {name for (name,) in remembered(con, _LISTING, "temp")}
+        if len(self._existing) > _MOST_TABLES:  # most are those of views that have been dropped
+            con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in self._existing))
+            self._existing.clear()
+
+    def table(self, select: str | None, like: str | None = None, owner: str = "") -> str:
+        """A table with the rows of a query, or with none.
+
+        It is named for `like`, a query that gives its columns, so that other queries may fill the same one.
+        Otherwise it is named for its owner and its query.
+        """
+        name = _PREFIX + hashlib.blake2b((like or f"{owner} {select}").encode(), digest_size=10).hexdigest()
+        table = _temporary(name)
+        if table in self.counts:
+            return table
+        is_new = name not in self._existing
+        if is_new and not like:
+            [(count,)] = self.con.execute(f"CREATE TEMP TABLE {table} AS {select}").fetchall()
+        else:
+            if is_new:
+                self.con.execute(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
+            [(count,)] = self.run(f"INSERT INTO {table} {select}") if select else [(0,)]
+        self.counts[table] = count
+        return table
+
+    def run(self, sql: str) -> Rows:
+        read = self.read_by(sql)
+        may_keep = self.is_sized and sum(read) <= SMALL and not sql.startswith("MERGE")  # never prepared
+        is_kept = may_keep and (prod(read) <= _FEW_PAIRS or joins_by_hash(self.con, sql))
+        return (as_written if is_kept else again)(self.con, sql).fetchall()
+
+    def read_by(self, sql: str) -> list[int]:
+        """The rows of each table that some SQL names, as often as it does."""
+        return [
+            max(size, 1) for name, size in (self.sizes | self.counts).items() for _ in range(sql.count(name))
+        ]
+
+    def clear(self) -> None:
+        for table in [table for table, count in self.counts.items() if count > SMALL]:
+            self.con.execute(f"DROP TABLE {table}")
+        deletes = [
+            f"DELETE FROM {table}" for table, count in sorted(self.counts.items()) if 0 < count <= SMALL
+        ]
+        others = ", ".join(f"d{at} AS ({delete})" for at, delete in enumerate(deletes[1:]))
+        if deletes:
+            as_written(self.con, f"WITH {others} {deletes[0]}" if others else deletes[0]).fetchall()
+
+
+def _temporary(name: str) -> str:
+    return quote("temp", "main", name)

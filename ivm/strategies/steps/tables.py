@@ -1,0 +1,98 @@
+"""How large a view's tables are, and the indexes by which a change finds its rows in the large stored ones.
+
+An index takes as long to build as a hundred scans. So one is built with the view, or else after that many
+refreshes without it. To compute a large table afresh, it is dropped.
+"""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+
+from duckdb import DuckDBPyConnection
+
+from ivm.capture.pending import Pending
+from ivm.duck.connection import listing, relation, row
+from ivm.quoting import quote
+from ivm.storage.format import SCHEMA
+from ivm.storage.layout import ViewLayout
+from ivm.strategies.protocol import Reading
+from ivm.strategies.steps.scratch import SMALL
+
+#: A stored table of this many rows gets an index, on a column whose values have at most a few rows each.
+LARGE, _ROWS_A_VALUE = 200_000, 200
+_SCANS = 100
+_SORTED_QUICKLY = 5000
+_INDEXABLE = re.compile(
+    r"U?(SMALL|BIG|HUGE)INT|U?INTEGER|DATE|TIMESTAMP.*|UUID|VARCHAR|DECIMAL\([\d, ]+\)"
+).fullmatch
+
+
+class Tables:
+    """What is known here only steers the choice of statements. A size counts deleted rows too."""
+
+    def __init__(self, layout: ViewLayout, keys: Mapping[str, Sequence[str]]) -> None:
+        """`keys` has each stored table, with the columns by which its rows are sought."""
+        self._layout, self._keys = layout, keys
+        self.sizes: dict[str, int] = {}
+        self._scans = 0
+        #: The stored state that the sizes are of.
+        self._epoch: int | None = None
+        self._is_following = False
+        self.indexed: dict[str, str] = {}
+
+    def follow(self, con: DuckDBPyConnection, pending: Pending) -> None:
+        """To be called before a refresh by changes writes anything."""
+        self._scans += bool(pending.changes)
+        if not self.sizes or self._epoch != pending.epoch or self._scans > _SCANS:
+            self._read(con)
+        if self._scans > _SCANS:
+            self.index(con)
+        layout, self._is_following = self._layout, True
+        for at in (at for at, is_changed in enumerate(pending.changed) if is_changed):
+            self.sizes[layout.table(at)] += pending.changes
+        self.sizes |= {each.log: pending.entries for each in (layout, *layout.pools.values())}
+
+    def reading(self, stored: Reading) -> Reading:
+        is_small = self.sizes.get(self._layout.state, LARGE) <= _SORTED_QUICKLY
+        return stored._replace(is_small=is_small)
+
+    def committed(self, epoch: int) -> None:
+        if self._is_following:
+            self._epoch, self._is_following = epoch, False
+
+    def index(self, con: DuckDBPyConnection) -> None:
+        self._scans = 0
+        for number, (table, key) in enumerate(self._keys.items()):
+            if not key or table in self.indexed or (size := _count(con, table)) < LARGE:
+                continue
+            rows = relation(con, f"FROM {table}")
+            types = dict(zip(rows.columns, map(str, rows.types), strict=True))
+            if names := [name for name in key if _INDEXABLE(types[name])]:
+                counts = ", ".join(f"approx_count_distinct({quote(name)})" for name in names)
+                values, name = max(zip(row(con, f"SELECT {counts} FROM {table}"), names, strict=True))
+                if values * _ROWS_A_VALUE >= size:
+                    index = quote(self._layout.own_name(f"index{number}"))
+                    con.execute(f"CREATE INDEX IF NOT EXISTS {index} ON {table} ({quote(name)})")
+                    self.indexed[table] = name
+
+    def empty(self, con: DuckDBPyConnection, table: str) -> None:
+        if _count(con, table) < LARGE:
+            con.execute(f"DELETE FROM {table}")
+        else:
+            con.execute(f"CREATE OR REPLACE TABLE {table} AS FROM {table} LIMIT 0")
+        self.sizes, self._scans = {}, 0
+
+    def _read(self, con: DuckDBPyConnection) -> None:
+        layout, database = self._layout, self._layout.database
+        found = listing(con, "tables", "schema_name, table_name, estimated_size", database=database)
+        sizes = {quote(database, schema, name): size for schema, name, size in found}
+        # A lower view's rows come through a plain view, which may sort or group them.
+        self.sizes = {table: sizes.get(table, sys.maxsize) for table in (*layout.tables, *self._keys)}
+        self.indexed = {}
+        if any(self.sizes[table] > SMALL for table in self._keys):
+            indexes = listing(con, "indexes", "table_name, expressions", database=database, schema=SCHEMA)
+            self.indexed = {quote(database, SCHEMA, name): on.strip("[]'\"") for name, on in indexes}
+
+
+def _count(con: DuckDBPyConnection, table: str) -> int:
+    return int(row(con, f"SELECT count(*) FROM {table}")[0])
