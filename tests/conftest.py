@@ -16,7 +16,6 @@ SAMPLED = {
     "strategies/search/test_matches.py": 3,
     "strategies/search/test_rings.py": 2,
     "strategies/test_generated.py": 2,
-    "strategies/test_nested.py": 2,
     "strategies/test_real_data.py": 3,
 }
 

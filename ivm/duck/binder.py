@@ -5,22 +5,20 @@ It may run in a user's open transaction, so it provokes no error but the one in 
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.bound import SEQUENCES, SUMMABLE, Binding, Bound, Entry, Function
+from ivm.duck.bound import SUMMABLE, Binding, Bound, Entry, Function, Json, objects
 from ivm.duck.connection import listing, relation, row, settings
 from ivm.duck.names import Name, Scope, scope
 from ivm.duck.tokens import Path
 from ivm.quoting import fold, literal, quote
 
-_Json = dict[str, Any]
 _MAX_JSON_DEPTH = 256
 # Listing DuckDB's functions takes longer than the rest of planning, and most queries need only these.
 _COMMON = SUMMABLE | {"cast", "lower", "error", "__between"}
@@ -57,6 +55,11 @@ class Binder:
             raise RecursionError("DuckDB cannot read back a tree this deep")
         if len(tree.get("statements", ())) != 1:
             return None
+        if stacked := [node for node in objects(tree) if _later_clauses(node)]:
+            [model] = row(self._con, "SELECT system.main.json_serialize_sql('FROM (SELECT 1)')")
+            for node in stacked:
+                _unstack(node, model)
+            text = json.dumps(tree)
         return str(row(self._con, f"SELECT system.main.json_deserialize_sql({literal(text)})")[0])
 
     def columns(self, select: str) -> list[tuple[str, str]]:
@@ -75,24 +78,7 @@ class Binder:
         if answer["error"]:
             return str(answer["error_message"])
         [plan] = answer["plans"]
-        objects = list(_objects(plan))
-        gets = [node for node in objects if node.get("type") == "LOGICAL_GET"]
-        scans = [
-            node.get("function_data") or {} for node in gets if node["qname"]["path"][-1] not in SEQUENCES
-        ]
-        tries = [node for node in objects if node.get("type") == "OPERATOR_TRY"]
-        tried = set(map(id, _objects(tries)))
-        expressions = [node for node in objects if "expression_class" in node]
-        types = _objects([node.get("return_type") or node.get("value") for node in expressions])
-        collation = self._default_collation
-        return Binding(
-            outputs=tuple(_bound(node, collation) for node in plan.get("expressions", ())),
-            calls=tuple(
-                _bound(node, collation, id(node) in tried) for node in expressions if "qname" in node
-            ),
-            types=frozenset(part["id"] for part in types if "id" in part),
-            tables=frozenset(tuple(scan.get("qualified_name", {}).get("path", ())) for scan in scans),
-        )
+        return Binding(plan, self._default_collation)
 
     def built_in(self, call: Bound) -> list[Function]:
         """What the catalog says of a call, unless that is known to be nothing of note."""
@@ -190,6 +176,37 @@ class Binder:
         return functions
 
 
+def _later_clauses(node: Json) -> list[Json]:
+    """Those of `(... LIMIT 4) ORDER BY a` after its parentheses, which DuckDB does not print.
+
+    None are given unless they plainly sort by the query's outputs.
+    """
+    clauses = node.get("modifiers") or []
+    limits = [at for at, clause in enumerate(clauses) if clause["type"] == "LIMIT_MODIFIER"]
+    later = clauses[limits[0] + 1 :] if limits else []
+    items = node.get("select_list", ()) if later else ()
+    names = {fold(item["alias"] or item.get("column_names", [""])[-1]) for item in items}
+    has_all = not items or any(item["class"] == "STAR" and not item["exclude_list"] for item in items)
+
+    def is_output(key: Json) -> bool:
+        path = key.get("column_names", ())
+        return key["class"] in ("CONSTANT", "STAR") or (
+            len(path) == 1 and (has_all or fold(path[0]) in names)
+        )
+
+    keys = [order["expression"] for clause in later for order in clause.get("orders", ())]
+    return later if all(map(is_output, keys)) else []
+
+
+def _unstack(node: Json, model: str) -> None:
+    """Move those clauses to a SELECT * around the query."""
+    while later := _later_clauses(node):
+        outer = json.loads(model)["statements"][0]["node"]
+        outer["from_table"]["subquery"]["node"] = {**node, "modifiers": node["modifiers"][: -len(later)]}
+        node.clear()
+        node.update(outer, modifiers=later)
+
+
 def _value(scalar: pa.Scalar) -> Fraction | bool | tuple[int, int, int] | None:
     kind = scalar.type
     if scalar.is_valid and pa.types.is_interval(kind):
@@ -204,55 +221,9 @@ def _value(scalar: pa.Scalar) -> Fraction | bool | tuple[int, int, int] | None:
     return None
 
 
-def _objects(tree: object) -> Iterator[_Json]:
-    pending = [tree]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, dict):
-            yield node
-            pending.extend(node.values())
-        elif isinstance(node, list):
-            pending.extend(node)
-
-
 def _depth(tree: object) -> int:
     depth, level = 0, [tree]
     while level := [node for node in level if isinstance(node, dict | list)]:
         depth += 1
         level = [child for node in level for child in (node.values() if isinstance(node, dict) else node)]
     return depth
-
-
-def _bound(node: _Json, default_collation: str, tried: bool = False, depth: int = 6) -> Bound:
-    """An expression, down to a depth that is enough for any chain of collations."""
-    constant = node["value"] if node["expression_class"] == "BOUND_CONSTANT" else {}
-    kind = constant.get("type") or node.get("return_type") or {"id": ""}
-    details = kind.get("type_info") or {}
-    inner = list(_objects(list(details.values())))
-    name = node.get("qname", {}).get("path", [""])[-1]
-    value = constant.get("value")
-    if kind["id"] == "INTERVAL" and value:
-        value = value.get("months", 0), value.get("days", 0), value.get("micros", 0)
-    children = node.get("children", ()) if depth else ()
-    nested = {part["id"] for part in inner if "id" in part}
-    collated = any(part.get("collation") for part in inner) or (default_collation and "VARCHAR" in nested)
-    return Bound(
-        type=f"DECIMAL({details['width']},{details['scale']})" if kind["id"] == "DECIMAL" else kind["id"],
-        function="cast" if name == "__cast" else name,
-        arguments=tuple(_bound(child, default_collation, tried, depth - 1) for child in children),
-        collation=details.get("collation") or (default_collation if kind["id"] == "VARCHAR" else ""),
-        nested=frozenset(nested | {"COLLATE"} if collated else nested),
-        fields=frozenset(_fields(kind)),
-        value=value if isinstance(value, str | int | tuple) else None,
-        tried=tried or (name == "__cast" and node["function_data"]["try_cast"]),
-        is_json=details.get("alias") == "JSON",
-    )
-
-
-def _fields(kind: _Json, path: Path = ()) -> Iterator[Path]:
-    details = kind.get("type_info") or {}
-    if "child_type" in details:
-        yield from _fields(details["child_type"], path)
-    for field in details.get("child_types", ()):
-        yield from _fields(field["second"], (*path, fold(field["first"])))
-    yield (*path, kind["id"])

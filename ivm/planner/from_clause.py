@@ -51,8 +51,8 @@ def _join(context: Context, left: Side, join: exp.Join) -> Side:
         raise NotIncremental("POSITIONAL JOIN")
     is_inner = not (join.side or join.method == "ASOF" or join.kind in ("SEMI", "ANTI"))
     right = _item(context, join.this, left, False, join)
-    if right.block is left.block and not is_inner:  # a lateral subquery, which has been padded
-        is_inner = True
+    if right.block is left.block and not is_inner:  # a lateral subquery, which has been tested and padded
+        return Side(left.block, left.scope + right.scope)
     if not is_inner:
         subqueries.hoist_conditions(context, left.block)
         subqueries.hoist_conditions(context, right.block)
@@ -86,9 +86,12 @@ def _item(context: Context, node: exp.Expr, left: Side, alone: bool, join: exp.J
     outer, scans = context.outer, context.scans
     with context.inside(partial(look_up, scope=left.scope, budget=context.budget)) as arguments:
         side = _own_item(context, node, alone)
+        is_lateral = any(refs(render(argument)) for argument in arguments)
+        if is_lateral and join and join.side == "LEFT" and (on := join.args.get("on")) and not _is_true(on):
+            side.block.conditions += conjuncts(context.bind(context, on, side.scope))
     if not arguments:
         return side
-    if not any(refs(render(argument)) for argument in arguments):
+    if not is_lateral:
         context.scans = scans  # it reads only the queries around this one, whose parameters it shares
         with context.seeing(outer):
             return _own_item(context, node, alone)
@@ -102,10 +105,8 @@ def _lateral(
 ) -> Scope:
     """Each row on the left gets the list of its partners, which is then unnested."""
     assert join is not None
-    on = join.args.get("on")
-    is_plain = on is not None and render(bare(on)).upper() in ("TRUE", "(1 = 1)")
-    if join.kind in ("SEMI", "ANTI") or join.method == "ASOF" or (join.side and not is_plain):
-        raise NotIncremental("a lateral join that is neither inner nor LEFT JOIN ... ON true")
+    if join.kind in ("SEMI", "ANTI") or join.method == "ASOF" or (join.side and not join.args.get("on")):
+        raise NotIncremental("a lateral join that is neither inner nor LEFT JOIN ... ON")
     subqueries.hoist_conditions(context, side.block)
     subqueries.hoist_conditions(context, block)
     [(path, items)] = side.scope.relations
@@ -213,6 +214,10 @@ def _table_function(context: Context, node: exp.Expr) -> Block:
     columns = block.unnest([verbatim(f"unnest({each})") for each in lists])
     block.outputs = list(map(Item, names, columns))
     return block
+
+
+def _is_true(condition: exp.Expr) -> bool:
+    return render(bare(condition)).upper() in ("TRUE", "(1 = 1)")
 
 
 def _is_join(node: object) -> bool:

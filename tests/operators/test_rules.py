@@ -15,6 +15,15 @@ KEPT = {
         "SELECT a, b FROM r UNION ALL SELECT c, a FROM t",
         "SELECT a, k, z FROM r, range(2) q(k), (VALUES (1), (2)) w(z) WHERE a > k",
     ],
+    "lateral with a condition": [
+        "SELECT r.a, z FROM r LEFT JOIN LATERAL (SELECT c AS z FROM t WHERE t.a = r.a) q ON z > r.b",
+        "SELECT r.a, m FROM r LEFT JOIN LATERAL (SELECT max(c) AS m FROM t WHERE a = r.a) q ON m IN (1, b)",
+        "SELECT a, k FROM t LEFT JOIN LATERAL (SELECT unnest(l) AS k) q ON k <> a",
+    ],
+    "sorted again": [
+        "(SELECT a, b FROM r ORDER BY a, b LIMIT 4) ORDER BY b, a",
+        "((SELECT a FROM r UNION SELECT c FROM t ORDER BY 1 LIMIT 4) ORDER BY a DESC LIMIT 3) ORDER BY ALL",
+    ],
     "distinct": [
         "SELECT DISTINCT a, s FROM r",
         "SELECT a FROM r UNION SELECT c FROM t",
