@@ -6,7 +6,7 @@ import ivm
 from benchmarks.harness import agree, duration, ratio, table, timed
 
 SELECT = "SELECT payer, max(paid) AS last FROM payments GROUP BY payer"
-REPEATS = 15
+REPEATS = 25
 
 
 def run(bench):

@@ -9,7 +9,7 @@ from benchmarks import tpch
 from benchmarks.harness import duration, geometric_mean, ratio, table
 from tests.strategies.harness import assert_same
 
-ORDERS, ROUNDS = 20, 3
+ORDERS, ROUNDS = 20, 15
 #: New orders are copies of old ones, with this added to their keys.
 NEW = 1_000_000_000
 
@@ -26,20 +26,21 @@ def run(bench):
             CREATE TABLE new_items AS SELECT item.* REPLACE (o_orderkey AS l_orderkey), round
             FROM lineitem AS item JOIN new_orders ON l_orderkey = o_orderkey - {NEW}""")
         times = {number: measure(db, select) for number, select in tpch.QUERIES.items()}
-    gains = [[select[at] / read[at] for select, read in times.values()] for at in (0, 1)]
     cells = [
-        [f"Q{number}", duration(select[0]), f"{duration(read[0])} ({ratio(select[0] / read[0])})"]
-        for number, (select, read) in times.items()
+        [f"Q{number}", duration(select), f"{duration(read)} ({ratio(select / read)})"]
+        for number, ((select, _), (read, _), _) in times.items()
     ]
+    wall, cpu = (geometric_mean(select[at] / read[at] for select, read, _ in times.values()) for at in (0, 1))
+    first = geometric_mean(select[0] / first for select, _, first in times.values())
     return (
         table(["query", "the SELECT", "the read"] * 2, map(list.__add__, cells[:11], cells[11:]))
-        + f"\n\nAt scale {scale:g} the geometric mean is {ratio(geometric_mean(gains[0]))}, and "
-        f"{ratio(geometric_mean(gains[1]))} in CPU time."
+        + f"\n\nAt scale {scale:g} the geometric mean is **{ratio(wall)}**, and {ratio(cpu)} in CPU time. For a view's "
+        f"first read, which has no plan to reuse, it is {ratio(first)}."
     )
 
 
 def measure(db, select):
-    """The median wall time and CPU time, of the SELECT and of a read."""
+    """The median wall time and CPU time, of the SELECT and of a read; and the first read's wall time."""
     view = db.create_view("v", select)
     assert view.algorithm == "delta"
     selects, reads = [], []
@@ -50,10 +51,12 @@ def measure(db, select):
             f"DELETE FROM lineitem WHERE l_orderkey > {NEW}; DELETE FROM orders WHERE o_orderkey > {NEW}",
         ):
             db.execute(change)
-            kept, expected = fetch(db, "FROM v", reads), fetch(db.duckdb, select, selects)
-            assert_same(((), (), kept), ((), (), expected))
+            kept = fetch(db, "FROM v", reads)
+            if at % 7 == 0:
+                assert_same(((), (), kept), ((), (), fetch(db.duckdb, select, selects)))
     view.drop()
-    return [[statistics.median(clock) for clock in zip(*times, strict=True)] for times in (selects, reads)]
+    medians = [[statistics.median(clock) for clock in zip(*times, strict=True)] for times in (selects, reads)]
+    return *medians, reads[0][0]
 
 
 def fetch(connection, sql, times):

@@ -88,6 +88,8 @@ class Lookup(Operator):
             equality = self._equalities(role).get(delta.indexed or "")
             condition = by_index(spell(equality, own), self._link(role)) if equality else self._link(role)
             linked.append(f"{stored} SEMI JOIN {changes[role]} AS {alias(role)} ON {condition}")
+        if delta.indexed and linked[1:]:  # in one statement, they would share a scan and use no index
+            linked = [f"FROM {delta.few(each)}" for each in linked]
         none = f"SELECT rowid, * FROM {delta.stored} WHERE false"
         old = delta.few(" UNION ".join(linked), like=none) if linked else ""
         parts = [weighted(old, self.carried, "1")] if old and not delta.is_empty(old) else []

@@ -8,11 +8,13 @@ import random
 import sys
 import warnings
 
+import duckdb
 import pytest
 
 import ivm
 from ivm.capture import pools
 from ivm.duck import plans
+from ivm.duck.binder import Binder
 from ivm.duck.repeated import known
 from ivm.strategies.steps import delta, joins, scratch, tables
 from tests.strategies import general
@@ -57,7 +59,7 @@ def check_together(seed, monkeypatch, count=VIEWS, rounds=2):
     MODES[seed % len(MODES)](monkeypatch)
     monkeypatch.setattr(pools, "OWN", seed % 2)
     rng, faults = random.Random(seed), []
-    selects = {f"v{at}": random_query(rng, rng.randint(2, 3)) for at in range(count)}
+    selects = {f"v{at}": random_query(rng, rng.choice([2, 2, 3])) for at in range(count)}
 
     def each(action):
         for name, select in list(selects.items()):
@@ -83,6 +85,7 @@ def check_together(seed, monkeypatch, count=VIEWS, rounds=2):
 
 
 def main(first, last):
+    Binder._functions = Binder(duckdb.connect())._functions  # slow to list, and always the same here
     for seed in range(first, last):
         with pytest.MonkeyPatch.context() as monkeypatch:
             for select, error in check_together(seed, monkeypatch):

@@ -136,8 +136,8 @@ def _lateral(rng, one, other):
     rows = f"FROM {other} AS b WHERE {rng.choice(_LINKS)}"
     inner = rng.choice([f"SELECT b.q {rows} ORDER BY b.q LIMIT 2", f"SELECT sum(b.q) + a.p {rows}"])
     inner = rng.choice([inner, inner, "SELECT unnest([a.p, a.q])", "FROM range(least(a.q, 3)::INT)"])
-    kind = rng.choice(["", "LEFT"])
-    return f"SELECT a.p, z.v AS q, a.s FROM {one} AS a {kind} JOIN LATERAL ({inner}) AS z(v) ON true"
+    kind, on = rng.choice(["", "LEFT"]), rng.choice(["true", "z.v <> a.p"])
+    return f"SELECT a.p, z.v AS q, a.s FROM {one} AS a {kind} JOIN LATERAL ({inner}) AS z(v) ON {on}"
 
 
 def _pivot(rng, one, _):
