@@ -34,8 +34,8 @@ def run(bench):
     first = geometric_mean(select[0] / first for select, _, first in times.values())
     return (
         table(["query", "the SELECT", "the read"] * 2, map(list.__add__, cells[:11], cells[11:]))
-        + f"\n\nAt scale {scale:g} the geometric mean is **{ratio(wall)}**, and {ratio(cpu)} in CPU time. For a view's "
-        f"first read, which has no plan to reuse, it is {ratio(first)}."
+        + f"\n\nAt scale {scale:g} the geometric mean is **{ratio(wall)}**, and {ratio(cpu)} in CPU time. "
+        f"For a view's first read, which has no plan to reuse, it is {ratio(first)}."
     )
 
 

@@ -151,7 +151,7 @@ def others(bench):
         create_tables(db.duckdb, workloads.generated("uniform", 100, 2).tuples)
         creations = []
         for _ in range(9):
-            seconds, view = timed(db.create_view, "c", QUERY)
+            seconds, view = timed(db.create_view, "ring", QUERY)
             creations.append(seconds)
             view.drop()
         [p] = in_turns(

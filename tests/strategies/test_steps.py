@@ -68,7 +68,7 @@ def test_over_small_tables_a_refresh_soon_plans_nothing_but_their_count(db):
 def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
     monkeypatch.setattr(tables, "LARGE", 60_000)
     db.execute(
-        "CREATE TABLE big AS SELECT hash(range) % 1000000 AS k, range % 2 AS s, range AS v FROM range(70000)"
+        "CREATE TABLE big AS SELECT range * 7 % 99991 AS k, range % 2 AS s, range AS v FROM range(70000)"
     )
     db.create_view("v", select)
     read, run = [], Scratch.run
