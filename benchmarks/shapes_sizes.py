@@ -37,12 +37,13 @@ def measure(size, groups):
     with ivm.connect() as db:
         db.execute("SET enable_progress_bar = false; CREATE TABLE plain(x INT)")
         db.execute(f"CREATE TABLE payments AS {payments(0, size)}")
-        view, turns = db.create_view("v", SELECT), []
+        view, inserts, deletes, steps = db.create_view("v", SELECT), [], [], []
         for turn in range(REPEATS):
-            insert = after(f"INSERT INTO payments {payments(size + 100 * turn, 100)}")
-            delete = after(f"DELETE FROM payments WHERE paid >= {size}")
-            turns.append((insert, delete, statistics.median(timed(plain_step)[0] for _ in range(9))))
-        insert, delete, step = map(statistics.median, zip(*turns, strict=True))
+            inserts.append(after(f"INSERT INTO payments {payments(size + 100 * turn, 100)}"))
+            steps.append(statistics.median(timed(plain_step)[0] for _ in range(5)))
+        for turn in reversed(range(REPEATS)):
+            deletes.append(after(f"DELETE FROM payments WHERE paid >= {size + 100 * turn}"))
+        insert, delete, step = map(statistics.median, (inserts, deletes, steps))
         db.duckdb.execute(f"INSERT INTO payments {payments(size, size // 3)}")
         large = timed(view.refresh)[0]
         whole = timed(db.duckdb.execute, f"CREATE TABLE expected AS {SELECT}")[0]

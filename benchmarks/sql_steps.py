@@ -21,7 +21,7 @@ TURNS, STEPS = 5, 140
 
 
 def run(bench):
-    sizes = [bench.size(size) for size in (1_000_000, 10_000_000)]
+    sizes = [bench.size(size) for size in (1_000_000, 8_000_000)]
     columns = [steps(bench, size) for size in sizes]
     header = ["step, with the read after it", *(f"{size:,} tuples and feed rows" for size in sizes)]
     return (

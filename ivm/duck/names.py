@@ -1,16 +1,16 @@
 """What a name means on a connection, by the rules of DuckDB's search path."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import restoring
-from ivm.duck.repeated import prepared
+from ivm.duck.connection import restoring, setting_sql
+from ivm.duck.repeated import again, known, prepared
 from ivm.duck.tokens import Cursor, Path, tokenize
-from ivm.duck.versions import remembered
+from ivm.duck.versions import remembered_with
 from ivm.quoting import fold, literal, quote
 
 #: The two fields of a `Scope`.
@@ -91,14 +91,29 @@ def scope(con: DuckDBPyConnection) -> Scope:
 def find(con: DuckDBPyConnection, path: Path) -> Name | None:
     """The table or view that `path` means on this connection."""
     wanted = f"lower({literal(path[-1])})"
-    here = scope(con)
     listed = f"""
         SELECT database_name, schema_name, table_name FROM system.main.duckdb_tables()
         WHERE lower(table_name) = {wanted}
         UNION ALL
         SELECT database_name, schema_name, view_name FROM system.main.duckdb_views()
         WHERE lower(view_name) = {wanted}"""
-    return here.resolve(path, map(Name._make, remembered(con, listed, *here.catalogs([path]))))
+    here, rows = sought(con, listed, [path])
+    return here.resolve(path, map(Name._make, rows))
+
+
+def sought(con: DuckDBPyConnection, sql: str, paths: Collection[Path]) -> tuple[Scope, list[Any]]:
+    """The connection's scope, and the rows of a query that lists what these names could mean."""
+    own = known(con)
+    last = Scope(*own.scope) if own.scope else scope(con)
+    if catalogs := last.catalogs(paths):
+        rows, values = remembered_with(
+            con, sql, tuple(catalogs), *SCOPE_ITEMS, setting_sql("default_collation")
+        )
+        if values is None or values[:2] == last:  # without values, the rows are fresh
+            own.scope = last = last if values else scope(con)
+            return last, rows
+    own.scope = last = scope(con)
+    return last, again(con, sql).fetchall()
 
 
 def place(con: DuckDBPyConnection, path: Path) -> Name:

@@ -29,6 +29,7 @@ class Known:
     hashed: dict[str, bool] = field(default_factory=dict)
     #: For `versions.py`: how the catalogs are watched, their versions, and what was read from them.
     table_of: Callable[[str], str | None] = lambda _: None
+    scope: tuple[str, str] | None = None
     has_macro: bool = False
     versions: dict[str, int] = field(default_factory=dict)
     remembered: dict[str, tuple[object, list[Any]]] = field(default_factory=dict)

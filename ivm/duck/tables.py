@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing_sql, setting_sql
-from ivm.duck.names import Name, parse_name, scope
+from ivm.duck.names import Name, Scope, parse_name, sought
+from ivm.duck.tokens import Path
 from ivm.duck.versions import remembered
 from ivm.quoting import fold, literal, quote
 
@@ -64,11 +65,11 @@ class Tables:
 
     def __init__(self, con: DuckDBPyConnection, names: Collection[str]) -> None:
         self._tables: dict[Name, Table] = {}
-        self._scope = scope(con)
+        self._scope = Scope("", "")
         paths = {name: parse_name(name) for name in names if "\0" not in name}
         if wanted := {part for name, path in paths.items() for part in (name, path[-1])}:
             listed = ", ".join(f"lower({literal(part)})" for part in sorted(wanted))
-            self._read(con, listed, self._scope.catalogs(paths.values()))
+            self._read(con, listed, list(paths.values()))
 
     def find(self, text: str) -> Table | None:
         """The table or view that a user's name means, in SQL's spelling or else as it stands."""
@@ -76,7 +77,7 @@ class Tables:
         name = resolve(parse_name(text), self._tables) or resolve((text,), self._tables)
         return None if name is None else self._tables[name]
 
-    def _read(self, con: DuckDBPyConnection, wanted: str, catalogs: list[str]) -> None:
+    def _read(self, con: DuckDBPyConnection, wanted: str, paths: list[Path]) -> None:
         sql = f"""
             SELECT database_name, schema_name, table_name, column_index,
                    column_name, data_type, is_nullable, column_default IS NOT NULL, is_generated
@@ -86,7 +87,7 @@ class Tables:
                    NULL, NULL, index_count + check_constraint_count > 0,
                    contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '', NULL
             FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})"""
-        rows = remembered(con, sql, *catalogs)
+        self._scope, rows = sought(con, sql, paths)
         columns: dict[Name, list[Column]] = {}
         for row in sorted(rows, key=lambda row: row[3]):
             if row[3]:

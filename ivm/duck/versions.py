@@ -4,21 +4,21 @@ DuckDB has a version for each catalog, and does not show it. But it binds a prep
 version is another than at PREPARE, and `current_query_id()` gets its value when it is bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import is_aborted, open_transaction, setting_sql
-from ivm.duck.plans import forget_plans
+from ivm.duck.connection import is_aborted, open_transaction
+from ivm.duck.plans import as_written, forget_plans, kept
 from ivm.duck.repeated import again, known, prepared
 from ivm.quoting import quote
 
 #: What a statement raises if its table has been dropped, or its database detached.
 GONE = (duckdb.CatalogException, duckdb.BinderException)
 
-_TEMPORARY = "_ivm_temporary()"
+_TEMPORARY = quote("temp", "main", "_ivm_temporary") + "()"
 _MOST_REMEMBERED = 200
 
 
@@ -43,9 +43,7 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
     tables = [own.table_of(database) for database in databases if database != "temp"]
     if None in tables or ("temp" in databases and not own.has_macro):
         return None
-    parts = [f"(SELECT 1 FROM {table})" for table in tables] + [f"temp.main.{_TEMPORARY}"] * (
-        "temp" in databases
-    )
+    parts = [f"(SELECT 1 FROM {table})" for table in tables] + [_TEMPORARY] * ("temp" in databases)
     # What `typeof` looks at is bound, and is no part of the plan.
     items = [f"${at + 1}::VARCHAR" for at in range(len(values))] + [f"typeof({part})" for part in parts]
     sql = f"SELECT system.main.current_query_id(), {', '.join(items)}"
@@ -53,8 +51,7 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
     try:
         [found] = prepared(con, sql, *texts).fetchall()
         if own.versions.setdefault(sql, found[0]) != found[0]:
-            if len(databases) == 1:
-                forget_plans(con, quote(*databases))
+            forget_plans(con, quote(databases[-1]))
             [found] = prepared(con, sql, *texts, anew=True).fetchall()
             own.versions[sql] = found[0]
     except GONE:
@@ -64,13 +61,33 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
     return tuple(found[: 1 + len(values)])
 
 
-def remembered(con: DuckDBPyConnection, sql: str, *databases: str) -> list[Any]:
-    """The rows of a query that reads nothing but these catalogs, and the default collation."""
+def stamped(con: DuckDBPyConnection, query: Callable[[str], str], values: Sequence[str]) -> list[Any]:
+    """The rows of a query that is fast with no optimizer, and has a place for an expression: its *stamp*.
+
+    Two runs have one stamp only if its catalog, the temporary one and some expressions' values are the same.
+    """
+    parts = [f"typeof({_TEMPORARY})", *(f"${at + 1}::VARCHAR" for at in range(len(values)))]
+    if not known(con).has_macro:
+        return as_written(con, query("NULL")).fetchall()
+    sql = query(f"concat_ws(chr(0), system.main.current_query_id(), {', '.join(parts)})")
+    runnable = kept(con, sql, *values)
+    return (con.execute(sql, [""] * len(values)) if runnable is sql else again(con, runnable)).fetchall()
+
+
+def remembered(con: DuckDBPyConnection, sql: str, database: str) -> list[Any]:
+    """The rows of a query that reads nothing but one catalog."""
+    return remembered_with(con, sql, (database,))[0]
+
+
+def remembered_with(
+    con: DuckDBPyConnection, sql: str, databases: tuple[str, ...], *values: str
+) -> tuple[list[Any], tuple[str, ...] | None]:
+    """The same of several catalogs and some expressions, with the values of those if they were looked at."""
     memory = known(con).remembered
-    if not databases or (now := version(con, databases, setting_sql("default_collation"))) is None:
-        return again(con, sql).fetchall()
+    if (now := version(con, databases, *values)) is None:
+        return again(con, sql).fetchall(), None
     if sql not in memory or memory[sql][0] != now:
         if len(memory) >= _MOST_REMEMBERED:
             memory.clear()
         memory[sql] = now, again(con, sql).fetchall()
-    return memory[sql][1]
+    return memory[sql][1], now[1:]

@@ -1,7 +1,7 @@
 """One view in this process: its plan, its strategy, and the lock around that."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,7 @@ from ivm.planner.plan import Plan
 from ivm.storage.catalog import Record
 from ivm.strategies import choose_strategy
 from ivm.strategies.options import Options
-from ivm.strategies.protocol import Reading, Strategy
+from ivm.strategies.protocol import Quick, Strategy
 
 #: Seconds to wait for another thread's refresh. It may itself be waiting for our transaction to end.
 _PATIENCE = 30
@@ -57,13 +57,13 @@ class Maintainer:
     def pending(self, con: DuckDBPyConnection, log: str | None = None) -> Pending:
         return Pending(con, self.capture, log or self.capture.pending_sql, self._strategy.large_batch)
 
-    def read_quickly(self, con: DuckDBPyConnection) -> Reading | None:
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str] = ()) -> Quick | None:
         with self.strategy() as strategy:
             is_logged = self.capture.is_live and not self.record.layout.lower
-            if not is_logged or (found := strategy.read_quickly(con)) is None:
+            if not is_logged or (found := strategy.read_quickly(con, watched)) is None:
                 return None
-            self.has_unstored_changes, self.log_was_short = found[1] > 0, True
-            return found[0]
+            self.has_unstored_changes, self.log_was_short = found.entries > 0, True
+            return found
 
     def stored_all(self) -> None:
         self.has_unstored_changes = False

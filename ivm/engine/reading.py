@@ -7,7 +7,8 @@ import duckdb
 
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
-from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot, transaction_id
+from ivm.duck.connection import BAD_VALUE, is_aborted, setting_sql, snapshot, transaction_id
+from ivm.duck.names import SCOPE_ITEMS
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
@@ -17,7 +18,7 @@ from ivm.engine.session import Session
 from ivm.errors import Error
 from ivm.planner.plan import Plan
 from ivm.storage.catalog import REVISION, Record
-from ivm.strategies.protocol import Reading
+from ivm.strategies.protocol import Quick, Reading
 
 
 def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[Plan, Reading] | None:
@@ -33,11 +34,14 @@ def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[P
     if (maintainer := session.engine.maintainers.get(record.key)) is None:
         return None
     found = _from_short_log(session, maintainer)
+    if found and found.stamp and session.stamps.get(path) == (found.stamp, record):
+        return maintainer.plan, found.reading
     glance = session.health.glance([*session.directory.below(record), record])
     if glance is None or not glance.scope.tries_first(path, record.name):
         return None
     if found:
-        return maintainer.plan, found
+        session.stamps[path] = found.stamp, record
+        return maintainer.plan, found.reading
     in_transaction = transaction_id(session.con) == glance.transaction
     if session.can_write(record) and not in_transaction and (may_move or not moves(session, record)):
         with suppress(Busy, NeedsRepair, duckdb.TransactionException, *BAD_VALUE):
@@ -56,7 +60,7 @@ def read(session: Session, record: Record) -> Reading | None:
     with suppress(Busy, NeedsRepair, *BAD_VALUE):
         if session.can_write(current) and not in_transaction:
             if found := _from_short_log(session, maintainer):
-                return found if session.health.is_healthy(current) else None
+                return found.reading if session.health.is_healthy(current) else None
             with suppress(duckdb.TransactionException):
                 return session.refresh(current)
         with snapshot(session.con), maintainer.strategy() as strategy:
@@ -99,13 +103,17 @@ def _is_stored(session: Session, record: Record) -> bool:
     return maintainer.pending(session.con).is_empty
 
 
-def _from_short_log(session: Session, maintainer: Maintainer) -> Reading | None:
+def _from_short_log(session: Session, maintainer: Maintainer) -> Quick | None:
     """None where subscribers need a refresh, and where an error could abort a transaction."""
     if maintainer.plan.ring is None or (maintainer.plan.may_fail and session.in_transaction()):
         return None
     try:
-        found = maintainer.read_quickly(session.con)
-        if found and any(each.heard != found for each in session.engine.audiences(maintainer.record.name)):
+        found = maintainer.read_quickly(
+            session.con, [*SCOPE_ITEMS, *map(setting_sql, maintainer.record.settings)]
+        )
+        if found and any(
+            each.heard != found.reading for each in session.engine.audiences(maintainer.record.name)
+        ):
             return None if session.in_transaction() or not session.tell_quickly(maintainer.record) else found
         return found
     except (Busy, duckdb.Error) as error:

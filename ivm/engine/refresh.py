@@ -78,8 +78,10 @@ def tell_quickly(
     with maintainer.strategy(), suppress(*GONE, *BAD_VALUE):
         if (found := maintainer.read_quickly(con)) and health.is_healthy(maintainer.record):
             for audience in audiences:
-                if audience.heard != found:
-                    _tell(audience, maintainer, _NO_EPOCH, found, audience.catch_up(con, found))
+                if audience.heard != found.reading:
+                    _tell(
+                        audience, maintainer, _NO_EPOCH, found.reading, audience.catch_up(con, found.reading)
+                    )
             return True
     return False
 

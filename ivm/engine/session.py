@@ -19,6 +19,7 @@ from ivm.capture.pending import backlog
 from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
 from ivm.duck.lookups import widen_lookups
 from ivm.duck.names import scope, searching
+from ivm.duck.tokens import Path
 from ivm.duck.versions import GONE, watch
 from ivm.engine import install, macro
 from ivm.engine.directory import Directory
@@ -50,6 +51,8 @@ class Session:
         self.health = HealthCheck(con)
         #: Whether the directory was read, or a view changed, in a transaction that may still be open.
         self.saw_uncommitted = False
+        #: For a name: the view that it meant and that was healthy, under the stamp of a quick read.
+        self.stamps: dict[Path, tuple[str | None, Record]] = {}
         self._directory: Directory | None = None
         self._next_log_check = 0.0
         self._clock.connections.add(con)
@@ -71,7 +74,7 @@ class Session:
 
     def reload(self) -> Directory:
         self._directory = directory = Directory(self.con, self._clock.generation)
-        self.saw_uncommitted = self.in_transaction()
+        self.saw_uncommitted, self.stamps = self.in_transaction(), {}
         if not self.saw_uncommitted:
             self._clock.uncommitted.discard(self.con)
             kept = {record.key for record in directory.records}

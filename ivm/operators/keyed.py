@@ -20,7 +20,7 @@ from typing import Literal
 
 from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
-from ivm.operators.protocol import Delta, Operator, stored_rows
+from ivm.operators.protocol import Delta, Operator
 from ivm.operators.scan import only_grows
 from ivm.operators.select import Select
 
@@ -95,10 +95,16 @@ class Keyed(Operator):
             changes = delta.few(f"SELECT DISTINCT * FROM ({' UNION ALL '.join(each)})")
         if delta.is_empty(changes):
             return ""
-        old = delta.share(stored_rows(delta, changes, self.keys))
-        rows = self._candidates(delta, first, changes, old) if self.selects else self._of_keys(first, changes)
-        new = self._over([rows, *others])
-        return f"({weighted(new, self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
+
+        def new(old: str) -> str:
+            rows = (
+                self._candidates(delta, first, changes, old)
+                if self.selects
+                else self._of_keys(first, changes)
+            )
+            return self._over([rows, *others])
+
+        return delta.replace(self, changes, new)
 
     def reads(self, columns: set[str]) -> list[set[str]]:
         if self.source != gap(0):

@@ -1,10 +1,10 @@
 """What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
 from ivm.duck.gates import any_row, gated, small
-from ivm.operators.bags import same
+from ivm.operators.bags import same, weighted
 from ivm.operators.expressions import SEQ, WEIGHT
 from ivm.storage.layout import ViewLayout
 
@@ -142,6 +142,16 @@ class Delta:
     def finding(self, changes: str, columns: Sequence[str], stored: str, other: str) -> str:
         """A join condition between two aliases: a stored row equals a change in these columns."""
         return same(columns, stored, other)
+
+    def replace(self, operator: Operator, changes: str, new: Callable[[str], str]) -> str:
+        """The changes of an operator whose stored rows with the keys of `changes` give way to others.
+
+        `new` gives those as an item of FROM, from the name of the old ones.
+        """
+        old = self.share(stored_rows(self, changes, operator.key))
+        return (
+            f"({weighted(new(old), operator.columns, '1')} UNION ALL {weighted(old, operator.columns, '-1')})"
+        )
 
     def joined(self, select: "Select", changing: list[int]) -> list["Term"] | None:
         """The terms of a join's rule, if there is a better way to them than a join for each."""

@@ -11,9 +11,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ivm.operators.bags import weighted
 from ivm.operators.expressions import select_sql
-from ivm.operators.protocol import Delta, Operator, stored_rows
+from ivm.operators.protocol import Delta, Operator
 from ivm.operators.select import Select
 
 _DECIMAL = re.compile(r" AS DECIMAL\(38,\d+\)\)$")
@@ -66,9 +65,9 @@ class Sums(Operator):
     def changes_of(self, terms: str, delta: Delta) -> str:
         if not (added := self.added(terms, delta)):
             return ""
-        old = delta.share(stored_rows(delta, added, self.key_names))
-        new = self.summed(f"FROM {old} UNION ALL FROM {added}")
-        return f"({weighted(f'({new})', self.columns, '1')} UNION ALL {weighted(old, self.columns, '-1')})"
+        return delta.replace(
+            self, added, lambda old: f"({self.summed(f'FROM {old} UNION ALL FROM {added}')})"
+        )
 
     def added(self, terms: str, delta: Delta) -> str:
         """The name of what some terms add to each group. Empty if that is known to be nothing."""

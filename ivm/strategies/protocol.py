@@ -1,7 +1,7 @@
 """What a way to keep a view has to offer. Its caller holds a lock, and has a transaction open."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -33,6 +33,14 @@ class Reading(NamedTuple):
 
     def rows(self, con: DuckDBPyConnection) -> Rows:
         return con.execute(self.query).fetchall() if self.number is None else [(self.number,)]
+
+
+class Quick(NamedTuple):
+    reading: Reading
+    #: Those of the log.
+    entries: int
+    #: That of the statement, for what the caller has `watched`: see `duck/versions.py`.
+    stamp: str | None
 
 
 class ViewChanges(NamedTuple):
@@ -85,11 +93,8 @@ class Strategy(Protocol):
         """The result of `first_state` or `refresh` is now stored under this epoch."""
         return
 
-    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, int] | None:
-        """The view by one statement, which needs no transaction, if its log is short.
-
-        With it comes the number of entries in the log.
-        """
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick | None:
+        """The view by one statement, which needs no transaction, if its log is short."""
         return None
 
     def verify(self, con: DuckDBPyConnection, pending: Pending) -> bool | None:

@@ -132,7 +132,8 @@ class StagedStrategy(Strategy):
             inexact = [column.name for column in columns if not column.exact]
             delta = Steps(scratch, inputs, table, inexact, self._known.indexed.get(table))
             scratch.is_sized = self._is_sized[number]
-            own = self._changes(number, delta, pending, is_read=wants_changes or table != self._tables[-1])
+            delta.is_read = wants_changes or table != self._tables[-1]
+            own = self._changes(number, delta, pending)
             scratch.is_sized = True
             changed.append(not delta.is_empty(own))
             shrunk.append(changed[-1] and delta.store(operator, own) > 0)
@@ -142,7 +143,7 @@ class StagedStrategy(Strategy):
         scratch.clear()
         return None
 
-    def _changes(self, number: int, delta: Steps, pending: Pending, is_read: bool) -> str:
+    def _changes(self, number: int, delta: Steps, pending: Pending) -> str:
         """A table of one stage's net changes."""
         con, operator, epoch = delta.scratch.con, self._stages[number].operator, pending.epoch
         is_touched = may_change(operator, delta) or any(part.moves for part in walk(operator))
@@ -160,7 +161,7 @@ class StagedStrategy(Strategy):
                 native.discard()
             totals = self._count(con, number, delta.inputs, epoch) if is_touched else None
             return delta.net(operator, totals and operator.moved_to(totals, delta.stored))
-        own = delta.net(operator, self._searches[number].changes(con, delta, epoch, is_read))
+        own = delta.net(operator, self._searches[number].changes(con, delta, epoch, delta.is_read))
         self._searches[number].release()
         return own
 

@@ -32,8 +32,8 @@ def as_if_warm(monkeypatch):
         known(con).tried.add(sql)
         return kept(con, sql, *arguments)
 
-    def by_insert(self, select, like=None, owner=""):
-        return table(self, select, like or f"SELECT * FROM ({select}) /* {owner} */", owner)
+    def by_insert(self, select, like=None, owner="", first=""):
+        return table(self, select, like or f"SELECT * FROM ({select}) /* {owner} */", owner, first)
 
     monkeypatch.setattr(plans, "kept", kept_at_once)
     monkeypatch.setattr(scratch.Scratch, "table", by_insert)

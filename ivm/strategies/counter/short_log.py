@@ -5,14 +5,14 @@ statement only scans the log, and the edges are picked out of its rows here.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks
-from ivm.duck.plans import as_written
 from ivm.duck.repeated import again
+from ivm.duck.versions import stamped
 from ivm.operators.expressions import refs, substitute
 from ivm.operators.protocol import Inputs
 from ivm.operators.ring_edges import RingQuery
@@ -28,18 +28,19 @@ Edge = tuple[Any, ...]
 SHORT_LOG = 128
 
 _INTEGER = re.compile(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT")
-#: A row begins with the epoch and the two fences. Only the first row's count.
-_HEADER = 3
+#: A row begins with a stamp, the epoch and the two fences. Only the first row's count.
+_HEADER = 4
 
 
 class ShortLog(NamedTuple):
     epoch: int
     entries: int
     edges: list[Edge]
+    stamp: str | None = None
 
 
 class _Side(NamedTuple):
-    """Where one relation's keys are in a row of the log."""
+    """Where one relation's keys are in an entry."""
 
     relation: int
     left: int
@@ -52,30 +53,40 @@ class ShortLogReader:
         self._key: Callable[[Any], Any] = int if plan.ring and plan.ring.integer_keys else str.encode
         short = f"(SELECT * FROM {layout.logged} LIMIT {SHORT_LOG + 1})"
         entries = short if self._sides else f"({checks.entries_sql(layout, short)})"
-        header = f"(SELECT epoch, fence, update_fence FROM {layout.progress})"
-        self._sql = f"FROM {header} POSITIONAL JOIN {entries}"
+        self._rest = f"epoch, fence, update_fence FROM {layout.progress}) POSITIONAL JOIN {entries}"
         if self._sides is None:
             edges = algebra.edge_changes_sql(plan, Inputs.of(layout, short))
-            self._sql = f"FROM ({self._sql}) POSITIONAL JOIN ({edges})"
+            self._rest += f" POSITIONAL JOIN ({edges})"
+        #: The entries that were last read, and their edges. The next are mostly those and one more.
+        self._last: tuple[list[checks.Entry], list[Edge]] = [], []
 
-    def read(self, con: DuckDBPyConnection, is_checked: bool = False) -> ShortLog | None:
-        """None if the log is long, or may be wrong and is not checked."""
-        rows = (as_written if self._sides else again)(con, self._sql).fetchall()
-        epoch, *fences = rows[0][:_HEADER]
-        source, weight, end = _HEADER, _HEADER + 1, None if self._sides else _HEADER + 4
-        log = [row[_HEADER:end] for row in rows if row[source] is not None]
+    def read(
+        self, con: DuckDBPyConnection, watched: Sequence[str] = (), is_checked: bool = False
+    ) -> ShortLog | None:
+        """None if the log is long, or may be wrong and is not checked. The stamp covers what is `watched`."""
+        if self._sides is None:
+            rows, end = again(con, self._sql("NULL")).fetchall(), _HEADER + 4
+        else:
+            rows = stamped(con, self._sql, watched)
+            end = len(rows[0])
+        stamp, epoch, *fences = rows[0][:_HEADER]
+        log = [row[_HEADER:end] for row in rows if row[_HEADER] is not None]
         if len(log) > SHORT_LOG or (not is_checked and checks.needs_refresh(log, checks.Fences(*fences))):
             return None
         if self._sides is None:
-            return ShortLog(epoch, len(log), [row[end:] for row in rows if row[_HEADER + 4] is not None])
-        key = self._key
-        edges = [
-            (relation, key(row[left]), key(row[right]), row[weight])
-            for row in rows
-            for relation, left, right in self._sides.get(row[source], ())
-            if row[left] is not None and row[right] is not None
+            return ShortLog(epoch, len(log), [row[end:] for row in rows if row[end] is not None])
+        known, edges = self._last if log[: len(self._last[0])] == self._last[0] else ([], [])
+        edges = edges + [
+            (relation, self._key(entry[left]), self._key(entry[right]), entry[1])
+            for entry in log[len(known) :]
+            for relation, left, right in self._sides.get(entry[0], ())
+            if entry[left] is not None and entry[right] is not None
         ]
-        return ShortLog(epoch, len(log), edges)
+        self._last = log, edges
+        return ShortLog(epoch, len(log), edges, stamp)
+
+    def _sql(self, stamp: str) -> str:
+        return f"FROM (SELECT {stamp} AS stamp, {self._rest}"
 
 
 def _plain_sides(plan: Plan, layout: ViewLayout) -> dict[int, list[_Side]] | None:
@@ -87,7 +98,7 @@ def _plain_sides(plan: Plan, layout: ViewLayout) -> dict[int, list[_Side]] | Non
         if (found := _plain_columns(plan, side)) is None:
             return None
         source, columns = found
-        left, right = (_HEADER + 3 + slots.index(layout.slots[source][column]) for column in columns)
+        left, right = (3 + slots.index(layout.slots[source][column]) for column in columns)
         sides.setdefault(source, []).append(_Side(relation, left, right))
     return sides
 

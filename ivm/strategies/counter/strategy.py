@@ -3,7 +3,7 @@
 They are: the SQL delta, for a cold process and few changes; the counter, change by change; and a recount.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -31,7 +31,7 @@ from ivm.strategies.budget import Budget
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.short_log import SHORT_LOG, ShortLogReader
 from ivm.strategies.options import Options
-from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+from ivm.strategies.protocol import Quick, Reading, Strategy, ViewChanges
 
 Measures = tuple[int, ...]
 T = TypeVar("T")
@@ -86,20 +86,20 @@ class CounterStrategy(Strategy):
             return self._reading(self._stored(con)) if pending.is_empty else None
         return self._reading(self._measure(con, pending, is_refresh=False))
 
-    def read_quickly(self, con: DuckDBPyConnection) -> tuple[Reading, int] | None:
-        if (log := self._short_log.read(con)) is None:
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick | None:
+        if (log := self._short_log.read(con, watched)) is None:
             return None
         if self._live.holds(log.epoch):
             with suppress(Reload, CountOverflow):
                 self._live.move_to_rows(log.edges)
-                return self._reading(self._divided(self._live.counter)), log.entries
+                return Quick(self._reading(self._divided(self._live.counter)), log.entries, log.stamp)
         elif not log.entries:
             layout = self._layout
             epoch, *stored = as_written(
                 con, f"SELECT epoch, s.* FROM {layout.progress}, {layout.state} AS s"
             ).fetchall()[0]
             if epoch == log.epoch:
-                return self._reading(tuple(stored)), 0
+                return Quick(self._reading(tuple(stored)), 0, None)
         return None
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """A `Delta` that runs each shared query at once, and stores a stage's changes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from ivm.duck.lookups import by_index
 from ivm.operators.bags import inserted, listed, netted, same
@@ -25,6 +25,8 @@ class Steps(Delta):
     ) -> None:
         super().__init__(inputs, "netted", stored, inexact)
         self.scratch, self.indexed = scratch, indexed
+        #: Whether anything needs the operator's changes, once they are stored.
+        self.is_read = True
 
     def of(self, operator: Operator) -> str:
         if isinstance(operator, Scan) and self.inputs.changes[operator.source] in self.scratch.counts:
@@ -59,6 +61,21 @@ class Steps(Delta):
             return condition
         return by_index(f"{stored}.{name} = {other}.{name}", condition)
 
+    def replace(self, operator: Operator, changes: str, new: Callable[[str], str]) -> str:
+        """Where each key has one row, it is quicker to take that out and put another in."""
+        if self.is_read or not operator.is_unique:
+            return super().replace(operator, changes, new)
+        stored, found = self.stored, self.finding(changes, operator.key, "_ivm_r", "_ivm_d")
+        rows = (
+            f"WHERE rowid IN (SELECT rowid FROM {stored} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {found})"
+        )
+        if self.scratch.sizes[stored] > SMALL:
+            rows = f"AS _ivm_r USING {changes} AS _ivm_d WHERE {found}"
+        first = f"WITH _ivm_old AS (DELETE FROM {stored} {rows} RETURNING *) "
+        old = self.scratch.table("FROM _ivm_old", like=f"FROM {stored} WHERE false", first=first)
+        self._insert(f"FROM {new(old)}")
+        return ""
+
     def joined(self, select: Select, changing: list[int]) -> list[Term] | None:
         if not changing:
             return []
@@ -77,11 +94,12 @@ class Steps(Delta):
             raise NeedsRecount(f"{self.stored} lacks a row that was to leave it")
         if greatest > 0:
             once = f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
-            [(count,)] = run(
-                f"INSERT INTO {self.stored} {once if greatest == 1 else inserted(changes, columns)}"
-            )
-            self.scratch.sizes[self.stored] += count
+            self._insert(once if greatest == 1 else inserted(changes, columns))
         return int(lost)
+
+    def _insert(self, select: str) -> None:
+        [(count,)] = self.scratch.run(f"INSERT INTO {self.stored} {select}")
+        self.scratch.sizes[self.stored] += count
 
     def _deletion(self, operator: Operator, changes: str) -> str:
         columns, table = operator.columns, f"{self.stored} AS _ivm_s"

@@ -37,11 +37,11 @@ class Scratch:
             con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in self._existing))
             self._existing.clear()
 
-    def table(self, select: str | None, like: str | None = None, owner: str = "") -> str:
+    def table(self, select: str | None, like: str | None = None, owner: str = "", first: str = "") -> str:
         """A table with the rows of a query, or with none.
 
         It is named for `like`, a query that gives its columns, so that other queries may fill the same one.
-        Otherwise it is named for its owner and its query.
+        Otherwise it is named for its owner and its query. `first` is a WITH clause that writes.
         """
         name = _PREFIX + hashlib.blake2b((like or f"{owner} {select}").encode(), digest_size=10).hexdigest()
         table = _temporary(name)
@@ -53,7 +53,7 @@ class Scratch:
         else:
             if is_new:
                 self.con.execute(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
-            [(count,)] = self.run(f"INSERT INTO {table} {select}") if select else [(0,)]
+            [(count,)] = self.run(f"{first}INSERT INTO {table} {select}") if select else [(0,)]
         self.counts[table] = count
         return table
 
