@@ -34,10 +34,13 @@ class Distinct(Operator):
         return f"[{', '.join(spelling(f'c{at}') for at in self.inexact)}]"
 
     def rows(self, tables: Sequence[str]) -> str:
-        rows = f"* FROM {self.inputs[0].rows(tables)} AS _ivm_d"
+        rows, columns = f"FROM {self.inputs[0].rows(tables)} AS _ivm_d", ", ".join(self.columns)
         if not self.inexact:
-            return f"(SELECT DISTINCT {rows})"
-        return f"(SELECT DISTINCT ON ({', '.join(self.columns)}) {rows} ORDER BY {self._spelling} ASC)"
+            return f"(SELECT DISTINCT * {rows})"
+        # DISTINCT ON would show whichever of 0.0 and -0.0 it met first, whatever its ORDER BY.
+        spellings = f"SELECT DISTINCT *, {self._spelling} AS spelling {rows}"
+        is_first = f"spelling = min(spelling) OVER (PARTITION BY {columns})"
+        return f"(SELECT {columns} FROM ({spellings}) QUALIFY {is_first})"
 
     def changes(self, delta: Delta) -> str:
         if not may_change(self, delta):

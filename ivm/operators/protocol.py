@@ -5,11 +5,8 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
 from ivm.duck.gates import any_row, gated, small
 from ivm.operators.bags import same, weighted
-from ivm.operators.expressions import SEQ, WEIGHT
+from ivm.operators.expressions import SEQ, WEIGHT, Sql, alias
 from ivm.storage.layout import ViewLayout
-
-if TYPE_CHECKING:
-    from ivm.operators.select import Select, Term
 
 #: How a table's changes are read. `raw`: as logged. `netted`: each row once. `units`: netted, and then
 #: repeated with weight ±1, so that no product with a 64-bit value overflows. `ordered`: with `_ivm_seq`,
@@ -97,6 +94,17 @@ class Inputs(NamedTuple):
         return cls(layout.tables, tuple(changes))
 
 
+class Term(NamedTuple):
+    """One join of the sum that is a `Select`'s rule."""
+
+    tables: list[str]
+    weight: str
+    conditions: tuple[str, ...]
+    outputs: tuple[Sql, ...]
+    #: The position of a change. Only a `Select` of one input has its changes in order.
+    seq: str = f"{alias(0)}.{SEQ}"
+
+
 class Delta:
     """Writes the changes of operators for one statement, and collects the CTEs that they share.
 
@@ -153,7 +161,7 @@ class Delta:
             f"({weighted(new(old), operator.columns, '1')} UNION ALL {weighted(old, operator.columns, '-1')})"
         )
 
-    def joined(self, select: "Select", changing: list[int]) -> list["Term"] | None:
+    def joined(self, select: Operator, changing: list[int]) -> list[Term] | None:
         """The terms of a join's rule, if there is a better way to them than a join for each."""
         return None
 

@@ -9,7 +9,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from ivm.operators.distinct import rows_to_join
 from ivm.operators.expressions import (
@@ -25,23 +24,12 @@ from ivm.operators.expressions import (
     select_sql,
     substitute,
 )
-from ivm.operators.protocol import Delta, Operator
+from ivm.operators.protocol import Delta, Operator, Term
 from ivm.operators.scan import may_change
 from ivm.quoting import quote
 
 #: Up to this many relations in their earlier state, DuckDB's join order starts from the changes.
 _UNGATED = 2
-
-
-class Term(NamedTuple):
-    """One join of that sum."""
-
-    tables: list[str]
-    weight: str
-    conditions: tuple[str, ...]
-    outputs: tuple[Sql, ...]
-    #: The position of a change. Only a `Select` of one input has its changes in order.
-    seq: str = f"{alias(0)}.{SEQ}"
 
 
 @dataclass(frozen=True)

@@ -143,3 +143,12 @@ def test_the_first_small_change_after_opening_loads_nothing(path, select, monkey
                 native.holds(recount(db, f"SELECT epoch FROM {db.view('v')._record().layout.progress}"))
                 == is_loaded
             )
+
+
+def test_distinct_starts_from_the_spelling_that_its_rule_takes_for_shown():
+    with ivm.connect() as db:
+        db.execute(
+            "CREATE TABLE z AS SELECT id, (['0', '-0', '1'])[least(id, 2) + 1]::DOUBLE x FROM range(9) r(id)"
+        )
+        db.create_view("v", "SELECT x::VARCHAR AS x FROM (SELECT DISTINCT x FROM z)")
+        assert db.execute("DELETE FROM z WHERE id = 0; FROM v ORDER BY x").fetchall() == [("-0.0",), ("1.0",)]

@@ -6,10 +6,10 @@ from ivm.duck.lookups import by_index
 from ivm.operators.bags import inserted, listed, netted, same
 from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT, spelling
-from ivm.operators.protocol import Delta, Inputs, Operator, walk
+from ivm.operators.protocol import Delta, Inputs, Operator, Term, walk
 from ivm.operators.scan import Scan
 from ivm.operators.search import Searched
-from ivm.operators.select import Select, Term
+from ivm.operators.select import Select
 from ivm.operators.values import Values
 from ivm.quoting import quote
 from ivm.strategies.protocol import NeedsRecount
@@ -76,7 +76,8 @@ class Steps(Delta):
         self._insert(f"FROM {new(old)}")
         return ""
 
-    def joined(self, select: Select, changing: list[int]) -> list[Term] | None:
+    def joined(self, select: Operator, changing: list[int]) -> list[Term] | None:
+        assert isinstance(select, Select)
         if not changing:
             return []
         return join_in_steps(self.scratch, self, select, changing) if len(select.inputs) > 1 else None

@@ -7,8 +7,8 @@ there on the terms are alike, and go on as one. A term ends where it finds no ro
 from typing import NamedTuple
 
 from ivm.operators.expressions import WEIGHT, Ref, Sql, alias, is_equality, refs, roles, spell, substitute
-from ivm.operators.protocol import Delta
-from ivm.operators.select import Select, Term
+from ivm.operators.protocol import Delta, Term
+from ivm.operators.select import Select
 from ivm.quoting import quote
 from ivm.strategies.steps.scratch import SMALL, Scratch
 
