@@ -11,7 +11,7 @@ from ivm import GraphCounter
 
 
 def run(bench):
-    header = ["graph", "a change", "scan of lists, total alone", "÷ scan", "`load`", "SciPy", "SciPy ÷ `load`"]
+    header = ["graph", "a change", "list scan, total alone", "÷ scan", "`load`", "SciPy", "SciPy ÷ `load`"]
     return table(header, [measure(workload) for workload in bench.workloads(*FILES)])
 
 
