@@ -169,7 +169,7 @@ private:
     bool plainly_apart(const End& u, const End& v) {
         const Entries<Weight> ends = v.list->light();
         if (!u.list->heavy().empty() || !v.list->heavy().empty() || ends.size() > 2 * Few().size()) return false;
-        const List<Weight>* beyond = graph_.lists[ring_.onward(u.away)].data();
+        const List<Weight>* beyond = fetch_lists(u);
         uint64_t work = 0;
         for (size_t from = 0; from < ends.size(); from += Few().size()) {
             Few few;
