@@ -16,6 +16,11 @@ SUMS = "SELECT src, count(*), sum(dst) FROM e GROUP BY src"
 ROUNDS = 200 if os.environ.get("IVM_LONG_TESTS") else 2
 
 
+@pytest.fixture(autouse=True)
+def _no_batch_is_large(monkeypatch):
+    monkeypatch.setattr("ivm.strategies.by_sql.LARGE_BATCH", float("inf"))
+
+
 def edges(select, rows=6):
     db = ivm.connect(duckdb.connect(config={"threads": 1}))
     db.execute(

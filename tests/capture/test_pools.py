@@ -4,6 +4,7 @@ import pytest
 
 import ivm
 from ivm.capture import pools
+from tests.costs import checksums, statements
 from tests.oracle import assert_exact, recount
 
 VIEWS = {f"v{n}": f"SELECT count(*) AS n, sum({'ab'[n % 2]}) AS s FROM t WHERE a > {n}" for n in range(5)}
@@ -39,10 +40,11 @@ def test_a_write_runs_three_triggers_however_many_views_there_are(db):
 def test_a_refresh_that_cannot_share_out_leaves_the_entries_to_the_others(db):
     with db.cursor() as other:
         other.execute("BEGIN; CREATE TABLE u(a INT); CREATE MATERIALIZED VIEW far AS FROM u")
-        for _ in range(2):
-            db.execute("DELETE FROM t WHERE a = 3; INSERT INTO t VALUES (8, 5, NULL)")
-            assert_exact(db, "v4", VIEWS["v4"])
+        with statements(db) as texts:
+            for _ in range(2):
+                assert_exact(db.execute("INSERT INTO t VALUES (8, 5, NULL)"), "v4", VIEWS["v4"])
         other.rollback()
+    assert checksums(texts) == 0
     assert_all_exact(db)
 
 

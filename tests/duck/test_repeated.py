@@ -64,6 +64,18 @@ def test_what_was_read_from_the_catalog_is_forgotten_when_a_plain_client_changes
     assert db.execute(f"SELECT x::INT, y::INT FROM {table}").fetchall() == [(1, 2)]
 
 
+@pytest.mark.parametrize("change", ["CREATE TEMP TABLE cycles AS FROM s.cycles", "USE s"])
+def test_a_read_by_one_statement_notices_when_the_name_means_something_else(cycles_db, change):
+    db = cycles_db.execute("CREATE SCHEMA s; CREATE TABLE s.cycles AS SELECT -1 AS n")
+    for _ in range(4):
+        db.execute("FROM cycles")
+    with statements(db) as texts:
+        db.execute("FROM cycles")
+    assert len(texts) == 2  # the second only gives the value
+    db.duckdb.execute(change)
+    assert db.execute("FROM cycles").fetchall() == [(-1,)]
+
+
 def test_a_database_that_was_read_can_be_detached_and_opened_elsewhere(cycles_db, path):
     cycles_db.close()
     with ivm.connect() as db:

@@ -6,6 +6,7 @@ import pytest
 import ivm
 from tests.costs import checksums, statements
 from tests.oracle import assert_exact, bag
+from tests.strategies.general import only_by_changes
 
 SELECT = "SELECT x, count(*), sum(id) FROM t GROUP BY x"
 SCHEMA = """CREATE SEQUENCE s START 3;
@@ -35,7 +36,8 @@ WHOLE = [
 
 
 @pytest.mark.parametrize(("sql", "parameters"), BY_KEY + WHOLE)
-def test_an_upsert_gives_what_it_does_without_a_view(sql, parameters):
+def test_an_upsert_gives_what_it_does_without_a_view(sql, parameters, monkeypatch):
+    only_by_changes(monkeypatch)
     with ivm.connect() as db, duckdb.connect() as plain:
         db.execute(SCHEMA).create_view("v", "SELECT x, id FROM t")
         assert (

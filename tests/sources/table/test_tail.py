@@ -59,3 +59,14 @@ def test_a_lower_key_a_rollback_and_another_table_are_noticed(feed):
     add(20, 21, 22, 23, 24, 25)
     assert db.follow("feed", "seq") == 6
     assert applied(db) == [10, 11, 12, 5, 13, *range(20, 26)]
+
+
+def test_rows_that_take_the_rowids_of_deleted_ones_are_found(path):
+    with ivm.connect(path) as db:
+        db.execute(
+            "CREATE TABLE e(src INT); CREATE TABLE feed AS SELECT range AS seq, range AS src FROM range(3)"
+        )
+        assert db.follow("feed", "seq", "e") == 3
+        db.execute("DELETE FROM feed; CHECKPOINT; INSERT INTO feed VALUES (7, 7)")
+        assert db.execute("SELECT rowid FROM feed").fetchall() == [(0,)]
+        assert db.follow("feed", "seq", "e") == 1
