@@ -180,9 +180,8 @@ def aborting(con: DuckDBPyConnection) -> Iterator[None]:
 @contextmanager
 def restoring(con: DuckDBPyConnection, restore: Callable[[], object]) -> Iterator[None]:
     """Put a setting back afterwards, whatever happens."""
-    try:
-        yield
-    finally:
+
+    def put_back() -> None:
         try:
             restore()
         except duckdb.TransactionException:
@@ -191,6 +190,15 @@ def restoring(con: DuckDBPyConnection, restore: Callable[[], object]) -> Iterato
             restore()
             con.begin()
             abort_transaction(con)
+
+    try:
+        yield
+    finally:
+        try:
+            put_back()
+        except BaseException:  # Ctrl-C or a time limit may have hit that very statement
+            put_back()
+            raise
 
 
 @contextmanager

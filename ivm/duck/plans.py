@@ -17,7 +17,8 @@ from ivm.quoting import literal
 
 _MOST_PLANS = 2000
 _PAIRING = re.compile(r'"(CROSS_PRODUCT|\w*(NESTED_LOOP|_NL|MERGE|IE)_JOIN)"').search
-_MAY_TURN_OFF = f"system.main.current_setting('enable_optimizer') AND ({may_set_sql('enable_optimizer')})"
+_IS_ON = "system.main.current_setting('enable_optimizer')"
+_MAY_TURN_OFF = f"{_IS_ON} AND ({may_set_sql('enable_optimizer')})"
 
 
 def as_written(con: DuckDBPyConnection, sql: str, *arguments: object) -> DuckDBPyConnection:
@@ -76,10 +77,16 @@ def _keep(con: DuckDBPyConnection, sql: str) -> None:
 
 @contextmanager
 def _no_optimizer(con: DuckDBPyConnection) -> Iterator[None]:
-    """If the settings are locked, it stays on."""
+    """For this connection only: a plain SET is global. If the settings are locked, it stays on."""
     if not prepared(con, "SELECT $1::BOOLEAN", _MAY_TURN_OFF).fetchall()[0][0]:
         yield
         return
-    with restoring(con, lambda: again(con, "SET enable_optimizer = true")):
-        again(con, "SET enable_optimizer = false")
+
+    def restore() -> None:
+        again(con, "RESET SESSION enable_optimizer")  # so that it follows the global setting again
+        if not again(con, f"SELECT {_IS_ON}").fetchall()[0][0]:
+            again(con, "SET SESSION enable_optimizer = true")
+
+    with restoring(con, restore):
+        again(con, "SET SESSION enable_optimizer = false")
         yield

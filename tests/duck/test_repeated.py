@@ -9,8 +9,8 @@ import pytest
 
 import ivm
 from ivm.duck.arrow import registered
-from ivm.duck.connection import row
-from ivm.duck.plans import as_written
+from ivm.duck.connection import restoring, row
+from ivm.duck.plans import _no_optimizer, as_written
 from tests.costs import statements
 from tests.oracle import CYCLES, assert_exact
 
@@ -26,6 +26,32 @@ def test_a_statement_is_planned_twice_and_the_setting_is_left_as_it_was(setting)
         assert [value for _, value in rows] == [2, 3, None, (1 << 20) + 1, 6]
         assert (rows[1][0] == rows[3][0] == rows[4][0]) == ("lock" not in setting)
         assert row(con, "SELECT current_setting('enable_optimizer')") == ("false" not in setting,)
+
+
+def test_other_connections_keep_their_optimizer_and_this_one_follows_the_global_setting():
+    is_on = "SELECT current_setting('enable_optimizer')"
+    with duckdb.connect() as con, con.cursor() as other:
+        with _no_optimizer(con):
+            assert (row(con, is_on), row(other, is_on)) == ((False,), (True,))
+        other.execute("SET GLOBAL enable_optimizer = false")
+        assert row(con, is_on) == (False,)
+        con.execute("SET SESSION enable_optimizer = true")
+        with _no_optimizer(con):
+            pass
+        assert (row(con, is_on), row(other, is_on)) == ((True,), (False,))
+
+
+def test_a_setting_is_put_back_even_if_that_is_interrupted():
+    tries = []
+
+    def restore():
+        tries.append(len(tries))
+        if len(tries) == 1:
+            raise duckdb.InterruptException
+
+    with duckdb.connect() as con, pytest.raises(duckdb.InterruptException), restoring(con, restore):
+        pass
+    assert tries == [0, 1]
 
 
 def test_small_steps_read_no_catalog_and_plan_little(cycles_db):
