@@ -37,7 +37,8 @@ class TableFeed:
         self._log, columns = _changelog(con, self.changelog, self.order_by)
         self._columns, self._words = columns, frozenset[str]()
         self._identity = self._log, self.table, self.relation_column
-        self._tail = tail_of(con, self._log.name, self._log.key, seen_by(con).get(self._identity))
+        seen = seen_by(con).get(self._identity)
+        self._tail = tail_of(con, self._log.name, self._log.key, self._log.key_type, seen)
         op_position(columns, self.op_column)  # a wrong name is refused before any row is read
         relation = relation_position(columns, self.table, self.relation_column)
         if self.table is not None:

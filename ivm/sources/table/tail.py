@@ -1,7 +1,8 @@
 """Finds the new rows of a table of changes without a look at the old ones, where it has only grown.
 
 If all rows have been applied and their rowids have no gap, any other row will come after them. So the rows
-from that rowid on are all that is new, as long as the count shows that none was deleted.
+from that rowid on are all that is new, as long as the count shows that none was deleted. A checkpoint frees
+the rowids of deleted rows, so the others must also still end at the highest applied key.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from ivm.duck.connection import listing_sql, relation, row
 from ivm.duck.names import Name
 from ivm.duck.repeated import again
 from ivm.duck.versions import remembered
-from ivm.quoting import fold, quote
+from ivm.quoting import fold, literal, quote
 from ivm.sources.feed import Position
 
 
@@ -49,7 +50,7 @@ def seen_by(con: DuckDBPyConnection) -> dict[object, Seen]:
     return _seen.setdefault(con, {})
 
 
-def tail_of(con: DuckDBPyConnection, name: Name, key: str, seen: Seen | None) -> Tail | None:
+def tail_of(con: DuckDBPyConnection, name: Name, key: str, key_type: str, seen: Seen | None) -> Tail | None:
     """None unless the table has only gained rows, with keys that are new and not NULL."""
     if seen is None or _oid(con, name) != seen.oid:
         return None
@@ -62,6 +63,9 @@ def tail_of(con: DuckDBPyConnection, name: Name, key: str, seen: Seen | None) ->
     numbers = pa.chunked_array([pa.repeat(seen.highest, 1), *keys.chunks]).to_numpy()
     order = np.argsort(numbers, kind="stable")
     if order[0] or not (numbers[order[1:]] > numbers[order[:-1]]).all():
+        return None
+    highest = f"TRY_CAST({literal(str(numbers[0]) + 'Z' * pa.types.is_timestamp(keys.type))} AS {key_type})"
+    if row(con, f"SELECT count(*) FROM {quote(*name)} WHERE {quote(key)} >= {highest}") != (len(numbers),):
         return None
     has_gaps = len(rows) > 0 and rows.column(0).to_numpy().max() >= count
     return Tail(seen, rows.remove_column(0).take(order[1:] - 1), bool(has_gaps))

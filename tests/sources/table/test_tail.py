@@ -6,7 +6,7 @@ import ivm
 from tests.costs import statements
 
 
-@pytest.fixture(params=["i", "3 * i", "make_timestamp(i)"])
+@pytest.fixture(params=["i", "3 * i", "make_timestamp(i)", "make_timestamp_ns(i)", "to_timestamp(i)"])
 def feed(request):
     rows = f"SELECT {request.param} AS seq, 'e' AS relation, i AS src, 0 AS dst"
 
@@ -70,3 +70,12 @@ def test_rows_that_take_the_rowids_of_deleted_ones_are_found(path):
         db.execute("DELETE FROM feed; CHECKPOINT; INSERT INTO feed VALUES (7, 7)")
         assert db.execute("SELECT rowid FROM feed").fetchall() == [(0,)]
         assert db.follow("feed", "seq", "e") == 1
+
+
+@pytest.mark.parametrize("numbers", [(13, 14, 15), (13, 14, 15, 16), (1, 2, 3)])
+def test_rows_that_take_the_rowids_of_deleted_ones_are_new(feed, numbers):
+    db, add = feed
+    db.execute("DELETE FROM feed; CHECKPOINT")
+    add(*numbers)
+    assert db.follow("feed", "seq") == len(numbers)
+    assert applied(db) == [10, 11, 12, *numbers]
