@@ -3,6 +3,7 @@
 The rows to insert are put in a table first, and the statement takes them from there.
 """
 
+import re
 from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from ivm.quoting import fold, quote
 _GIVEN = quote("temp", "main", "_ivm_given")
 _STARTS_A_QUERY = ("select", "from", "values", "with", "(")
 _ON_CONFLICT = ("on conflict (", "on conflict do", "on conflict on")
+_NAMED_PARAMETER = re.compile(r"\$|\?\d").search
 
 
 class _Upsert(NamedTuple):
@@ -139,6 +141,8 @@ def _split(sql: str) -> _Upsert | None:
     end = next(ends, len(rest))
     if not end or words[0] not in _STARTS_A_QUERY or "default" in words[:end]:
         return None
+    if words[:3] in (["(", "values", ","], ["(", "values", ")"]) or words[end - 1] in ("as", "."):
+        return None  # a keyword is a column's name
     data, start, stop = sql.encode(), rest[0].start, rest[end - 1].end
     head, query, tail = (part.decode() for part in (data[:start], data[start:stop], data[stop:]))
     return _Upsert(head, query, rest[end:], tail, columns, words[:end].count("?"))
@@ -149,7 +153,7 @@ def _divided(parameters: Any, upsert: _Upsert) -> tuple[Any, Any] | None:
     marks = [token.text for token in upsert.tail if token.text[0] in "?$"]
     if not marks:
         return parameters, None
-    if isinstance(parameters, Mapping | None) or "$" in upsert.query + upsert.tail_text:
+    if isinstance(parameters, Mapping | None) or _NAMED_PARAMETER(upsert.query + upsert.tail_text):
         return None
     is_whole = len(parameters) == upsert.parameters + len(marks)
     return (parameters[: upsert.parameters], parameters[upsert.parameters :]) if is_whole else None

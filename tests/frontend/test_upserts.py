@@ -32,6 +32,8 @@ WHOLE = [
     ("INSERT INTO t(id) VALUES (1) ON CONFLICT DO UPDATE SET id = excluded.id + 50", None),
     ("INSERT INTO t(id) VALUES (1) ON CONFLICT DO UPDATE SET (x, id) = (1, 50)", None),
     ("INSERT INTO t(id, x) VALUES ($1, $2) ON CONFLICT DO UPDATE SET x = $2", [2, 9]),
+    ("INSERT INTO t(id, x) VALUES (?2, ?1) ON CONFLICT DO UPDATE SET x = ?3", [9, 2, 7]),
+    ("INSERT OR REPLACE INTO t SELECT 1, 8, 'n' AS returning", None),
 ]
 
 
@@ -59,3 +61,11 @@ def test_an_upsert_that_fails_names_its_table_and_leaves_nothing():
                 db.execute(f"INSERT OR REPLACE INTO t VALUES {sql}")
         db.execute("INSERT OR REPLACE INTO t VALUES (1, 9, 'n')")
         assert_exact(db, "v", SELECT)
+
+
+def test_a_list_of_columns_that_starts_with_values_is_no_query():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE t(id INT PRIMARY KEY, x INT, values INT); INSERT INTO t VALUES (1, 2, 3)")
+        db.create_view("v", SELECT)
+        db.execute("INSERT OR REPLACE INTO t(values, id) VALUES (9, 1)")
+        assert db.execute("FROM t").fetchall() == [(1, 2, 9)]
