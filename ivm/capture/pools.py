@@ -1,7 +1,7 @@
 """One log for the many views of a table, so that a write need not run a trigger for each.
 
 The first views of a table have triggers of their own. The others share a *pool*, which has all of the table's
-columns. What is pending for such a view is its log plus the pool, and two things keep that sum:
+stored columns. What is pending for such a view is its log plus the pool, and two things keep that sum:
 
 - Before a refresh, the pool's entries are *shared out*: moved to the logs of all its views.
 - A refresh that still finds entries there leaves their opposites in its own log.
@@ -48,7 +48,7 @@ def join(con: DuckDBPyConnection, record: Record) -> Record:
         pools = [PoolLayout(id, (source,), layout.database) for id in ids if id.startswith(POOL)]
         pool = next((pool for pool in pools if set(source.columns) <= set(_held(con, pool))), None)
         if pool is None and len(ids) >= OWN:
-            pool = _create(con, layout.names[index])
+            pool = _create(con, layout.names[index], source.columns)
         joined |= {Dependency("pool", "", str(index), pool.id)} if pool else set()
     others = {used for used in record.dependencies if used.kind != "pool"}
     return replace(record, dependencies=frozenset(others | joined))
@@ -88,8 +88,16 @@ def still_fits(con: DuckDBPyConnection, layout: ViewLayout) -> bool:
     return set(layout.sources[0].columns) <= set(_columns(con, layout.table(0)))
 
 
-def _create(con: DuckDBPyConnection, table: Name) -> PoolLayout:
-    source = Source(table.schema, table.name, _columns(con, quote(*table)))
+def _create(con: DuckDBPyConnection, table: Name, needed: tuple[Column, ...]) -> PoolLayout | None:
+    """None for a view that needs a generated column. To log one may fail, and the write with it."""
+    database, schema, name = table
+    generated = listing(
+        con, "columns", "column_name", "is_generated", database=database, schema=schema, table=name
+    )
+    stored = tuple(column for column in _columns(con, quote(*table)) if (column.name,) not in generated)
+    if any((column.name,) in generated for column in needed):
+        return None
+    source = Source(schema, name, stored)
     pool = PoolLayout(POOL + secrets.token_hex(6), (source,), table.database)
     con.execute(f"CREATE TABLE {pool.log} AS {pool.empty_log()}")
     triggers.create(con, pool, 0)

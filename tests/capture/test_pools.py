@@ -28,13 +28,20 @@ def assert_all_exact(db):
 
 
 def test_a_write_runs_three_triggers_however_many_views_there_are(db):
-    db.create_view("words", "SELECT lower(min(weight)), sum(twice) FROM t GROUP BY weight")
+    db.create_view("words", "SELECT lower(min(weight)), sum(a) FROM t GROUP BY weight")
     assert recount(db, TRIGGERS) == 3 * (pools.OWN + 1)
     db.duckdb.execute(
         "UPDATE t SET b = b + a; DELETE FROM t WHERE rowid = 1; INSERT INTO t VALUES (7, 7, 'y')"
     )
     assert_all_exact(db)
     assert recount(db, "SELECT sum(pending_changes) FROM ivm_views") == 0
+
+
+def test_a_generated_column_is_logged_only_for_a_view_that_reads_it(db):
+    db.create_view("doubled", "SELECT sum(twice) FROM t")
+    assert_all_exact(db.execute("UPDATE t SET a = a + 1"))
+    db.execute("DROP MATERIALIZED VIEW doubled; UPDATE t SET a = 2147483647 WHERE rowid = 0")
+    assert_all_exact(db)
 
 
 def test_a_refresh_that_cannot_share_out_leaves_the_entries_to_the_others(db):
