@@ -1,5 +1,6 @@
 """Data of any library as an Arrow table, and Arrow into and out of a connection."""
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -149,9 +150,7 @@ def _values(rows: pa.Table, most: int = _FEW_VALUES) -> str | None:
         columns = [column.to_pylist() for column in rows.columns]
     except (ValueError, OverflowError):  # a time beyond Python's, or text that is no UTF-8
         return None
-    if any(
-        isinstance(value, str) and ("\0" in value or len(value) > 1000) for each in columns for value in each
-    ):
+    if not all(_is_spellable(value) for each in columns for value in each):
         return None
     selects = [
         ", ".join(
@@ -161,6 +160,13 @@ def _values(rows: pa.Table, most: int = _FEW_VALUES) -> str | None:
         for row in list(zip(*columns, strict=True)) or [(None,) * len(types)]
     ]
     return f"(SELECT {' UNION ALL SELECT '.join(selects)}{' LIMIT 0' * (not rows.num_rows)})"
+
+
+def _is_spellable(value: object) -> bool:
+    """Python prints a NaN without its sign."""
+    if isinstance(value, str):
+        return "\0" not in value and len(value) <= 1000
+    return not (isinstance(value, float) and math.isnan(value))
 
 
 @contextmanager

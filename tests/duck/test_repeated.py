@@ -138,3 +138,9 @@ def test_rows_that_are_spelled_out_are_those_of_arrow(values):
             with registered(con, pa.table({"v": values}), may_spell) as rows:
                 found.append(con.execute(f"SELECT v::VARCHAR, typeof(v) FROM {rows.sql}").fetchall())
         assert found[0] == found[1]
+
+
+def test_a_nan_keeps_its_sign_among_a_few_rows():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE t(x DOUBLE)").apply(pa.table({"x": [-float("nan")]}), "t")
+        assert db.execute("SELECT signbit(x) FROM t").fetchall() == [(True,)]
