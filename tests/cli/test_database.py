@@ -142,7 +142,7 @@ def test_apply_traces_what_duckdb_counts(ivm, small_batches):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        pytest.param("e,upsert,1,2", "f, line 302: the op 'upsert' is unknown", marks=long),
+        pytest.param("e,merge,1,2", "f, line 302: the op 'merge' is unknown", marks=long),
         pytest.param("nowhere,+,1,2", "f, line 302: there is no table 'nowhere'", marks=long),
         pytest.param("e,+,1.5,2", "f, line 302: ", marks=long),
         ("e,-,8,9", "--skip-absent"),
