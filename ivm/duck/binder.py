@@ -186,7 +186,7 @@ def _later_clauses(node: Json) -> list[Json]:
     later = clauses[limits[0] + 1 :] if limits else []
     items = node.get("select_list", ()) if later else ()
     names = {fold(item["alias"] or item.get("column_names", [""])[-1]) for item in items}
-    has_all = not items or any(item["class"] == "STAR" and not item["exclude_list"] for item in items)
+    has_all = not items or any(_is_whole_star(item) for item in items)
 
     def is_output(key: Json) -> bool:
         path = key.get("column_names", ())
@@ -196,6 +196,11 @@ def _later_clauses(node: Json) -> list[Json]:
 
     keys = [order["expression"] for clause in later for order in clause.get("orders", ())]
     return later if all(map(is_output, keys)) else []
+
+
+def _is_whole_star(item: Json) -> bool:
+    narrowings = ("relation_name", "exclude_list", "qualified_exclude_list", "rename_list", "columns")
+    return item["class"] == "STAR" and not any(map(item.get, narrowings))
 
 
 def _unstack(node: Json, model: str) -> None:

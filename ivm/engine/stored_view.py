@@ -159,7 +159,11 @@ def _types_differ(layout: ViewLayout) -> str:
     if not columns:
         return "false"
     slots = [slot for i in layout.captured for slot in layout.slots[i]]
-    tables = ", ".join(f"{layout.table(i)} AS t{i}" for i in layout.captured)
+    # Without their tables' names, so that DuckDB's error names a column that is gone.
+    selects = {
+        i: f"SELECT {', '.join(layout.columns(i)) or 1} FROM {layout.table(i)}" for i in layout.captured
+    }
+    tables = ", ".join(f"({select}) AS t{i}" for i, select in selects.items())
     return (
         f"typeof((SELECT row({', '.join(columns)}) FROM {tables} LIMIT 0)) <> "
         f"typeof((SELECT row({', '.join(slots)}) FROM {layout.log} LIMIT 0))"

@@ -295,3 +295,10 @@ def test_a_triangle_over_distinct_with_a_collation_counts_once():
         db.create_view("v", f"WITH e AS (SELECT DISTINCT s, d FROM t) SELECT count(*) {TRIANGLE}")
         db.execute("INSERT INTO t VALUES ('a', 'a'), ('A', 'A')")
         assert recount(db.duckdb, "FROM v") == recount(db, "FROM v") == 1
+
+
+def test_a_plain_client_is_told_which_column_its_view_has_lost():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE t(x INT, y INT)").create_view("v", "SELECT sum(y) FROM t")
+        with pytest.raises(duckdb.BinderException, match='column "y" not found'):
+            db.duckdb.execute("CREATE OR REPLACE TABLE t(x INT); FROM v")
