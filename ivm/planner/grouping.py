@@ -60,7 +60,7 @@ def aggregate(context: Context, block: Block, sets: list[list[exp.Expr]] | None 
     regroup(
         block,
         groups,
-        dict(zip(texts, groups.values, strict=True)),
+        dict(zip(texts, groups.values, strict=bool(texts))),  # with none, the one group has a NULL
         "outside an aggregate and outside GROUP BY",
     )
     block.conditions, block.having, block.groups = block.conditions + block.having, [], None

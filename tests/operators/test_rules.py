@@ -26,6 +26,7 @@ KEPT = {
     ],
     "distinct": [
         "SELECT DISTINCT a, s FROM r",
+        "SELECT DISTINCT q + 1 FROM (SELECT count(*) AS n, 2 AS q FROM r) WHERE q > 1",
         "SELECT a FROM r UNION SELECT c FROM t",
         "SELECT DISTINCT count(*) FROM r GROUP BY a",
         "SELECT DISTINCT ON (a) a, b FROM r ORDER BY a, b",
