@@ -1,4 +1,4 @@
-"""Runs sections of the benchmark, and writes their figures into docs/performance.md."""
+"""Runs sections of the benchmark, and writes their figures into the docs."""
 
 import argparse
 import importlib
@@ -14,12 +14,14 @@ from pathlib import Path
 from benchmarks.harness import Bench
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
+#: The pages whose figures a full run measures.
+PAGES = ("performance", "kernel", "rings", "guarantees", "architecture")
 BLOCK = re.compile(r"^<!-- (\w+) -->\n.*?^<!-- /\1 -->$", re.MULTILINE | re.DOTALL)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    on_page = BLOCK.findall(PAGE.read_text())
+    on_page = [name for page in PAGES for name in BLOCK.findall(PAGE.with_stem(page).read_text())]
     parser.add_argument("sections", nargs="*", help=f"default: {' '.join(on_page)}")
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("IVM_DATA"), help="the public graphs' folder"

@@ -186,10 +186,10 @@ def _told_apart(name: str, type_: str) -> str:
 
 
 def _repeats(layout: ViewLayout) -> str:
-    """An aggregate: whether a transaction logged the same delete twice. A collision only costs a checksum."""
+    """An aggregate: whether a transaction logged the same DELETE twice. A collision only costs a checksum."""
     entry = f"system.main.hash({', '.join(['source', 'weight', 'mark', *layout.all_slots])})"
-    deletes = f"list({entry}) FILTER (weight < 0 AND mark > 0)"  # count(DISTINCT) takes long to set up
-    return f"coalesce(system.main.len({deletes}) > system.main.list_unique({deletes}), false)"
+    chosen = f"CASE WHEN weight < 0 AND mark BETWEEN 1 AND {UPDATED} THEN {entry} END"
+    return f"count({chosen}) > count(DISTINCT {chosen})"
 
 
 def _row(entry: Entry) -> Entry:
