@@ -33,7 +33,7 @@ class Call:
         self._holding = False
 
     def earlier(self, parameters: Any = None) -> "Call":
-        """The call for a statement before the last of a script. Only the last gets the parameters."""
+        """The call for a statement that runs before the last one, with these parameters alone."""
         return Call(self._con, "execute", parameters, self._caller)
 
     def run(self, sql: Any) -> None:

@@ -30,6 +30,7 @@ class SqlStrategy(Strategy):
         self.large_batch = 0 if isinstance(plan.query, Rerun) else LARGE_BATCH
         self._inputs = Inputs.of(layout, layout.logged)
         self._stored = Reading(algebra.output_sql(plan, layout.state))
+        self._is_sized = isinstance(plan.query, JoinQuery) and is_sized(plan.query.sums)
         self._tables = Tables(
             layout, {layout.state: plan.query.sums.key if isinstance(plan.query, JoinQuery) else ()}
         )
@@ -78,7 +79,7 @@ class SqlStrategy(Strategy):
     ) -> ViewChanges | None:
         state, output, changes = self._state, self._plan.output, None
         scratch = Scratch(con, self._tables.sizes)
-        scratch.is_sized = is_sized(query.sums)
+        scratch.is_sized = self._is_sized
         delta = Steps(scratch, inputs, state, (), self._tables.indexed.get(state))
         if added := query.sums.added(query.sums.terms(delta), delta):
             if wants_changes:

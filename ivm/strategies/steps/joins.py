@@ -6,7 +6,18 @@ there on the terms are alike, and go on as one. A term ends where it finds no ro
 
 from typing import NamedTuple
 
-from ivm.operators.expressions import WEIGHT, Ref, Sql, alias, is_equality, refs, roles, spell, substitute
+from ivm.operators.expressions import (
+    WEIGHT,
+    Ref,
+    Sql,
+    alias,
+    as_role,
+    is_equality,
+    refs,
+    roles,
+    spell,
+    substitute,
+)
 from ivm.operators.protocol import Delta, Term
 from ivm.operators.select import Select
 from ivm.quoting import quote
@@ -121,11 +132,7 @@ class _Join:
         return [sql for sql, read in self._conditions if role in read and len(read) > 1 and read <= joined]
 
     def _filtered(self, role: int, rows: str) -> str:
-        own = [
-            substitute(sql, lambda ref: Ref(0, ref.column).sql)
-            for sql, read in self._conditions
-            if read <= {role}
-        ]
+        own = [as_role(sql, 0) for sql, read in self._conditions if read <= {role}]
         return f"(FROM {rows} AS {alias(0)} WHERE {spell(' AND '.join(own))})" if own else rows
 
     def _needed(self, joined: set[int]) -> list[Ref]:
