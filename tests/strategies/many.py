@@ -1,7 +1,8 @@
-"""Checks generated views by the thousand: `python -m tests.strategies.many FIRST LAST`.
+"""Checks generated views by the thousand: `python -m tests.strategies.many FIRST LAST [DEPTH...]`.
 
 Each seed makes a database with several views at once, and the same writes reach them all. A line is printed
-for each view that goes wrong, and the count so far after every tenth seed.
+for each view that goes wrong, and the count so far after every tenth seed. Each query nests as many
+constructs as one of the depths says.
 """
 
 import random
@@ -21,7 +22,7 @@ from tests.strategies import general
 from tests.strategies.harness import answer, assert_same
 from tests.strategies.nested import random_query
 
-VIEWS = 10
+VIEWS, DEPTHS = 10, (2, 2, 3)
 
 
 def as_if_warm(monkeypatch):
@@ -53,13 +54,13 @@ def as_it_is(monkeypatch):
 MODES = [as_it_is, as_if_warm, as_if_large]
 
 
-def check_together(seed, monkeypatch, count=VIEWS, rounds=2):
+def check_together(seed, monkeypatch, count=VIEWS, rounds=2, depths=DEPTHS):
     """Returns the faults, each with its query."""
     general.only_by_changes(monkeypatch)
     MODES[seed % len(MODES)](monkeypatch)
     monkeypatch.setattr(pools, "OWN", seed % 2)
     rng, faults = random.Random(seed), []
-    selects = {f"v{at}": random_query(rng, rng.choice([2, 2, 3])) for at in range(count)}
+    selects = {f"v{at}": random_query(rng, rng.choice(depths)) for at in range(count)}
 
     def each(action):
         for name, select in list(selects.items()):
@@ -84,11 +85,11 @@ def check_together(seed, monkeypatch, count=VIEWS, rounds=2):
     return faults
 
 
-def main(first, last):
+def main(first, last, *depths):
     Binder._functions = Binder(duckdb.connect())._functions  # slow to list, and always the same here
     for seed in range(first, last):
         with pytest.MonkeyPatch.context() as monkeypatch:
-            for select, error in check_together(seed, monkeypatch):
+            for select, error in check_together(seed, monkeypatch, depths=depths or DEPTHS):
                 print(f"seed {seed}: {error!r:.400}\n    {' '.join(select.split())}", flush=True)
         if (seed + 1) % 10 == 0:
             print(f"seeds {first} to {seed + 1}: {VIEWS * (seed + 1 - first):,} views", flush=True)
