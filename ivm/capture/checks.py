@@ -17,7 +17,8 @@ A short log is searched for all that. In a long one, and in a stored view, any U
 import re
 from collections import Counter
 from collections.abc import Sequence
-from operator import itemgetter
+from functools import lru_cache
+from operator import itemgetter, mul
 from typing import Any, NamedTuple
 
 from ivm.capture import views
@@ -52,6 +53,8 @@ class Logged(NamedTuple):
     growth: int
     least_weight: int
     checksum: int
+    #: Whether a row may both come and go.
+    may_cancel: bool
 
 
 def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
@@ -60,7 +63,7 @@ def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
     marks = {entry[2] for entry in deletes}
     if any(entry[2] == 0 for entry in entries):
         return True
-    if _has_repeats(deletes) and _has_repeats([entry for entry in entries if entry[1] > 0 and entry[2]]):
+    if has_repeats(deletes) and has_repeats([entry for entry in entries if entry[1] > 0 and entry[2]]):
         return True
     if any(mark < fences.delete or UPDATED < mark < UPDATED + fences.update for mark in marks):
         return True
@@ -72,21 +75,29 @@ def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
 def needs_refresh(entries: Sequence[Entry], fences: Fences) -> bool:
     """For a reader that scans nothing. A row that an UPDATE has put back would look wrong after the next."""
     if all(weight > 0 and 0 < (mark or 0) < UPDATED for weight, mark in map(_WEIGHT_AND_MARK, entries)):
-        return _has_repeats(entries)
+        return has_repeats(entries)
     updated = {_row(entry): entry[2] for entry in entries if entry[1] > 0 and (entry[2] or 0) > UPDATED}
     deletes = [entry for entry in entries if entry[1] < 0 and entry[2]] if updated else []
     is_put_back = any(updated.get(_row(entry), 0) >= entry[2] | UPDATED for entry in deletes)
-    return is_put_back or _has_repeats(entries) or needs_checksum(entries, fences)
+    return is_put_back or has_repeats(entries) or needs_checksum(entries, fences)
 
 
 def by_source(entries: Sequence[Entry]) -> list[Logged]:
     """As `by_source_sql`, of entries with their hashes."""
+    sources: dict[int, list[Entry]] = {}
+    for entry in entries:
+        sources.setdefault(entry[0], []).append(entry)
     logged = []
-    for source in {entry[0] for entry in entries}:
-        weights = [entry[1] for entry in entries if entry[0] == source]
-        checksum = sum(entry[1] * entry[3] for entry in entries if entry[0] == source)
-        changes = len(weights) - weights.count(0)
-        logged.append(Logged(source, changes, sum(weights), min(weights), checksum))
+    for source, own in sources.items():
+        _, weights, _, hashes = zip(*own, strict=True)
+        changes, least = len(own) - weights.count(0), min(weights)
+        is_mixed = least < 0 < max(weights)
+        may_cancel = is_mixed and not {e[3] for e in own if e[1] < 0}.isdisjoint(
+            e[3] for e in own if e[1] > 0
+        )
+        logged.append(
+            Logged(source, changes, sum(weights), least, sum(map(mul, weights, hashes)), may_cancel)
+        )
     return logged
 
 
@@ -120,9 +131,10 @@ def summary_sql(layout: ViewLayout, log: str) -> str:
             FROM {log})"""
 
 
-def progress_sql(layout: ViewLayout, log: str, most: int) -> str:
-    """The first row has the epoch, the fences, `size` and `is_stale`. Each has an entry, if there is any."""
-    progress = f"epoch, fence, update_fence, size, is_stale OR {views.is_behind_sql(layout)}"
+@lru_cache(1024)
+def progress_sql(layout: ViewLayout, log: str, most: int, stamp: str) -> str:
+    """The first row has a stamp, the epoch, the fences, `size` and `is_stale`. Each has an entry, if any."""
+    progress = f"{stamp}, epoch, fence, update_fence, size, is_stale OR {views.is_behind_sql(layout)}"
     entries = entries_sql(layout, f"(FROM {log} LIMIT {most})")
     return f"FROM (SELECT {progress} FROM {layout.progress}) POSITIONAL JOIN ({entries})"
 
@@ -135,7 +147,8 @@ def by_source_sql(layout: ViewLayout, log: str) -> str:
     """A row for each source that has entries, with the fields of `Logged`."""
     return (
         "SELECT source, count(nullif(weight, 0)), sum(weight), min(weight), "
-        f"sum(weight::HUGEINT * {_entry_hash(layout)}) FROM {log} GROUP BY source"
+        f"sum(weight::HUGEINT * {_entry_hash(layout)}), min(weight) < 0 AND max(weight) > 0 "
+        f"FROM {log} GROUP BY source"
     )
 
 
@@ -196,5 +209,5 @@ def _row(entry: Entry) -> Entry:
     return entry[0], *entry[3:]
 
 
-def _has_repeats(entries: Sequence[Entry]) -> bool:
+def has_repeats(entries: Sequence[Entry]) -> bool:
     return len(set(entries)) < len(entries)

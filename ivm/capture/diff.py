@@ -42,12 +42,15 @@ class DiffCapture:
     def fill_log(self, con: DuckDBPyConnection) -> None:
         con.execute(f"INSERT INTO {self.layout.log} BY NAME {self._differences}")
 
-    def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
+    def before_emptying(self, con: DuckDBPyConnection, size: int) -> None:
         seen, log = self.layout.seen, self.layout.log
-        con.execute(f"INSERT INTO {seen} FROM {log} WHERE {self.layout.is_captured}; DELETE FROM {log}")
+        con.execute(f"INSERT INTO {seen} FROM {log} WHERE {self.layout.is_captured}")
         if row(con, f"SELECT count(*) FROM {seen}")[0] > 2 * size + _SLACK:
             con.execute(f"DELETE FROM {seen}")
             self._copy_tables(con)
+
+    def after_emptying(self, con: DuckDBPyConnection) -> None:
+        pass
 
     def _copy_tables(self, con: DuckDBPyConnection) -> None:
         for entries in self.layout.all_entries():

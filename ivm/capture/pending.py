@@ -1,39 +1,54 @@
 """What a snapshot holds beyond a view's stored state, and the record of progress that a refresh moves on."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import starmap
 
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import checks, views
 from ivm.capture.protocol import Capture
-from ivm.duck.connection import later_transaction_id, row
+from ivm.duck.connection import TRANSACTION_SQL, later_transaction_id, row
 from ivm.duck.plans import as_written
 from ivm.duck.repeated import again
+from ivm.duck.versions import stamped
 from ivm.quoting import literal
 from ivm.storage.layout import ViewLayout
 
 #: A log of up to this many entries is looked through here. DuckDB sums up a longer one.
 _FEW_ENTRIES = 2000
+_ADVANCE = """
+    SET epoch = $1::VARCHAR::BIGINT, last_refresh = $2::VARCHAR::TIMESTAMP,
+        checksum = checksum + $3::VARCHAR::HUGEINT, size = $4::VARCHAR::BIGINT,
+        fence = $5::VARCHAR::UBIGINT, update_fence = $6::VARCHAR::UBIGINT"""
 
 
 class Pending:
     """Good while the transaction that it was read in is open. `log` is the relation of its entries.
 
     A long log that is more than `large` times the sources' rows is only counted, and asks for a recount.
+    The stamp covers what is `watched`. Under the stamp `counted`, a refresh has counted the tables.
     """
 
-    def __init__(self, con: DuckDBPyConnection, capture: Capture, log: str, large: float) -> None:
+    def __init__(
+        self,
+        con: DuckDBPyConnection,
+        capture: Capture,
+        log: str,
+        large: float,
+        watched: Sequence[str] = (),
+        counted: str | None = None,
+    ) -> None:
         self._con, self._capture, self.log, layout = con, capture, log, capture.layout
-        run = as_written if capture.is_live or log == layout.log else again
-        rows = run(con, checks.progress_sql(layout, log, _FEW_ENTRIES + 1)).fetchall()
-        #: An epoch names one stored state.
-        self.epoch, delete, update, self._size, self._is_stale = rows[0][:5]
-        self._fences = checks.Fences(delete, update)
-        entries = [each[5:] for each in rows if each[5] is not None]
+        query = partial(checks.progress_sql, layout, log, _FEW_ENTRIES + 1)
+        is_plain = capture.is_live or log == layout.log
+        rows = stamped(con, query, watched, temp=False) if is_plain else again(con, query("NULL")).fetchall()
+        #: An epoch names one stored state. `duck/versions.py` says what a stamp is.
+        self.stamp, self.epoch, delete, update, self._size, self._is_stale = rows[0][:6]
+        self._fences, self.counted = checks.Fences(delete, update), counted
+        entries = [each[6:] for each in rows if each[6] is not None]
         is_short = len(entries) <= _FEW_ENTRIES
         self.entries = len(entries) if is_short else self._count([log])
         self._is_large = not is_short and self.entries > large * max(self.size, 1)
@@ -47,6 +62,8 @@ class Pending:
         #: For each source, whether it has changes, and whether any of them is a delete.
         self.changed = tuple(at in sources for at in range(len(layout.sources)))
         self.shrunk = tuple(at in sources and sources[at].least_weight < 0 for at in range(len(self.changed)))
+        #: For each source of which no row both comes and goes, its number of entries.
+        self.netted = {at: each.changes for at, each in sources.items() if not each.may_cancel}
 
         own = [each for each in logged if each.source not in layout.lower]
         self._rows = self._size + sum(each.growth for each in own)
@@ -55,8 +72,9 @@ class Pending:
         self._has_updates = any(each[2] and each[2] > checks.UPDATED for each in entries)
         if is_short:
             entries = [each for each in entries if each[0] not in layout.lower]
-            is_miscounted = bool(entries) and self._rows != self._count(map(layout.table, layout.captured))
-            self._needs_checksum = is_miscounted or checks.needs_checksum(entries, self._fences)
+            self._needs_checksum = self._is_miscounted(entries) or checks.needs_checksum(
+                entries, self._fences
+            )
         else:
             summary = f"SELECT needs_checksum FROM ({checks.summary_sql(layout, log)})"
             self._needs_checksum = self._is_large or again(con, summary).fetchall()[0][0]
@@ -89,25 +107,34 @@ class Pending:
         epoch = max(int(self.epoch) + 1, time.time_ns())
         if self.needs_recount:
             # After a large batch the checksum is left wrong. If it is ever asked for, that costs a recount.
-            counted = f"SELECT 0, ({checks.count_sql(list(map(layout.table, layout.captured)))})"
-            checksum, size = row(con, counted if self._is_large else checks.table_checksum_sql(layout))
+            checksum, size = (
+                (0, self._count_captured()) if self._is_large else row(con, checks.table_checksum_sql(layout))
+            )
             con.execute(f"UPDATE {layout.progress} SET is_stale = false, checksum = {checksum}")
             views.catch_up(con, layout)
+        values = epoch, _now(), 0 if self.needs_recount else self._checksum, size, *self._next_fences()
+        self._capture.before_emptying(con, size)
         as_written(
-            con,
-            f"UPDATE {layout.progress} SET epoch = $1::VARCHAR::BIGINT, "
-            "last_refresh = $2::VARCHAR::TIMESTAMP, checksum = checksum + $3::VARCHAR::HUGEINT, "
-            "size = $4::VARCHAR::BIGINT, fence = $5::VARCHAR::UBIGINT, update_fence = $6::VARCHAR::UBIGINT",
-            *(epoch, _now(), 0 if self.needs_recount else self._checksum, size, *self._next_fences()),
+            con, f"WITH emptied AS (DELETE FROM {layout.log}) UPDATE {layout.progress} {_ADVANCE}", *values
         )
-        self._capture.empty_log(con, size)
+        self._capture.after_emptying(con)
         return epoch
+
+    def _is_miscounted(self, entries: list[checks.Entry]) -> bool:
+        """While the catalog stays as it is, only an entry that is there twice can put the count out."""
+        if not entries or (self.stamp and self.stamp == self.counted and not checks.has_repeats(entries)):
+            return False
+        self.counted = self.stamp
+        return bool(self._rows != self._count_captured())
 
     def _next_fences(self) -> checks.Fences:
         if not self._has_deletes and not self._needs_checksum:
             return self._fences
         now = later_transaction_id(self._con)  # this transaction had its own before its snapshot
         return checks.Fences(now if self._has_updates or self._needs_checksum else self._fences.delete, now)
+
+    def _count_captured(self) -> int:
+        return self._count(map(self._capture.layout.table, self._capture.layout.captured))
 
     def _count(self, tables: Iterable[str]) -> int:
         listed = list(tables)
@@ -125,6 +152,22 @@ def start_progress(con: DuckDBPyConnection, layout: ViewLayout, is_stale: bool) 
     if layout.lower:
         con.execute(f"CREATE TABLE {layout.below} AS {views.epochs_sql(layout)}")
     return epoch
+
+
+def look(
+    con: DuckDBPyConnection, layout: ViewLayout, watched: Sequence[str]
+) -> tuple[str | None, int, int | None]:
+    """A stamp, the transaction's id, and the epoch if the triggers have logged nothing that it lacks."""
+
+    def query(stamp: str, transaction: str) -> str:
+        return (
+            f"SELECT {stamp}, {transaction}::UBIGINT, "
+            "CASE WHEN NOT is_stale AND source IS NULL THEN epoch END "
+            f"FROM {layout.progress} POSITIONAL JOIN (SELECT source FROM {layout.logged} LIMIT 1)"
+        )
+
+    [(stamp, transaction, epoch)] = stamped(con, query, watched, TRANSACTION_SQL, temp=True)
+    return stamp, transaction, epoch
 
 
 def backlog(con: DuckDBPyConnection, capture: Capture) -> tuple[int, int]:

@@ -34,5 +34,8 @@ class Capture(Protocol):
     def fill_log(self, con: DuckDBPyConnection) -> None:
         """Before a refresh: make the log hold what is pending."""
 
-    def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
-        """After a refresh, which has left the tables with `size` rows."""
+    def before_emptying(self, con: DuckDBPyConnection, size: int) -> None:
+        """A refresh has taken in the log, which leaves the tables with `size` rows."""
+
+    def after_emptying(self, con: DuckDBPyConnection) -> None:
+        """It has emptied the log."""

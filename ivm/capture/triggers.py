@@ -35,21 +35,20 @@ class TriggerCapture:
         # An older transaction would also share out a pool's entries without this view.
         pools = [Name(layout.database, SCHEMA, pool.own_name("log")) for pool in layout.pools.values()]
         shut_out_older_transactions(con, [*(layout.names[index] for index in layout.captured), *pools])
-        for index in self.layout.captured:
-            if index not in self.layout.pools:
-                create(con, self.layout, index)
-        self._cancel_pooled(con)
+        for index in layout.captured:
+            if index not in layout.pools:
+                create(con, layout, index)
+        self.after_emptying(con)
         # Others may have committed since this snapshot, unlogged. An entry with mark 0 asks for a checksum.
-        con.execute(f"INSERT INTO {self.layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
+        con.execute(f"INSERT INTO {layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
 
     def fill_log(self, con: DuckDBPyConnection) -> None:
         pass
 
-    def empty_log(self, con: DuckDBPyConnection, size: int) -> None:
-        as_written(con, f"DELETE FROM {self.layout.log}")
-        self._cancel_pooled(con)
+    def before_emptying(self, con: DuckDBPyConnection, size: int) -> None:
+        pass
 
-    def _cancel_pooled(self, con: DuckDBPyConnection) -> None:
+    def after_emptying(self, con: DuckDBPyConnection) -> None:
         """The state has what the pools hold now, which other views may yet need."""
         for index in self.layout.pools:
             opposite = self.layout.pool_entries(index, "-weight", "NULL::UBIGINT")

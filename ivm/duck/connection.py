@@ -65,7 +65,16 @@ def relation(con: DuckDBPyConnection, sql: str) -> DuckDBPyRelation:
 
 def setting_sql(name: str) -> str:
     """A setting's value, as text."""
-    return f"system.main.current_setting({literal(name)})::VARCHAR"
+    return f"{value_sql(name)}::VARCHAR"
+
+
+def value_sql(setting: str) -> str:
+    return f"system.main.current_setting({literal(setting)})"
+
+
+def holds(con: DuckDBPyConnection, condition: str) -> bool:
+    """Whether a condition that reads no table is true now."""
+    return bool(prepared(con, "SELECT $1::BOOLEAN", condition).fetchall()[0][0])
 
 
 def may_set_sql(name: str) -> str:

@@ -6,13 +6,13 @@ the optimizer off keeps its plan until the catalog changes, and takes a third of
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from duckdb import DuckDBPyConnection
 
-from ivm.duck.connection import may_set_sql, restoring
-from ivm.duck.repeated import again, call, known, parsed, prepared
+from ivm.duck.connection import holds, may_set_sql, restoring
+from ivm.duck.repeated import again, call, known, parsed
 from ivm.quoting import literal
 
 _MOST_PLANS = 2000
@@ -31,6 +31,13 @@ def as_written(con: DuckDBPyConnection, sql: str, *arguments: object) -> DuckDBP
     if runnable is sql:
         return con.execute(parsed(con, sql), texts or None)
     return con.execute(runnable) if texts else again(con, runnable)
+
+
+def with_values(con: DuckDBPyConnection, query: Callable[..., str], *values: str) -> DuckDBPyConnection:
+    """The same for a query with places for some expressions, which are evaluated at each run."""
+    sql = query(*(f"${at + 1}" for at in range(len(values))))
+    runnable = kept(con, sql, *values)
+    return con.execute(query(*values)) if runnable is sql else again(con, runnable)
 
 
 def kept(con: DuckDBPyConnection, sql: str, *arguments: str) -> str:
@@ -78,13 +85,13 @@ def _keep(con: DuckDBPyConnection, sql: str) -> None:
 @contextmanager
 def _no_optimizer(con: DuckDBPyConnection) -> Iterator[None]:
     """For this connection only: a plain SET is global. If the settings are locked, it stays on."""
-    if not prepared(con, "SELECT $1::BOOLEAN", _MAY_TURN_OFF).fetchall()[0][0]:
+    if not holds(con, _MAY_TURN_OFF):
         yield
         return
 
     def restore() -> None:
         again(con, "RESET SESSION enable_optimizer")  # so that it follows the global setting again
-        if not again(con, f"SELECT {_IS_ON}").fetchall()[0][0]:
+        if not holds(con, _IS_ON):
             again(con, "SET SESSION enable_optimizer = true")
 
     with restoring(con, restore):

@@ -5,13 +5,14 @@ version is another than at PREPARE, and `current_query_id()` gets its value when
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import is_aborted, open_transaction
-from ivm.duck.plans import as_written, forget_plans, kept
+from ivm.duck.plans import forget_plans, with_values
 from ivm.duck.repeated import again, known, prepared
 from ivm.quoting import quote
 
@@ -61,17 +62,23 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
     return tuple(found[: 1 + len(values)])
 
 
-def stamped(con: DuckDBPyConnection, query: Callable[[str], str], values: Sequence[str]) -> list[Any]:
-    """The rows of a query that is fast with no optimizer, and has a place for an expression: its *stamp*.
+def stamped(
+    con: DuckDBPyConnection, query: Callable[..., str], watched: Sequence[str], *values: str, temp: bool
+) -> list[Any]:
+    """`with_values`, where the query's first place is for a *stamp*.
 
-    Two runs have one stamp only if its catalog, the temporary one and some expressions' values are the same.
+    Two runs have one stamp only if its catalog, the values of the `watched` expressions, and perhaps the
+    temporary catalog are the same. It is NULL if that cannot be told.
     """
-    parts = [f"typeof({_TEMPORARY})", *(f"${at + 1}::VARCHAR" for at in range(len(values)))]
-    if not known(con).has_macro:
-        return as_written(con, query("NULL")).fetchall()
-    sql = query(f"concat_ws(chr(0), system.main.current_query_id(), {', '.join(parts)})")
-    runnable = kept(con, sql, *values)
-    return (con.execute(sql, [""] * len(values)) if runnable is sql else again(con, runnable)).fetchall()
+    if temp and not known(con).has_macro:
+        return with_values(con, partial(query, "NULL"), *values).fetchall()
+    bound = "system.main.current_query_id()" + f" || typeof({_TEMPORARY})" * temp
+    if not watched:
+        return with_values(con, partial(query, f"({bound})::VARCHAR"), *values).fetchall()
+    joined = f"system.main.concat_ws('\x1f', {', '.join(watched)})"  # each argument takes time to bind
+    return with_values(
+        con, lambda text, *rest: query(f"{bound} || ' ' || {text}::VARCHAR", *rest), joined, *values
+    ).fetchall()
 
 
 def remembered(con: DuckDBPyConnection, sql: str, database: str) -> list[Any]:

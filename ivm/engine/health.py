@@ -53,6 +53,7 @@ class HealthCheck:
         #: By a record's key: the version of its catalog when it passed, and of that with the temporary one.
         self._passed: dict[tuple[str, str], tuple[int, Record]] = {}
         self._visible: dict[tuple[str, str], tuple[int, Sequence[Record]]] = {}
+        self._stamps: dict[tuple[str, str], tuple[str, Record]] = {}
 
     def of(self, record: Record) -> Health:
         version, *_ = self._version((record.name.database,), [record])
@@ -63,8 +64,13 @@ class HealthCheck:
             self._passed[record.key] = version, record
         return health
 
-    def is_healthy(self, record: Record) -> bool:
-        return self.of(record) is Health.HEALTHY
+    def is_healthy(self, record: Record, stamp: str | None = None) -> bool:
+        """`stamp` is that of a statement in the open transaction, and covers the view's settings."""
+        if stamp and self._stamps.get(record.key) == (stamp, record):
+            return True
+        if (is_healthy := self.of(record) is Health.HEALTHY) and stamp:
+            self._stamps[record.key] = stamp, record
+        return is_healthy
 
     def glance(self, stack: Sequence[Record]) -> Glance | None:
         """One small statement for a view, which comes last, and those below it. None if in doubt."""
@@ -80,8 +86,9 @@ class HealthCheck:
 
     def forget(self, kept: set[tuple[str, str]]) -> None:
         """Let go of all views but those with these keys."""
-        self._passed = {key: value for key, value in self._passed.items() if key in kept}
-        self._visible = {key: value for key, value in self._visible.items() if key in kept}
+        for known in (self._passed, self._visible, self._stamps):
+            for key in known.keys() - kept:
+                del known[key]
 
     def _version(self, databases: tuple[str, ...], records: Sequence[Record], *texts: str) -> tuple[Any, ...]:
         """With the values of `texts`. The version is None under other settings than those of the views."""

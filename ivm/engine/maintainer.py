@@ -1,7 +1,7 @@
 """One view in this process: its plan, its strategy, and the lock around that."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,8 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
 from ivm.capture.pending import Pending
+from ivm.duck.connection import value_sql
+from ivm.duck.names import SCOPE_ITEMS
 from ivm.errors import Error
 from ivm.planner.plan import Plan
 from ivm.storage.catalog import Record
@@ -33,10 +35,13 @@ class Maintainer:
         self.record = record
         self.plan = plan
         self.capture = capture_of(record)
+        self._is_logged = self.capture.is_live and not record.layout.lower
         #: Whether a read has taken in changes that are not stored yet.
         self.has_unstored_changes = False
         #: Whether a read has found the log short since a writer last asked.
         self.log_was_short = False
+        self._settings = tuple(map(value_sql, record.settings))
+        self._counted: str | None = None
         self._strategy = choose_strategy(plan, record.layout, options, cluster)
         self._lock = threading.RLock()
 
@@ -55,18 +60,22 @@ class Maintainer:
             self._lock.release()
 
     def pending(self, con: DuckDBPyConnection, log: str | None = None) -> Pending:
-        return Pending(con, self.capture, log or self.capture.pending_sql, self._strategy.large_batch)
+        log = log or self.capture.pending_sql
+        return Pending(con, self.capture, log, self._strategy.large_batch, self._settings, self._counted)
 
-    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str] = ()) -> Quick | None:
+    def read_quickly(self, con: DuckDBPyConnection, is_stamped: bool = False) -> Quick | None:
+        """The stamp covers all that the view's health and the meaning of its name rest on."""
         with self.strategy() as strategy:
-            is_logged = self.capture.is_live and not self.record.layout.lower
-            if not is_logged or (found := strategy.read_quickly(con, watched)) is None:
-                return None
-            self.has_unstored_changes, self.log_was_short = found.entries > 0, True
+            watched = (*SCOPE_ITEMS, *self._settings) if is_stamped else ()
+            found = strategy.read_quickly(con, watched) if self._is_logged else None
+            if found and found.reading:
+                self.has_unstored_changes, self.log_was_short = found.entries > 0, True
             return found
 
-    def stored_all(self) -> None:
-        self.has_unstored_changes = False
+    def stored(self, pending: Pending, epoch: int) -> None:
+        """A refresh has been committed."""
+        self.has_unstored_changes, self._counted = False, pending.counted
+        self._strategy.committed(epoch)
 
     def close(self) -> None:
         with self.strategy() as strategy:

@@ -7,8 +7,7 @@ import duckdb
 
 from ivm.capture import capture_of
 from ivm.capture.pending import is_mismatched
-from ivm.duck.connection import BAD_VALUE, is_aborted, setting_sql, snapshot, transaction_id
-from ivm.duck.names import SCOPE_ITEMS
+from ivm.duck.connection import BAD_VALUE, is_aborted, snapshot, transaction_id
 from ivm.duck.tokens import Path
 from ivm.engine.drafts import draft_again
 from ivm.engine.health import Health
@@ -34,15 +33,15 @@ def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[P
     if (maintainer := session.engine.maintainers.get(record.key)) is None:
         return None
     found = _from_short_log(session, maintainer)
-    if found and found.stamp and session.stamps.get(path) == (found.stamp, record):
+    transaction = found and found.transaction
+    if not (found and found.stamp and session.stamps.get(path) == (found.stamp, record)):
+        glance = session.health.glance([*session.directory.below(record), record])
+        if glance is None or not glance.scope.tries_first(path, record.name):
+            return None
+        session.stamps[path], transaction = (found and found.stamp, record), glance.transaction
+    if found and found.reading:
         return maintainer.plan, found.reading
-    glance = session.health.glance([*session.directory.below(record), record])
-    if glance is None or not glance.scope.tries_first(path, record.name):
-        return None
-    if found:
-        session.stamps[path] = found.stamp, record
-        return maintainer.plan, found.reading
-    in_transaction = transaction_id(session.con) == glance.transaction
+    in_transaction = transaction_id(session.con) == transaction if transaction else session.in_transaction()
     if session.can_write(record) and not in_transaction and (may_move or not moves(session, record)):
         with suppress(Busy, NeedsRepair, duckdb.TransactionException, *BAD_VALUE):
             return maintainer.plan, session.refresh(record)
@@ -59,7 +58,7 @@ def read(session: Session, record: Record) -> Reading | None:
     in_transaction, below = session.in_transaction(), session.directory.below(current)
     with suppress(Busy, NeedsRepair, *BAD_VALUE):
         if session.can_write(current) and not in_transaction:
-            if found := _from_short_log(session, maintainer):
+            if (found := _from_short_log(session, maintainer)) and found.reading:
                 return found.reading if session.health.is_healthy(current) else None
             with suppress(duckdb.TransactionException):
                 return session.refresh(current)
@@ -105,16 +104,18 @@ def _is_stored(session: Session, record: Record) -> bool:
 
 def _from_short_log(session: Session, maintainer: Maintainer) -> Quick | None:
     """None where subscribers need a refresh, and where an error could abort a transaction."""
-    if maintainer.plan.ring is None or (maintainer.plan.may_fail and session.in_transaction()):
+    plan, record = maintainer.plan, maintainer.record
+    if plan.moves or (plan.ring and plan.may_fail and session.in_transaction()):
         return None
     try:
-        found = maintainer.read_quickly(
-            session.con, [*SCOPE_ITEMS, *map(setting_sql, maintainer.record.settings)]
-        )
-        if found and any(
-            each.heard != found.reading for each in session.engine.audiences(maintainer.record.name)
+        found = maintainer.read_quickly(session.con, is_stamped=True)
+        audiences = session.engine.audiences(record.name)
+        if (
+            found
+            and found.reading
+            and any(not plan.ring or each.heard != found.reading for each in audiences)
         ):
-            return None if session.in_transaction() or not session.tell_quickly(maintainer.record) else found
+            return None if session.in_transaction() or not session.tell_quickly(record) else found
         return found
     except (Busy, duckdb.Error) as error:
         if isinstance(error, duckdb.InterruptException) or is_aborted(session.con):

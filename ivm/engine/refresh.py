@@ -76,7 +76,8 @@ def tell_quickly(
 ) -> bool:
     """Give listeners a counter's value without storing it. False if that takes a refresh after all."""
     with maintainer.strategy(), suppress(*GONE, *BAD_VALUE):
-        if (found := maintainer.read_quickly(con)) and health.is_healthy(maintainer.record):
+        found = maintainer.read_quickly(con) if maintainer.plan.ring else None
+        if found and found.reading and health.is_healthy(maintainer.record):
             for audience in audiences:
                 if audience.heard != found.reading:
                     _tell(
@@ -108,10 +109,12 @@ def _run(
     after_commit: list[Callable[[], None]],
 ) -> Reading:
     maintainer, record = step.maintainer, step.maintainer.record
-    if not health.is_healthy(record):
+    if not maintainer.capture.is_live and not health.is_healthy(record):
         raise NeedsRepair
     maintainer.capture.fill_log(con)
     pending = maintainer.pending(con, record.layout.logged)
+    if not health.is_healthy(record, pending.stamp):
+        raise NeedsRepair
     pending.needs_recount = step.has_failed or pending.needs_recount
     has_moved = pending.entries or pending.needs_recount or maintainer.plan.moves
     # After a failure nobody is handed changes, for the rows as they were may be what fails.
@@ -119,7 +122,7 @@ def _run(
     in_step = [each for each in step.audiences if each.epoch == pending.epoch and not step.has_failed]
     reading, changes = strategy.refresh(con, pending, wants_changes=bool(above or in_step))
     epoch = pending.consume() if has_moved else pending.epoch
-    after_commit += [maintainer.stored_all, partial(strategy.committed, epoch)]
+    after_commit.append(partial(maintainer.stored, pending, epoch))
 
     rows = (changes.before.query, changes.after.query) if changes else ()
     for upper in above:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple, NewType
 
 from ivm.quoting import quote
@@ -15,6 +16,8 @@ SEQ = "_ivm_seq"
 _REF = re.compile("\0(\\d+):([^\0]*)\0")
 _GAP = re.compile("\0gap (\\d+)\0")
 _PARAMETER = re.compile("\0parameter (\\d+)\0")
+#: Each refresh writes the same texts again.
+_remembered = lru_cache(4096)
 
 
 class Ref(NamedTuple):
@@ -28,8 +31,9 @@ class Ref(NamedTuple):
         return Sql(f"\0{self.role}:{self.column}\0")
 
 
-def refs(sql: str) -> list[Ref]:
-    return [Ref(int(role), column) for role, column in _REF.findall(sql)]
+@_remembered
+def refs(sql: str) -> tuple[Ref, ...]:
+    return tuple(Ref(int(role), column) for role, column in _REF.findall(sql))
 
 
 def roles(sql: str) -> set[int]:
@@ -40,6 +44,7 @@ def is_ref(sql: str) -> bool:
     return bool(_REF.fullmatch(sql))
 
 
+@_remembered
 def is_equality(sql: str) -> bool:
     """Whether a condition is `=` between two bare columns."""
     return bool(re.fullmatch(r"\(*x = x\)*", _REF.sub("x", sql)))
@@ -49,6 +54,7 @@ def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
     return Sql(_REF.sub(lambda match: replacement(Ref(int(match[1]), match[2])), sql))
 
 
+@_remembered
 def as_role(sql: str, role: int) -> Sql:
     """An expression over one input, moved to another."""
     return substitute(sql, lambda ref: Ref(role, ref.column).sql)
@@ -71,6 +77,7 @@ def alias(role: int) -> str:
     return f"_ivm_t{role}"
 
 
+@_remembered
 def spell(sql: str, first: str = alias(0)) -> str:
     """An expression as DuckDB reads it, where role 0 is called `first`."""
     return substitute(sql, lambda ref: f"{alias(ref.role) if ref.role else first}.{quote(ref.column)}")

@@ -6,6 +6,8 @@ of R is linked to, or that L has lost, are looked up again together with the new
 
 Δ = f(T + ΔL, R ⋉ (T + ΔL)) − T
 
+Where f is whether R has some row, an insert leaves alone the rows that have one, and a delete the others.
+
 >>> from tests.operators.example import show
 >>> show("SELECT k, k IN (SELECT k FROM u) FROM t", "UPDATE u SET k = 2", t=[(1, 5), (2, 6)], u=[(1, 7)])
 [(1, True), (2, False)] -> [(1, False), (2, True)]
@@ -39,6 +41,8 @@ class Lookup(Operator):
     #: The subqueries around it. It gives L a name that hides none of theirs.
     depth: int = 0
     moves: bool = False
+    #: The roles that only one column reads, and that column, which more rows can only turn true.
+    witnessed: tuple[tuple[int, str], ...] = ()
 
     is_stored = True
 
@@ -86,7 +90,10 @@ class Lookup(Operator):
             )
         for role in sorted(changes.keys() - {0}):
             equality = self._equalities(role).get(delta.indexed or "")
-            condition = by_index(spell(equality, own), self._link(role)) if equality else self._link(role)
+            condition = self._link(role)
+            if (name := dict(self.witnessed).get(role)) in self.columns:
+                condition += f" AND {own}.{name} = ({alias(role)}.{WEIGHT} < 0)"
+            condition = by_index(spell(equality, own), condition) if equality else condition
             linked.append(f"{stored} SEMI JOIN {changes[role]} AS {alias(role)} ON {condition}")
         if delta.indexed and linked[1:]:  # in one statement, they would share a scan and use no index
             linked = [f"FROM {delta.few(each)}" for each in linked]

@@ -1,6 +1,7 @@
 """What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
 from ivm.duck.gates import any_row, gated, small
@@ -78,6 +79,8 @@ class Inputs(NamedTuple):
     changed: tuple[bool, ...] | None = None
     #: Whether each has any deletes, if known.
     shrunk: tuple[bool, ...] | None = None
+    #: The number of changes of those sources whose changes are known not to cancel.
+    netted: Mapping[int, int] = MappingProxyType({})
 
     @classmethod
     def of(cls, layout: ViewLayout, log: str) -> "Inputs":

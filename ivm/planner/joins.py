@@ -68,7 +68,7 @@ def plan_join(context: Context, join: exp.Join, sides: list[Block], conditions: 
 def _marked(context: Context, kind: str, left: Operator, right: Operator, condition: Sql) -> Lookup:
     exists = Sql(f"EXISTS (SELECT 1 FROM {gap(1)} AS {alias(1)} WHERE {condition})")
     parts = tuple(left.columns), ((MATCHED, exists),), ((condition,),), (frozenset[str](),)
-    return context.placed(Lookup((left, right), kind, *parts))
+    return context.placed(Lookup((left, right), kind, *parts, witnessed=((1, MATCHED),)))
 
 
 def _filtered(marked: Lookup, outputs: tuple[Sql, ...], is_matched: bool) -> Select:

@@ -207,6 +207,7 @@ def _lookup(context: Context, left: Operator, calls: list[exp.Expr], given: list
     """A subquery's correlated part becomes text. What is uncorrelated below that is kept as an input."""
     inputs, links, needs = [left], [], []
     items: list[tuple[str, Sql]] = []
+    witnessed: list[tuple[int, str]] = []
 
     def opened(operator: Operator, columns: set[str], link: list[Sql], arguments: list[str]) -> Operator:
         if _can_change(operator) and not has_parameter(operator.rows(context.names.quoted_tables)):
@@ -222,12 +223,14 @@ def _lookup(context: Context, left: Operator, calls: list[exp.Expr], given: list
     subqueries = [context.subqueries[int(call_name(each).removeprefix(_CALL))] for each in calls]
     for subquery, names in zip(subqueries, given, strict=True):
         arguments: list[str] = [Ref(0, name).sql for name in names]
-        rows = opened(subquery.relation, set(subquery.columns), [], arguments)
+        first, rows = len(inputs), opened(subquery.relation, set(subquery.columns), [], arguments)
+        if subquery.form == _EXISTS and all(part.is_monotone for part in walk(rows)):
+            witnessed += [(role, f"x{len(items)}") for role in range(first, len(inputs))]
         text = subquery.form.replace("{}", rows.rows(list(map(gap, range(len(inputs))))))
         items.append((f"x{len(items)}", with_arguments(text, arguments)))
     kind, moves = subqueries[0].kind, any(subquery.moves for subquery in subqueries)
     parts = tuple(left.columns), tuple(items), tuple(links), tuple(needs)
-    return context.placed(Lookup(tuple(inputs), kind, *parts, moves=moves))
+    return context.placed(Lookup(tuple(inputs), kind, *parts, moves=moves, witnessed=tuple(witnessed)))
 
 
 def _ties(operator: Operator) -> list[list[Sql]]:

@@ -28,19 +28,24 @@ class Reading(NamedTuple):
     query: str
     #: Its value, if that is a bare count. It may be too large for the query's BIGINT.
     number: int | None = None
-    #: Whether the query reads so few stored rows that it needs no optimizer.
-    is_small: bool = False
+    #: A bound on the stored rows that the query reads, if it reads nothing else.
+    size: float = math.inf
+    #: An epoch at which those rows were as they are, if that is known.
+    epoch: int | None = None
 
     def rows(self, con: DuckDBPyConnection) -> Rows:
         return con.execute(self.query).fetchall() if self.number is None else [(self.number,)]
 
 
 class Quick(NamedTuple):
-    reading: Reading
+    #: None if the view needs a refresh.
+    reading: Reading | None
     #: Those of the log.
     entries: int
     #: That of the statement, for what the caller has `watched`: see `duck/versions.py`.
     stamp: str | None
+    #: The id of the statement's transaction, if it was asked for.
+    transaction: int | None = None
 
 
 class ViewChanges(NamedTuple):

@@ -1,5 +1,6 @@
 """Keeps a tree of operators. Each stage's changes are worked out, stored, and passed to the next."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -27,10 +28,10 @@ from ivm.strategies.by_sql import LARGE_BATCH
 from ivm.strategies.counter.live import LiveCounter
 from ivm.strategies.counter.strategy import constants
 from ivm.strategies.options import OTHER_ALGORITHMS, Options
-from ivm.strategies.protocol import Reading, Strategy, ViewChanges
+from ivm.strategies.protocol import Quick, Reading, Strategy, ViewChanges
 from ivm.strategies.steps.delta import Steps, is_sized
 from ivm.strategies.steps.scratch import Scratch
-from ivm.strategies.steps.tables import Tables
+from ivm.strategies.steps.tables import ViewTables
 
 if TYPE_CHECKING:
     from ivm.strategies.search.live import LiveSearch
@@ -47,7 +48,7 @@ class StagedStrategy(Strategy):
         logged = Inputs.of(layout, layout.logged)
         self._logs, self._rows = logged.changes, (*logged.rows, *self._tables)
         self.large_batch, self._budget = LARGE_BATCH, Budget(is_spent=plan.algorithm not in _WITH_DELTA)
-        self._known = Tables(
+        self._known = ViewTables(
             layout, {t: stage.operator.key for t, stage in zip(self._tables, self._stages, strict=True)}
         )
         self._is_sized = [is_sized(stage.operator) for stage in self._stages]
@@ -72,6 +73,9 @@ class StagedStrategy(Strategy):
             self._known.empty(con, table)
             con.execute(f"INSERT INTO {table} FROM {self._whole(con, number)}")
         return f"FROM {self._whole(con, len(self._stages) - 1)}"
+
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick:
+        return self._known.read_quickly(con, self._stored, watched)
 
     def installed(self, con: DuckDBPyConnection) -> None:
         self._known.index(con)
@@ -128,7 +132,7 @@ class StagedStrategy(Strategy):
         changed, shrunk, changes = list(pending.changed), list(pending.shrunk), list(self._logs)
         scratch = Scratch(con, self._known.sizes)
         for number, (table, (operator, columns)) in enumerate(zip(self._tables, self._stages, strict=True)):
-            inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk))
+            inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk), pending.netted)
             inexact = [column.name for column in columns if not column.exact]
             delta = Steps(scratch, inputs, table, inexact, self._known.indexed.get(table))
             scratch.is_sized = self._is_sized[number]
@@ -136,7 +140,7 @@ class StagedStrategy(Strategy):
             own = self._changes(number, delta, pending)
             scratch.is_sized = True
             changed.append(not delta.is_empty(own))
-            shrunk.append(changed[-1] and delta.store(operator, own) > 0)
+            shrunk.append(changed[-1] and delta.store(operator, own))
             changes.append(own)
         if wants_changes and changed[-1]:
             return ViewChanges(self._side(own, "-"), self._side(own, "+"), scratch.clear)

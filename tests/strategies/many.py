@@ -33,8 +33,9 @@ def as_if_warm(monkeypatch):
         known(con).tried.add(sql)
         return kept(con, sql, *arguments)
 
-    def by_insert(self, select, like=None, owner="", first=""):
-        return table(self, select, like or f"SELECT * FROM ({select}) /* {owner} */", owner, first)
+    def by_insert(self, *selects, like=None, owner="", first=""):
+        like = like or f"SELECT * FROM ({selects[0]}) /* {owner} {hash(selects)} */"
+        return table(self, *selects, like=like, first=first)
 
     monkeypatch.setattr(plans, "kept", kept_at_once)
     monkeypatch.setattr(scratch.Scratch, "table", by_insert)

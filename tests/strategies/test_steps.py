@@ -43,12 +43,11 @@ def test_a_join_stops_where_it_finds_no_row(db):
     assert_exact(db, "v", SALES)
 
 
-def test_over_small_tables_a_refresh_soon_plans_nothing_but_their_count(db):
+def test_over_small_tables_a_refresh_soon_plans_nothing(db):
     db.create_view("v", SALES)
     for number in range(6):
         texts = refreshed(db, f"INSERT INTO sale VALUES ({9000 + number}, 3, 1)")
-    planned = [text for text in texts if not text.startswith(("EXECUTE", "BEGIN", "COMMIT"))]
-    assert len(planned) == 1 and planned[0].startswith("SELECT sum(n)")
+    assert not [text for text in texts if not text.startswith(("EXECUTE", "BEGIN", "COMMIT"))]
     assert (
         recount(db._session.background.con, "SELECT sum(estimated_size) FROM duckdb_tables() WHERE temporary")
         == 0

@@ -67,7 +67,7 @@ class ShortLogReader:
         if self._sides is None:
             rows, end = again(con, self._sql("NULL")).fetchall(), _HEADER + 4
         else:
-            rows = stamped(con, self._sql, watched)
+            rows = stamped(con, self._sql, watched, temp=bool(watched))
             end = len(rows[0])
         stamp, epoch, *fences = rows[0][:_HEADER]
         log = [row[_HEADER:end] for row in rows if row[_HEADER] is not None]

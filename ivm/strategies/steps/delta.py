@@ -3,18 +3,20 @@
 from collections.abc import Callable, Collection, Sequence
 
 from ivm.duck.lookups import by_index
-from ivm.operators.bags import inserted, listed, netted, same
+from ivm.operators.bags import add_to_row, inserted, listed, matching, netted, same, weighted
 from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT, spelling
 from ivm.operators.protocol import Delta, Inputs, Operator, Term, walk
 from ivm.operators.scan import Scan
 from ivm.operators.search import Searched
 from ivm.operators.select import Select
+from ivm.operators.sums import Sums
 from ivm.operators.values import Values
 from ivm.quoting import quote
+from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import NeedsRecount
 from ivm.strategies.steps.joins import join_in_steps
-from ivm.strategies.steps.scratch import SMALL, Scratch
+from ivm.strategies.steps.scratch import FEW_PAIRS, SMALL, Scratch
 
 
 class Steps(Delta):
@@ -27,21 +29,29 @@ class Steps(Delta):
         self.scratch, self.indexed = scratch, indexed
         #: Whether anything needs the operator's changes, once they are stored.
         self.is_read = True
+        #: The table of its changes and whether it may have lost rows, if its rule has stored them itself.
+        self._written: tuple[str, bool] | None = None
 
     def of(self, operator: Operator) -> str:
-        if isinstance(operator, Scan) and self.inputs.changes[operator.source] in self.scratch.counts:
-            return self.inputs.changes[operator.source]  # those of an earlier stage, which are netted
-        return super().of(operator)
+        if not isinstance(operator, Scan):
+            return super().of(operator)
+        changes, counts = self.inputs.changes[operator.source], self.scratch.counts
+        if count := self.inputs.netted.get(operator.source):
+            changes = f"({weighted(changes, operator.columns, f'CAST({WEIGHT} AS HUGEINT)')})"
+            counts[changes] = count
+        return changes if changes in counts else super().of(operator)  # an earlier stage's are netted too
 
     def share(self, select: str, materialized: bool = True) -> str:
-        return self.few(select) if materialized else f"({select})"
+        return self.few(select)
 
     def few(self, select: str, like: str | None = None) -> str:
-        is_table = select.removeprefix("FROM ") in self.scratch.counts
-        return select.removeprefix("FROM ") if is_table else self.scratch.table(select, like, self.stored)
+        rows = select.removeprefix("FROM ")
+        return (
+            rows if rows in self.scratch.counts else self.scratch.table(select, like=like, owner=self.stored)
+        )
 
     def unchanged(self, operator: Operator) -> str:
-        return self.scratch.table(None, like=f"FROM {super().unchanged(operator)}")
+        return self.scratch.table(like=f"FROM {super().unchanged(operator)}")
 
     def is_empty(self, changes: str) -> bool:
         return self.scratch.counts.get(changes) == 0
@@ -62,19 +72,34 @@ class Steps(Delta):
         return by_index(f"{stored}.{name} = {other}.{name}", condition)
 
     def replace(self, operator: Operator, changes: str, new: Callable[[str], str]) -> str:
-        """Where each key has one row, it is quicker to take that out and put another in."""
-        if self.is_read or not operator.is_unique:
+        """Where each key has one row, it is quicker to take that out and put another in.
+
+        But a maximum mostly stays as it is, and the operators above are better told so.
+        """
+        is_sums = isinstance(operator, Sums)
+        if not operator.is_unique or (self.is_read and not is_sums):
             return super().replace(operator, changes, new)
-        stored, found = self.stored, self.finding(changes, operator.key, "_ivm_r", "_ivm_d")
-        rows = (
-            f"WHERE rowid IN (SELECT rowid FROM {stored} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {found})"
+        if isinstance(operator, Sums) and not self.is_read and self._add_in_place(operator, changes):
+            return ""
+        old = self._take_out(operator, changes)
+        if not self.is_read:
+            self._insert(f"FROM {new(old)}")
+            return ""
+        columns = operator.columns
+        own = self.scratch.table(
+            f"{weighted('_ivm_new', columns, '1')} UNION ALL {weighted(old, columns, '-1')}",
+            like=self._like_changes,
+            first=f"WITH _ivm_new AS (INSERT INTO {self.stored} FROM {new(old)} RETURNING *) ",
         )
-        if self.scratch.sizes[stored] > SMALL:
-            rows = f"AS _ivm_r USING {changes} AS _ivm_d WHERE {found}"
-        first = f"WITH _ivm_old AS (DELETE FROM {stored} {rows} RETURNING *) "
-        old = self.scratch.table("FROM _ivm_old", like=f"FROM {stored} WHERE false", first=first)
-        self._insert(f"FROM {new(old)}")
-        return ""
+        self.scratch.sizes[self.stored] += self.scratch.counts[own] - self.scratch.counts[old]
+        self._written = own, not self.is_empty(old)
+        return own
+
+    def add(self, sums: Sums, added: str) -> None:
+        """Add sums by group to the stored ones."""
+        if not self._add_in_place(sums, added):
+            self.scratch.run(joins.add(sums, self, added))
+            self.scratch.sizes[self.stored] += self.scratch.counts[added]
 
     def joined(self, select: Operator, changing: list[int]) -> list[Term] | None:
         assert isinstance(select, Select)
@@ -84,11 +109,15 @@ class Steps(Delta):
 
     def net(self, operator: Operator, changes: str | None) -> str:
         """A table of the stored operator's changes, each row once."""
-        select = netted(changes, operator.columns, self.inexact) if changes else None
-        return self.scratch.table(select, like=f"SELECT *, 0::HUGEINT AS {WEIGHT} FROM {self.stored}")
+        if self._written:
+            return self._written[0]
+        selects = [netted(changes, operator.columns, self.inexact)] if changes else []
+        return self.scratch.table(*selects, like=self._like_changes)
 
-    def store(self, operator: Operator, changes: str) -> int:
-        """Add net changes to the stored rows. Returns the number that they have lost."""
+    def store(self, operator: Operator, changes: str) -> bool:
+        """Add net changes to the stored rows. Returns whether they may have lost any."""
+        if self._written:
+            return self._written[1]
         columns, run = operator.columns, self.scratch.run
         [(lost, greatest)] = run(f"SELECT -sum(least({WEIGHT}, 0)), max({WEIGHT}) FROM {changes}")
         if lost and run(self._deletion(operator, changes)) != [(lost,)]:
@@ -96,7 +125,36 @@ class Steps(Delta):
         if greatest > 0:
             once = f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
             self._insert(once if greatest == 1 else inserted(changes, columns))
-        return int(lost)
+        return bool(lost)
+
+    @property
+    def _like_changes(self) -> str:
+        return f"SELECT *, 0::HUGEINT AS {WEIGHT} FROM {self.stored}"
+
+    def _add_in_place(self, sums: Sums, added: str) -> bool:
+        """Mostly by one UPDATE, if there are so few groups that it can try all pairs."""
+        stored, keys, scratch = self.stored, sums.key_names, self.scratch
+        if keys and scratch.sizes[stored] * scratch.counts[added] > FEW_PAIRS:
+            return False
+        is_live, is_same = sums.is_live(sums.measures, ""), same(keys, "_ivm_s", "_ivm_d")
+        update = add_to_row(stored, added, sums.measures)
+        found = scratch.run(f"{update} WHERE {is_same} RETURNING {is_live}" if keys else update)
+        if keys and len(found) < scratch.counts[added]:
+            self._insert(f"FROM {matching(added, stored, keys, 'ANTI')}")
+        if keys and not all(is_kept for (is_kept,) in found):
+            scratch.run(f"DELETE FROM {stored} WHERE NOT ({is_live})")
+        return True
+
+    def _take_out(self, operator: Operator, changes: str) -> str:
+        """Move the stored rows that have the keys of some changes to a table."""
+        stored, found = self.stored, self.finding(changes, operator.key, "_ivm_r", "_ivm_d")
+        rows = (
+            f"WHERE rowid IN (SELECT rowid FROM {stored} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {found})"
+        )
+        if self.scratch.sizes[stored] > SMALL:
+            rows = f"AS _ivm_r USING {changes} AS _ivm_d WHERE {found}"
+        first = f"WITH _ivm_old AS (DELETE FROM {stored} {rows} RETURNING *) "
+        return self.scratch.table("FROM _ivm_old", like=f"FROM {stored} WHERE false", first=first)
 
     def _insert(self, select: str) -> None:
         [(count,)] = self.scratch.run(f"INSERT INTO {self.stored} {select}")

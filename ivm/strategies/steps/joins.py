@@ -4,6 +4,7 @@ Each term of the rule starts from one relation's changes. It takes in the other 
 there on the terms are alike, and go on as one. A term ends where it finds no row.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from ivm.operators.expressions import (
@@ -27,9 +28,8 @@ from ivm.strategies.steps.scratch import SMALL, Scratch
 class _Part(NamedTuple):
     """Some relations, joined."""
 
-    #: In the order in which they were.
-    joined: tuple[int, ...]
-    #: An item of FROM, with the columns that are still needed.
+    joined: frozenset[int]
+    #: An item of FROM: one relation's changes, or else the columns that are still needed, as `_carried`.
     rows: str
     #: The changed relations that are to be read as they were before.
     earlier: frozenset[int]
@@ -63,14 +63,13 @@ class _Join:
             if self._scratch.counts[kept] > SMALL:
                 raise _TooMany
             self._changes |= {role: kept} if self._scratch.counts[kept] else {}
-        parts = [self._start(role) for role in self._changes]
+        parts = [
+            _Part(frozenset([role]), rows, frozenset(other for other in self._changes if other < role))
+            for role, rows in self._changes.items()
+        ]
         while parts:
             first = min(parts, key=lambda part: len(part.joined))
-            alike = [
-                part
-                for part in parts
-                if set(part.joined) == set(first.joined) and part.earlier == first.earlier
-            ]
+            alike = [part for part in parts if (part.joined, part.earlier) == (first.joined, first.earlier)]
             parts = [part for part in parts if part not in alike]
             rows = (
                 f"({' UNION ALL '.join(f'FROM {part.rows}' for part in alike)})" if alike[1:] else first.rows
@@ -81,34 +80,31 @@ class _Join:
             parts += [] if self._delta.is_empty(step.rows) else [step]
         return None
 
-    def _start(self, role: int) -> _Part:
-        items = [f"{quote(ref.column)} AS {quote(_carried(ref))}" for ref in self._needed({role})]
-        rows = f"(SELECT {', '.join([*items, WEIGHT])} FROM {self._changes[role]})"
-        return _Part((role,), rows, frozenset(other for other in self._changes if other < role))
-
     def _step(self, part: _Part) -> _Part:
         """The new relation is read as role 0, and its rows are looked up among those so far."""
-        role = min(
-            set(range(len(self._relations))) - set(part.joined), key=lambda role: self._rank(part, role)
-        )
-        joined = {*part.joined, role}
+        role = min(set(range(len(self._relations))) - part.joined, key=partial(self._rank, part))
+        joined = part.joined | {role}
 
-        def local(sql: str) -> str:
-            return spell(
-                substitute(sql, lambda r: (Ref(0, r.column) if r.role == role else Ref(1, _carried(r))).sql)
-            )
+        def moved(ref: Ref) -> str:
+            column = ref.column if len(part.joined) == 1 else _carried(ref)
+            return (Ref(0, ref.column) if ref.role == role else Ref(1, column)).sql
 
-        items = [f"{local(ref.sql)} AS {quote(_carried(ref))}" for ref in self._needed(joined)]
-        link = local(" AND ".join(self._links(part, role)) or "true")
-        weights = {self._filtered(role, self._relations[role]): f"{alias(1)}.{WEIGHT}"}
+        items = [f"{ref.sql} AS {quote(_carried(ref))}" for ref in self._needed(joined)]
+        link = " AND ".join(self._links(part, role)) or "true"
+
+        def join(rows: str, weight: str) -> str:
+            tables = f"{rows} AS {alias(0)} JOIN {part.rows} AS {alias(1)}"
+            listed = spell(substitute(", ".join([*items, f"{weight} AS {WEIGHT}"]), moved))
+            return f"SELECT {listed} FROM {tables} ON {spell(substitute(link, moved))}"
+
+        rows, weight = self._relations[role], f"{alias(1)}.{WEIGHT}"
+        if sum(self._scratch.read_by(rows)) > SMALL:  # this is planned each time, and a subquery adds to that
+            selects = [f"{join(rows, weight)} WHERE {self._filter(role) or 'true'}"]
+        else:
+            selects = [join(self._filtered(role, rows), weight)]
         if role in part.earlier:
-            weights[self._changes[role]] = f"-{alias(0)}.{WEIGHT} * {alias(1)}.{WEIGHT}"
-        selects = [
-            f"SELECT {', '.join([*items, f'{weight} AS {WEIGHT}'])} "
-            f"FROM {rows} AS {alias(0)} JOIN {part.rows} AS {alias(1)} ON {link}"
-            for rows, weight in weights.items()
-        ]
-        return _Part((*part.joined, role), self._table(" UNION ALL ".join(selects)), part.earlier - {role})
+            selects.append(join(self._changes[role], f"-{alias(0)}.{WEIGHT} * {weight}"))
+        return _Part(joined, self._table(*selects), part.earlier - {role})
 
     def _rank(self, part: _Part, role: int) -> tuple[object, ...]:
         """First one that has an equality with a relation near the changes. A filter may end the term."""
@@ -128,21 +124,24 @@ class _Join:
         )
 
     def _links(self, part: _Part, role: int) -> list[Sql]:
-        joined = {*part.joined, role}
+        joined = part.joined | {role}
         return [sql for sql, read in self._conditions if role in read and len(read) > 1 and read <= joined]
 
-    def _filtered(self, role: int, rows: str) -> str:
-        own = [as_role(sql, 0) for sql, read in self._conditions if read <= {role}]
-        return f"(FROM {rows} AS {alias(0)} WHERE {spell(' AND '.join(own))})" if own else rows
+    def _filter(self, role: int) -> str:
+        return spell(" AND ".join(as_role(sql, 0) for sql, read in self._conditions if read <= {role}))
 
-    def _needed(self, joined: set[int]) -> list[Ref]:
+    def _filtered(self, role: int, rows: str) -> str:
+        return f"(FROM {rows} AS {alias(0)} WHERE {own})" if (own := self._filter(role)) else rows
+
+    def _needed(self, joined: frozenset[int]) -> list[Ref]:
         later = [sql for sql, read in self._conditions if not read <= joined]
         return sorted(
             {ref for sql in (*self._select.outputs, *later) for ref in refs(sql) if ref.role in joined}
         )
 
-    def _table(self, select: str) -> str:
-        table = self._delta.few(f"FROM ({select}) LIMIT {SMALL + 1}")
+    def _table(self, *selects: str) -> str:
+        limited = (f"{select} LIMIT {SMALL + 1}" for select in selects)
+        table = self._scratch.table(*limited, owner=self._delta.stored)
         if self._scratch.counts[table] > SMALL:
             raise _TooMany
         return table

@@ -5,6 +5,8 @@ before the commit, so that they never grow, and DuckDB knows just how many rows 
 """
 
 import hashlib
+import re
+from functools import cached_property, lru_cache
 from math import prod
 
 from duckdb import DuckDBPyConnection
@@ -17,9 +19,10 @@ from ivm.quoting import quote
 from ivm.strategies.protocol import Rows
 
 #: With no optimizer, DuckDB scans this many rows, or pairs them, in the time that planning would take.
-SMALL, _FEW_PAIRS = 50_000, 10_000
+SMALL, FEW_PAIRS = 50_000, 10_000
 _MOST_TABLES = 2000
 _PREFIX = "_ivm_scratch_"
+_TABLE = re.compile(r'(INSERT INTO )?("(?:[^"]|"")*"(?:\."(?:[^"]|"")*"){2})|"[^"]*"|\'[^\']*\'')
 _LISTING = listing_sql("tables", "table_name", f"starts_with(table_name, '{_PREFIX}')", database="temp")
 
 
@@ -28,56 +31,66 @@ class Scratch:
 
     def __init__(self, con: DuckDBPyConnection, sizes: dict[str, int]) -> None:
         self.con, self.sizes = con, sizes
-        #: The rows of each table that it has given out.
+        #: The rows of each table that it has given out, and of other items of FROM that are known.
         self.counts: dict[str, int] = {}
         #: False while the statements may also read rows that `sizes` does not know of.
         self.is_sized = True
-        self._existing = {name for (name,) in remembered(con, _LISTING, "temp")}
-        if len(self._existing) > _MOST_TABLES:  # most are those of views that have been dropped
-            con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in self._existing))
-            self._existing.clear()
+        self._tables: dict[str, int] = {}
 
-    def table(self, select: str | None, like: str | None = None, owner: str = "", first: str = "") -> str:
-        """A table with the rows of a query, or with none.
+    @cached_property
+    def _existing(self) -> set[str]:
+        """The tables that earlier refreshes have left."""
+        names = {name for (name,) in remembered(self.con, _LISTING, "temp")}
+        if len(names) <= _MOST_TABLES:
+            return names
+        self.con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in names))  # of dropped views
+        return set()
+
+    def table(self, *selects: str, like: str | None = None, owner: str = "", first: str = "") -> str:
+        """A table with the rows of some queries.
 
         It is named for `like`, a query that gives its columns, so that other queries may fill the same one.
-        Otherwise it is named for its owner and its query. `first` is a WITH clause that writes.
+        Otherwise it is named for its owner and its queries. `first` is a WITH clause that writes.
         """
-        name = _PREFIX + hashlib.blake2b((like or f"{owner} {select}").encode(), digest_size=10).hexdigest()
+        key = like or f"{owner} {selects}"
+        name = _PREFIX + hashlib.blake2b(key.encode(), digest_size=10).hexdigest()
         table = _temporary(name)
         if table in self.counts:
             return table
-        is_new = name not in self._existing
-        if is_new and not like:
-            [(count,)] = self.con.execute(f"CREATE TEMP TABLE {table} AS {select}").fetchall()
-        else:
-            if is_new:
-                self.con.execute(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
-            [(count,)] = self.run(f"{first}INSERT INTO {table} {select}") if select else [(0,)]
-        self.counts[table] = count
+        count = 0
+        if name not in self._existing and like:
+            self.con.execute(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
+        elif name not in self._existing:
+            [(count,)] = self.con.execute(f"CREATE TEMP TABLE {table} AS {selects[0]}").fetchall()
+            selects = selects[1:]
+        count += sum(self.run(f"{first}INSERT INTO {table} {select}")[0][0] for select in selects)
+        self.counts[table] = self._tables[table] = count
         return table
 
     def run(self, sql: str) -> Rows:
         read = self.read_by(sql)
         may_keep = self.is_sized and sum(read) <= SMALL and not sql.startswith("MERGE")  # never prepared
-        is_kept = may_keep and (prod(read) <= _FEW_PAIRS or joins_by_hash(self.con, sql))
+        is_kept = may_keep and (prod(read) <= FEW_PAIRS or joins_by_hash(self.con, sql))
         return (as_written if is_kept else again)(self.con, sql).fetchall()
 
     def read_by(self, sql: str) -> list[int]:
-        """The rows of each table that some SQL names, as often as it does."""
-        return [
-            max(size, 1) for name, size in (self.sizes | self.counts).items() for _ in range(sql.count(name))
-        ]
+        """The rows of each table that some SQL reads, as often as it does."""
+        return [self._tables.get(name) or self.sizes.get(name) or 1 for name in _names_read(sql)]
 
     def clear(self) -> None:
-        for table in [table for table, count in self.counts.items() if count > SMALL]:
+        for table in [table for table, count in self._tables.items() if count > SMALL]:
             self.con.execute(f"DROP TABLE {table}")
         deletes = [
-            f"DELETE FROM {table}" for table, count in sorted(self.counts.items()) if 0 < count <= SMALL
+            f"DELETE FROM {table}" for table, count in sorted(self._tables.items()) if 0 < count <= SMALL
         ]
         others = ", ".join(f"d{at} AS ({delete})" for at, delete in enumerate(deletes[1:]))
         if deletes:
             as_written(self.con, f"WITH {others} {deletes[0]}" if others else deletes[0]).fetchall()
+
+
+@lru_cache(_MOST_TABLES)
+def _names_read(sql: str) -> list[str]:
+    return [name for is_written, name in _TABLE.findall(sql) if name and not is_written]
 
 
 def _temporary(name: str) -> str:

@@ -4,30 +4,30 @@ An index takes as long to build as a hundred scans. So one is built with the vie
 refreshes without it. To compute a large table afresh, it is dropped.
 """
 
+import math
 import re
 import sys
 from collections.abc import Mapping, Sequence
 
 from duckdb import DuckDBPyConnection
 
-from ivm.capture.pending import Pending
+from ivm.capture.pending import Pending, look
 from ivm.duck.connection import listing, relation, row
 from ivm.quoting import quote
 from ivm.storage.format import SCHEMA
 from ivm.storage.layout import ViewLayout
-from ivm.strategies.protocol import Reading
+from ivm.strategies.protocol import Quick, Reading
 from ivm.strategies.steps.scratch import SMALL
 
 #: A stored table of this many rows gets an index, on a column whose values have at most a few rows each.
 LARGE, _ROWS_A_VALUE = 200_000, 200
 _SCANS = 100
-_SORTED_QUICKLY = 5000
 _INDEXABLE = re.compile(
     r"U?(SMALL|BIG|HUGE)INT|U?INTEGER|DATE|TIMESTAMP.*|UUID|VARCHAR|DECIMAL\([\d, ]+\)"
 ).fullmatch
 
 
-class Tables:
+class ViewTables:
     """What is known here only steers the choice of statements. A size counts deleted rows too."""
 
     def __init__(self, layout: ViewLayout, keys: Mapping[str, Sequence[str]]) -> None:
@@ -53,8 +53,13 @@ class Tables:
         self.sizes |= {each.log: pending.entries for each in (layout, *layout.pools.values())}
 
     def reading(self, stored: Reading) -> Reading:
-        is_small = self.sizes.get(self._layout.state, LARGE) <= _SORTED_QUICKLY
-        return stored._replace(is_small=is_small)
+        return stored._replace(size=self.sizes.get(self._layout.state, math.inf))
+
+    def read_quickly(self, con: DuckDBPyConnection, stored: Reading, watched: Sequence[str]) -> Quick:
+        """The stored rows, if nothing is pending."""
+        stamp, transaction, epoch = look(con, self._layout, watched)
+        reading = None if epoch is None else self.reading(stored)._replace(epoch=epoch)
+        return Quick(reading, 0, stamp, transaction)
 
     def committed(self, epoch: int) -> None:
         if self._is_following:
