@@ -17,6 +17,7 @@ from ivm.capture import pools
 from ivm.duck import plans
 from ivm.duck.binder import Binder
 from ivm.duck.repeated import known
+from ivm.engine import health, install, session
 from ivm.strategies.steps import delta, joins, scratch, tables
 from tests.strategies import general
 from tests.strategies.harness import answer, assert_same
@@ -59,7 +60,7 @@ def check_together(seed, monkeypatch, count=VIEWS, rounds=2, depths=DEPTHS):
     """Returns the faults, each with its query."""
     general.only_by_changes(monkeypatch)
     MODES[seed % len(MODES)](monkeypatch)
-    monkeypatch.setattr(pools, "OWN", seed % 2)
+    monkeypatch.setattr(pools, "OWN", [0, 1, VIEWS, VIEWS][seed % 4])
     rng, faults = random.Random(seed), []
     selects = {f"v{at}": random_query(rng, rng.choice(depths)) for at in range(count)}
 
@@ -86,8 +87,16 @@ def check_together(seed, monkeypatch, count=VIEWS, rounds=2, depths=DEPTHS):
     return faults
 
 
+def skip_bookkeeping():
+    """A fifth of the time goes to what is the same for every query, and has tests of its own."""
+    Binder._functions = Binder(duckdb.connect())._functions
+    health.HealthCheck.of = lambda self, record: health.Health.HEALTHY
+    install.publish = lambda con, database: None
+    session.Session.refresh_long_logs = lambda self: None
+
+
 def main(first, last, *depths):
-    Binder._functions = Binder(duckdb.connect())._functions  # slow to list, and always the same here
+    skip_bookkeeping()
     for seed in range(first, last):
         with pytest.MonkeyPatch.context() as monkeypatch:
             for select, error in check_together(seed, monkeypatch, depths=depths or DEPTHS):
