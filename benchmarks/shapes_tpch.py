@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import tempfile
 import time
 
 import ivm
@@ -9,14 +10,19 @@ from benchmarks import tpch
 from benchmarks.harness import duration, geometric_mean, ratio, table
 from tests.strategies.harness import assert_same
 
-ORDERS, ROUNDS = 20, 15
+ORDERS, ROUNDS = 20, 40
 #: New orders are copies of old ones, with this added to their keys.
 NEW = 1_000_000_000
+#: Above this scale the tables are in a file, where they are compressed.
+IN_MEMORY = 3
 
 
 def run(bench):
     scale = 0.02 if bench.quick else float(os.environ.get("IVM_TPCH_SCALE", "1"))
-    with ivm.connect() as db:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ivm.connect(f"{folder}/tpch.duckdb" if scale > IN_MEMORY else ":memory:") as db,
+    ):
         db.execute("SET enable_progress_bar = false")
         tpch.load(db, scale)
         db.execute(f"""
@@ -52,7 +58,7 @@ def measure(db, select):
         ):
             db.execute(change)
             kept = fetch(db, "FROM v", reads)
-            if at % 7 == 0:
+            if (len(reads) - 1) % 9 == 0:
                 assert_same(((), (), kept), ((), (), fetch(db.duckdb, select, selects)))
     view.drop()
     medians = [[statistics.median(clock) for clock in zip(*times, strict=True)] for times in (selects, reads)]

@@ -15,6 +15,7 @@ import ivm
 from benchmarks import workloads
 from benchmarks.contenders import QUERY, create_tables, loaded
 from benchmarks.harness import agree, duration, figure, ratio, table, timed
+from tests.costs import statements
 
 #: A turn of each has more steps than a counter's write-back, and so pays its share of those.
 TURNS, STEPS = 5, 140
@@ -28,6 +29,8 @@ def run(bench):
         table(header, [[name, *(column[name] for column in columns)] for name in columns[0]])
         + "\n\n"
         + table(["", "time", "against"], [*others(bench), *opening(bench)])
+        + "\n\n"
+        + table(["DuckDB alone, with no check", "time"], floors(bench))
     )
 
 
@@ -182,3 +185,56 @@ def opening(bench):
     size = f"{work.tuples.shape[1] / 1e6:.1g}M tuples"
     yield [f"open a file of {size}, read and close", duration(ours), f"{ratio(ours / plain)} a plain client"]
     yield ["the same with an INSERT", duration(changed), f"{ratio(changed / creation)} its CREATE"]
+
+
+def floors(bench):
+    """The least that DuckDB takes for the statements without which a step cannot be made."""
+    tuples, keys = workloads.generated("uniform", bench.size(1_000_000), 2).tuples, count(1 << 30)
+    with ivm.connect() as db:
+        create_tables(db.duckdb, workloads.generated("uniform", 100, 2).tuples)
+        with statements(db) as texts:
+            db.create_view("v", QUERY)
+    writes = [text for text in texts if text.startswith(("CREATE", "COMMENT", "INSERT"))]
+    writes = [text for text in writes if "TEMP" not in text]
+    with duckdb.connect() as plain, duckdb.connect() as captured, duckdb.connect() as empty:
+        create_tables(empty, workloads.generated("uniform", 100, 2).tuples)
+        for con in (plain, captured):
+            create_tables(con, tuples).execute("SET enable_progress_bar = false")
+            con.execute("CREATE TABLE v AS SELECT 0::BIGINT AS n; CREATE TABLE feed(seq BIGINT, src BIGINT)")
+            con.execute("CREATE TABLE mark AS SELECT 0::BIGINT AS seq; INSERT INTO A VALUES (-1, 1)")
+        captured.execute("""
+            CREATE TABLE log AS FROM A LIMIT 0;
+            CREATE TRIGGER i AFTER INSERT ON A REFERENCING NEW TABLE AS n
+                FOR EACH STATEMENT INSERT INTO log FROM n;
+            CREATE TRIGGER u AFTER UPDATE ON A REFERENCING OLD TABLE AS o NEW TABLE AS n
+                FOR EACH STATEMENT INSERT INTO log FROM o UNION ALL FROM n""")
+
+        def write(con, sql):
+            return lambda: con.execute(sql, [next(keys)]).execute("SELECT n FROM v").fetchall()
+
+        def follow():
+            captured.execute("INSERT INTO feed VALUES (?, 1)", [next(keys)]).begin()
+            [(mark,)] = captured.execute("FROM mark").fetchall()
+            [row] = captured.execute("FROM feed WHERE seq > ? ORDER BY seq", [mark]).fetchall()
+            captured.execute("INSERT INTO A VALUES (?, ?)", row).execute("UPDATE mark SET seq = ?", row[:1])
+            captured.commit().execute("SELECT n FROM v").fetchall()
+
+        def create():
+            empty.begin().execute(";".join(writes)).rollback()
+
+        insert, update = "INSERT INTO A VALUES (?, 1)", "UPDATE A SET L2 = ? WHERE L1 = -1"
+        p = write(plain, insert)
+        for name, step, base, unit, repeats in [
+            ("one-row INSERT with the barest trigger", write(captured, insert), p, " P", STEPS),
+            (
+                "one-row UPDATE likewise, against none",
+                write(captured, update),
+                write(plain, update),
+                "×",
+                STEPS,
+            ),
+            ("a row into a feed, followed by a watermark", follow, p, " P", STEPS),
+            (f"the {len(writes)} statements of CREATE that write", create, p, " P", 3),
+        ]:
+            ours, theirs = in_turns(bench.size(repeats), step, base)
+            yield [name, duration(ours) + f" ({figure(ours / theirs)}{unit})" * (repeats == STEPS)]

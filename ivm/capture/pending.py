@@ -72,9 +72,8 @@ class Pending:
         self._has_updates = any(each[2] and each[2] > checks.UPDATED for each in entries)
         if is_short:
             entries = [each for each in entries if each[0] not in layout.lower]
-            self._needs_checksum = self._is_miscounted(entries) or checks.needs_checksum(
-                entries, self._fences
-            )
+            self._needs_checksum = checks.needs_checksum(entries, self._fences)
+            self._needs_checksum = self._needs_checksum or self._is_miscounted(entries)
         else:
             summary = f"SELECT needs_checksum FROM ({checks.summary_sql(layout, log)})"
             self._needs_checksum = self._is_large or again(con, summary).fetchall()[0][0]

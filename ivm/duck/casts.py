@@ -48,6 +48,11 @@ def cast(column: str, source: str, target: str) -> Cast:
     return Cast(value, f"({column} IS NOT NULL AND ({value} IS NULL OR NOT coalesce({kept}, false)))")
 
 
+def is_plain(source: str, target: str) -> bool:
+    """Whether a value that fits is read alike from its text as either type."""
+    return source == target or bool(_INTEGER.fullmatch(source) and _INTEGER.fullmatch(target))
+
+
 def fits(values: pa.ChunkedArray, target: str) -> bool:
     """Whether these are plainly of that type, which is quicker to see here than by SQL."""
     if pa.types.is_string(values.type) and target in _PLAIN_TEXT:

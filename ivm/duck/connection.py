@@ -84,7 +84,8 @@ def may_set_sql(name: str) -> str:
 
 
 def settings(con: DuckDBPyConnection, names: Sequence[str]) -> dict[str, str]:
-    values = row(con, f"SELECT {', '.join(map(setting_sql, names))}") if names else ()
+    items = ", ".join(f"${at + 1}::VARCHAR" for at in range(len(names)))
+    [values] = prepared(con, f"SELECT {items}", *map(setting_sql, names)).fetchall() if names else [()]
     return dict(zip(names, values, strict=True))
 
 

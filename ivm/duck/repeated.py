@@ -32,6 +32,7 @@ class Known:
     scope: tuple[str, str] | None = None
     has_macro: bool = False
     versions: dict[str, int] = field(default_factory=dict)
+    steady: dict[tuple[object, ...], tuple[Any, ...] | None] | None = None
     remembered: dict[str, tuple[object, list[Any]]] = field(default_factory=dict)
 
 

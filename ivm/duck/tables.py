@@ -9,8 +9,11 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.connection import listing_sql, setting_sql
 from ivm.duck.names import Name, Scope, parse_name, sought
 from ivm.duck.tokens import Path
+from ivm.duck.triggers import USERS_OWN
 from ivm.duck.versions import remembered
 from ivm.quoting import fold, literal, quote
+
+_NAME = "database_name, schema_name, table_name"
 
 
 class Column(NamedTuple):
@@ -49,6 +52,8 @@ class Table:
     #: Whether it has a CHECK or an index. Keys of all kinds have an index.
     constrained: bool
     collated: bool
+    #: Whether a trigger of the user's is on it.
+    triggered: bool = False
 
     @property
     def stored(self) -> list[Column]:
@@ -79,13 +84,14 @@ class Tables:
 
     def _read(self, con: DuckDBPyConnection, wanted: str, paths: list[Path]) -> None:
         sql = f"""
-            SELECT database_name, schema_name, table_name, column_index,
+            SELECT {_NAME}, column_index,
                    column_name, data_type, is_nullable, column_default IS NOT NULL, is_generated
             FROM system.main.duckdb_columns() WHERE lower(table_name) IN ({wanted})
             UNION ALL
-            SELECT database_name, schema_name, table_name, 0,
+            SELECT {_NAME}, 0,
                    NULL, NULL, index_count + check_constraint_count > 0,
-                   contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '', NULL
+                   contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '',
+                   ({_NAME}) IN (SELECT ({_NAME}) FROM system.main.duckdb_triggers() WHERE {USERS_OWN})
             FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})"""
         self._scope, rows = sought(con, sql, paths)
         columns: dict[Name, list[Column]] = {}
@@ -93,10 +99,10 @@ class Tables:
             if row[3]:
                 columns.setdefault(Name(*row[:3]), []).append(Column(*row[4:]))
         self._tables = {name: Table(name, (), False, False) for name in columns}
-        for database, schema, table, position, _, _, constrained, collated, _ in rows:
+        for database, schema, table, position, _, _, *facts in rows:
             if not position:
                 name = Name(database, schema, table)
-                self._tables[name] = Table(name, tuple(columns[name]), constrained, collated)
+                self._tables[name] = Table(name, tuple(columns[name]), *facts)
 
 
 def keys_of(con: DuckDBPyConnection, table: Table) -> Keys:

@@ -4,7 +4,8 @@ DuckDB has a version for each catalog, and does not show it. But it binds a prep
 version is another than at PREPARE, and `current_query_id()` gets its value when it is bound.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -40,6 +41,30 @@ def version(con: DuckDBPyConnection, databases: tuple[str, ...], *values: str) -
 
     The values of some expressions follow it, as text. None if the catalogs are not watched.
     """
+    if (seen := known(con).steady) is None:
+        return _version(con, databases, values)
+    if (databases, values) not in seen:
+        seen[databases, values] = _version(con, databases, values)
+    return seen[databases, values]
+
+
+@contextmanager
+def steady(con: DuckDBPyConnection) -> Iterator[None]:
+    """Ask for each version only once, in a transaction that calls `unsteady` before it makes a table."""
+    known(con).steady = {}
+    try:
+        yield
+    finally:
+        unsteady(con)
+
+
+def unsteady(con: DuckDBPyConnection) -> None:
+    known(con).steady = None
+
+
+def _version(
+    con: DuckDBPyConnection, databases: tuple[str, ...], values: Sequence[str]
+) -> tuple[Any, ...] | None:
     own = known(con)
     tables = [own.table_of(database) for database in databases if database != "temp"]
     if None in tables or ("temp" in databases and not own.has_macro):

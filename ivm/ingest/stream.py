@@ -12,6 +12,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import aborting, snapshot
+from ivm.duck.versions import steady
 from ivm.engine.session import Session
 from ivm.engine.upserts import unblocked
 from ivm.ingest import trace
@@ -20,6 +21,7 @@ from ivm.ingest.staging import stage
 from ivm.quoting import quote
 from ivm.sources.feed import Changes, Feed, FeedConflict, LedgerRow, RefusedChange
 from ivm.sources.ledger import Ledger
+from ivm.sources.table.feed import TableFeed
 from ivm.storage.catalog import Record
 
 
@@ -55,7 +57,11 @@ def apply_batch(session: Session, feed: Feed, to: Destination) -> Applied:
     """A fault found before the first write leaves a user's transaction usable, unless a ledger moved."""
     con = session.con
     traced = None if to.trace is None else trace.traceable(session, to.trace(session))
-    with ExitStack() as search_path, snapshot(con):
+    with (
+        ExitStack() as search_path,
+        snapshot(con),
+        steady(con) if isinstance(feed, TableFeed) else nullcontext(),
+    ):
         place = feed.ledger_row(con)
         with aborting(con) if place else nullcontext():
             writer = _Writer(session, to, traced, search_path)

@@ -6,7 +6,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.arrow import Registered
-from ivm.duck.casts import cast
+from ivm.duck.casts import cast, is_plain
 from ivm.errors import shown
 from ivm.ingest.routing import Route
 from ivm.quoting import quote
@@ -30,6 +30,7 @@ class Target:
         self.types = {column.name: column.type for column in route.table.columns}
         #: Each given column's name among the registered rows.
         self.sources = {name: f"c{position}" for name, position in route.sources.items()}
+        self._given = types
         self.casts = {name: cast(own, types[own], self.types[name]) for name, own in self.sources.items()}
 
     @property
@@ -41,6 +42,21 @@ class Target:
     def sql(self) -> str:
         values = ", ".join(f"{self.casts[name].value} AS {quote(name)}" for name in self.columns)
         return f"(SELECT {values}, weight AS _ivm_weight, seq AS _ivm_seq FROM {self.raw})"
+
+    def plain_row(self) -> list[object] | None:
+        """The values of the only change, if it is an insert that a kept plan can make.
+
+        Such a plan keeps the settings that it was made under. So there must be no default, no trigger of
+        the user's, and no cast but between integers.
+        """
+        rows, table = self.staged_rows, self.table
+        if rows.is_view or len(rows.rows) != 1 or table.triggered or len(self.columns) < len(table.stored):
+            return None
+        if not all(is_plain(self._given[own], self.types[name]) for name, own in self.sources.items()):
+            return None
+        [row] = rows.rows.to_pylist()
+        is_own = row["route"] == self.number and row["weight"] > 0
+        return [row[own] for own in self.sources.values()] if is_own else None
 
     def held(self, column: str) -> str:
         """A column of `table.positional`."""

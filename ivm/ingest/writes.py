@@ -6,6 +6,7 @@ from duckdb import DuckDBPyConnection
 from ivm.counting.columns import as_arrow
 from ivm.counting.protocol import Ints
 from ivm.duck.arrow import registered
+from ivm.duck.plans import as_written
 from ivm.ingest.target import Target
 from ivm.quoting import fold, quote
 
@@ -16,9 +17,15 @@ _FEW_ROWS = 100
 def insert(con: DuckDBPyConnection, target: Target) -> None:
     """Insert the target's rows of positive weight."""
     columns = ", ".join(map(quote, target.columns))
-    values = ", ".join(target.casts[name].value for name in target.columns)
-    rows = f"SELECT {values} FROM {target.raw} AND weight > 0"
-    con.execute(f"INSERT INTO {quote(*target.table.name)} ({columns}) {rows}").fetchall()
+    into = f"INSERT INTO {quote(*target.table.name)} ({columns})"
+    if (row := target.plain_row()) is not None:
+        values = ", ".join(
+            f"${at}::VARCHAR::{target.types[name]}" for at, name in enumerate(target.columns, 1)
+        )
+        as_written(con, f"{into} SELECT {values}", *row).fetchall()
+    else:
+        values = ", ".join(target.casts[name].value for name in target.columns)
+        con.execute(f"{into} SELECT {values} FROM {target.raw} AND weight > 0").fetchall()
 
 
 def delete(con: DuckDBPyConnection, target: Target, rowids: Ints) -> None:

@@ -137,7 +137,10 @@ class Keyed(Operator):
 
     def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
         """Rows from which it selects what it would from all those of the changed keys."""
-        known = f"(FROM {old} UNION ALL {inserted(changes, self.columns)})"
+        once = f"SELECT {listed(self.columns)} FROM {changes} WHERE {WEIGHT} > 0"
+        known = (
+            f"(FROM {old} UNION ALL {once if self.selects == 'values' else inserted(changes, self.columns)})"
+        )
         if only_grows(self.inputs[0], delta):
             return known
         values = [same([name], "_ivm_r", "_ivm_d") for name in self.columns if name not in self.keys]

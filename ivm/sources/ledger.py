@@ -5,7 +5,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.plans import as_written
 from ivm.quoting import literal
 from ivm.sources.feed import LedgerRow, Position
-from ivm.storage.format import ensure_schema, own, own_tables
+from ivm.storage.format import check_format, ensure_schema, own, own_tables
 
 
 class Ledger:
@@ -17,8 +17,8 @@ class Ledger:
         self._mine = " AND ".join(f"{column} = {literal(value)}" for column, value in place.key.items())
         self.position: Position | None = None
         if place.exists or place.table in own_tables(con, place.database):
-            if not place.exists:
-                ensure_schema(con, place.database)
+            if not place.exists and place.database != "temp":
+                check_format(con, place.database, may_be_old=True)
             columns = ", ".join(place.columns)
             rows = as_written(con, f"SELECT {columns} FROM {self._table} WHERE {self._mine}").fetchall()
             self.position = rows[0] if rows and any(value is not None for value in rows[0]) else None

@@ -3,7 +3,6 @@
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing_sql
-from ivm.duck.plans import as_written
 from ivm.duck.versions import remembered
 from ivm.errors import Error
 from ivm.quoting import quote
@@ -24,9 +23,13 @@ def own_tables(con: DuckDBPyConnection, database: str) -> set[str]:
     return {name.removeprefix(f"{SCHEMA}_") for (name,) in rows}
 
 
-def check_format(con: DuckDBPyConnection, database: str) -> int:
-    """The version of a database's `_ivm` schema. That of a later release is refused."""
-    [(version,)] = as_written(con, f"SELECT max(version) FROM {own(database, 'format')}").fetchall()
+def check_format(con: DuckDBPyConnection, database: str, may_be_old: bool = False) -> int:
+    """The version of a database's `_ivm` schema. That of a later release is refused.
+
+    Only our own upgrade changes it while the database is open, so an old answer serves to refuse.
+    """
+    sql = f"SELECT max(version) FROM {own(database, 'format')}"
+    [(version,)] = remembered(con, sql, database) if may_be_old else con.execute(sql).fetchall()
     if version is None or version > FORMAT_VERSION:
         raise Error(
             f"the views of database {quote(database)} are stored in format {version}, and this release reads "

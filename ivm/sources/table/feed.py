@@ -10,12 +10,13 @@ from ivm.duck.arrow import to_arrow
 from ivm.duck.connection import row
 from ivm.duck.names import Name, find, parse_name
 from ivm.duck.tables import Tables
+from ivm.duck.versions import unsteady
 from ivm.errors import InputError, shown
 from ivm.quoting import quote
 from ivm.sources.columns import op_position, position_of, relation_position, writable
 from ivm.sources.feed import Changes, LedgerRow, Position
 from ivm.sources.table.ranges import AppliedKeys, Changelog
-from ivm.sources.table.tail import first_seen, seen_by, tail_of
+from ivm.sources.table.tail import described, first_seen, seen_by, tail_of
 
 
 @dataclass
@@ -79,14 +80,11 @@ class TableFeed:
         seen_by(con).pop(self._identity, None)
         if tail and position and tail.before.position == position and keys.exists():
             rows, new = tail.rows, tail.rows.column(log.key)
-            position = keys.append(position, new, tail.before.highest)
+            position, added = keys.append(position, new, tail.before.highest, tail.before.ranges)
             highest = new[-1] if len(new) else tail.before.highest
-            seen = (
-                None
-                if tail.has_gaps
-                else tail.before._replace(rows=tail.before.rows + len(new), highest=highest)
-            )
+            seen = None if tail.has_gaps else tail.before.grown(len(new), added, highest)
         else:
+            unsteady(con)
             _check_keys(con, log)
             rows, position = keys.take(position)
             seen = first_seen(con, log.name, self._columns, keys.highest_sql) if keys.exists() else None
@@ -110,14 +108,14 @@ def _changelog(con: DuckDBPyConnection, changelog: str, order_by: str) -> tuple[
     name = find(con, parse_name(changelog)) or find(con, (changelog,))
     if name is None:
         raise InputError(f"there is no table {changelog!r} to follow; create it first, or correct the name")
-    rows = con.sql(f"FROM {quote(*name)}")
-    position = _key_position(rows.columns, order_by)
+    columns, types = map(list, zip(*described(con, name), strict=True))
+    position = _key_position(columns, order_by)
     if position is None:
         raise InputError(
             f"{name.shown} has no column {order_by!r} to order by; "
-            f"name one of {', '.join(map(quote, rows.columns))}"
+            f"name one of {', '.join(map(quote, columns))}"
         )
-    return Changelog(name, rows.columns[position], str(rows.types[position])), rows.columns
+    return Changelog(name, columns[position], types[position]), columns
 
 
 def _key_position(columns: list[str], order_by: str) -> int | None:

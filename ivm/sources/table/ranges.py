@@ -18,6 +18,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.arrow import registered, to_arrow
 from ivm.duck.connection import row
 from ivm.duck.names import Name
+from ivm.duck.plans import as_written
 from ivm.errors import InputError
 from ivm.quoting import fold, quote
 from ivm.sources.feed import LedgerRow, Position
@@ -64,21 +65,25 @@ class AppliedKeys:
 
     @property
     def highest_sql(self) -> str:
-        return f"SELECT TRY_CAST(max(coalesce(high, low)) AS {self._log.key_type}) FROM {self._ranges}"
+        return (
+            f"SELECT TRY_CAST(max(coalesce(high, low)) AS {self._log.key_type}), count(*) FROM {self._ranges}"
+        )
 
     def exists(self) -> bool:
         """Dropping the record starts anew."""
         return self._id in own_tables(self._con, self._database)
 
-    def append(self, position: Position, keys: pa.ChunkedArray, highest: pa.Scalar) -> Position:
-        """Add sorted keys that are above the highest so far."""
+    def append(
+        self, position: Position, keys: pa.ChunkedArray, highest: pa.Scalar, size: int
+    ) -> tuple[Position, int]:
+        """Add sorted keys above the highest, to `size` ranges. Also returns how many ranges are new."""
         con, ranges, count = self._con, self._ranges, len(keys)
         if count and self._consecutive:
             numbers = pa.chunked_array([pa.repeat(highest, 1), *keys.chunks]).to_numpy()
             starts = np.flatnonzero(numbers[1:] - 1 != numbers[:-1]) + 1
             reached, *ends = numbers[np.append(starts, count + 1) - 1].tolist()
             if reached != numbers[0]:
-                con.execute(f"UPDATE {ranges} SET high = {reached} WHERE high = {numbers[0]}").fetchall()
+                self._extend(numbers[0], reached, size)
             new = pa.table({"low": numbers[starts], "high": pa.array(ends, keys.type)})
         else:
             new = pa.table({"low": keys, "high": keys})
@@ -86,7 +91,15 @@ class AppliedKeys:
             with registered(con, new, may_spell=True) as given:
                 high = "high" if self._consecutive else "NULL"
                 con.execute(f"INSERT INTO {ranges} SELECT low, {high}, false FROM {given.sql}").fetchall()
-        return *position[:-1], position[-1] + count
+        return (*position[:-1], position[-1] + count), len(new)
+
+    def _extend(self, old: int, new: int, size: int) -> None:
+        update = f"UPDATE {self._ranges} SET high = "
+        if size <= 2 * OPEN_RANGES:  # a kept plan reads them all
+            old_value, new_value = (f"${at}::VARCHAR::{self._type}" for at in (1, 2))
+            as_written(self._con, f"{update}{new_value} WHERE high = {old_value}", old, new).fetchall()
+        else:
+            self._con.execute(f"{update}{new} WHERE high = {old}").fetchall()
 
     def take(self, position: Position | None) -> tuple[pa.Table, Position | None]:
         """The rows that the record lacks, in order, which it then has; and the position after them."""

@@ -27,12 +27,17 @@ class Seen(NamedTuple):
     #: Another table of its name has another oid.
     oid: int
     rows: int
+    #: The ranges of its record.
+    ranges: int
     #: No applied key is higher.
     highest: pa.Scalar
     #: What its rows call their tables.
     words: frozenset[str]
     #: That of its record then.
     position: Position | None
+
+    def grown(self, rows: int, ranges: int, highest: pa.Scalar) -> "Seen":
+        return self._replace(rows=self.rows + rows, ranges=self.ranges + ranges, highest=highest)
 
 
 class Tail(NamedTuple):
@@ -54,9 +59,9 @@ def tail_of(con: DuckDBPyConnection, name: Name, key: str, key_type: str, seen: 
     """None unless the table has only gained rows, with keys that are new and not NULL."""
     if seen is None or _oid(con, name) != seen.oid:
         return None
-    [(count,)] = again(con, f"SELECT count(*) FROM {quote(*name)}").fetchall()
-    new = f"SELECT rowid, * FROM {quote(*name)} WHERE rowid >= {seen.rows}"
-    rows = to_arrow(relation(con, new))
+    table = quote(*name)
+    [(count,)] = again(con, f"SELECT count(*) FROM {table}").fetchall()
+    rows = to_arrow(relation(con, f"SELECT rowid, * FROM {table} WHERE rowid >= {seen.rows}"))
     keys = rows.column(key)
     if count != seen.rows + len(rows) or keys.null_count or keys.type != seen.highest.type:
         return None
@@ -64,23 +69,37 @@ def tail_of(con: DuckDBPyConnection, name: Name, key: str, key_type: str, seen: 
     order = np.argsort(numbers, kind="stable")
     if order[0] or not (numbers[order[1:]] > numbers[order[:-1]]).all():
         return None
-    highest = f"TRY_CAST({literal(str(numbers[0]) + 'Z' * pa.types.is_timestamp(keys.type))} AS {key_type})"
-    if row(con, f"SELECT count(*) FROM {quote(*name)} WHERE {quote(key)} >= {highest}") != (len(numbers),):
+    highest = str(numbers[0])
+    if pa.types.is_timestamp(keys.type):
+        highest = f"TRY_CAST({literal(highest + 'Z')} AS {key_type})"
+    if row(con, f"SELECT count(*) FROM {table} WHERE {quote(key)} >= {highest}") != (len(numbers),):
         return None
     has_gaps = len(rows) > 0 and rows.column(0).to_numpy().max() >= count
-    return Tail(seen, rows.remove_column(0).take(order[1:] - 1), bool(has_gaps))
+    rows = rows.remove_column(0)
+    return Tail(seen, rows.take(order[1:] - 1) if len(rows) > 1 else rows, bool(has_gaps))
 
 
 def first_seen(con: DuckDBPyConnection, name: Name, columns: list[str], highest: str) -> Seen | None:
-    """For a table whose rows have just been applied. `highest` is a query for the highest applied key."""
+    """For a table whose rows have just been applied.
+
+    `highest` is a query for the highest applied key and the number of ranges.
+    """
     if "rowid" in map(fold, columns) or (oid := _oid(con, name)) is None:
         return None
     count, last = row(con, f"SELECT count(*), coalesce(max(rowid), -1) FROM {quote(*name)}")
-    key = to_arrow(relation(con, highest)).column(0)[0]
+    key, ranges = (column[0] for column in to_arrow(relation(con, highest)).columns)
     is_number = pa.types.is_integer(key.type) or pa.types.is_timestamp(key.type)
     return (
-        Seen(oid, count, key, frozenset(), None) if count == last + 1 and is_number and key.is_valid else None
+        Seen(oid, count, ranges.as_py(), key, frozenset(), None)
+        if count == last + 1 and is_number and key.is_valid
+        else None
     )
+
+
+def described(con: DuckDBPyConnection, name: Name) -> list[tuple[str, str]]:
+    """Its columns and their types. Those of a view can change with a file, and the catalog stay as it is."""
+    sql = f"SELECT column_name, column_type FROM (DESCRIBE {quote(*name)})"
+    return con.execute(sql).fetchall() if _oid(con, name) is None else remembered(con, sql, name.database)
 
 
 def _oid(con: DuckDBPyConnection, name: Name) -> int | None:

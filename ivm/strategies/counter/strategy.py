@@ -177,7 +177,7 @@ class CounterStrategy(Strategy):
             return relation(con, self._changes_sql(pending.log)).to_arrow_table()
 
         is_warm = not pending.needs_recount and self._live.holds(pending.epoch)
-        if is_warm and not pending.entries and self._live.is_at(pending.epoch):
+        if is_warm and not pending.changes and self._live.is_at(pending.epoch):
             return
         if is_warm and pending.changes <= pending.size + SHORT_LOG:
             with suppress(Reload):
