@@ -109,7 +109,7 @@ def update_mark(layout: ViewLayout, index: int, transaction: str) -> str:
             doubts.append(f"_ivm_row.{name} = 0 OR system.main.isnan(_ivm_row.{name})")
         elif _told_apart(name, column.type) != name:
             return "0"
-    mark = f"{transaction} + {UPDATED}::UBIGINT"
+    mark = f"{transaction} | {UPDATED}::UBIGINT"
     return f"CASE WHEN {' OR '.join(doubts)} THEN 0 ELSE {mark} END" if doubts else mark
 
 

@@ -89,18 +89,19 @@ class Lookup(Operator):
                 f"{stored} SEMI JOIN (FROM {changes[0]} WHERE {WEIGHT} < 0) AS _ivm_d ON {condition}"
             )
         for role in sorted(changes.keys() - {0}):
-            equality = self._equalities(role).get(delta.indexed or "")
+            equality = self._equalities(role).get(delta.sought or "")
             condition = self._link(role)
             if (name := dict(self.witnessed).get(role)) in self.columns:
                 condition += f" AND {own}.{name} = ({alias(role)}.{WEIGHT} < 0)"
             condition = by_index(spell(equality, own), condition) if equality else condition
             linked.append(f"{stored} SEMI JOIN {changes[role]} AS {alias(role)} ON {condition}")
-        if delta.indexed and linked[1:]:  # in one statement, they would share a scan and use no index
+        if delta.sought and linked[1:]:  # in one statement, they would share a scan and use no index
             linked = [f"FROM {delta.few(each)}" for each in linked]
         none = f"SELECT rowid, * FROM {delta.stored} WHERE false"
         old = delta.few(" UNION ".join(linked), like=none) if linked else ""
         parts = [weighted(old, self.carried, "1")] if old and not delta.is_empty(old) else []
         undone = [weighted(old, self.columns, "-1")] if parts else []
+        delta.found(old)
         parts += [weighted(changes[0], self.carried)] if 0 in changes else []
         if not parts:
             return ""

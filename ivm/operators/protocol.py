@@ -114,8 +114,8 @@ class Delta:
     A refresh uses a subclass, which runs each shared query at once and so knows which are empty.
     """
 
-    #: The column of the stored rows that has an index.
-    indexed: str | None = None
+    #: The column by which rows are sought among many stored ones. It has an index if they are very many.
+    sought: str | None = None
 
     def __init__(self, inputs: Inputs, form: Form, stored: str = "", inexact: Collection[str] = ()) -> None:
         self.inputs, self.form, self.ordered = inputs, form, form == "ordered"
@@ -153,6 +153,9 @@ class Delta:
     def finding(self, changes: str, columns: Sequence[str], stored: str, other: str) -> str:
         """A join condition between two aliases: a stored row equals a change in these columns."""
         return same(columns, stored, other)
+
+    def found(self, rows: str) -> None:
+        """These stored rows, with their rowids, are all that can leave."""
 
     def replace(self, operator: Operator, changes: str, new: Callable[[str], str]) -> str:
         """The changes of an operator whose stored rows with the keys of `changes` give way to others.

@@ -16,7 +16,6 @@ from ivm.strategies import algebra
 from ivm.strategies.algebra import joins
 from ivm.strategies.protocol import Quick, Reading, Strategy, ViewChanges
 from ivm.strategies.steps.delta import Steps, is_sized
-from ivm.strategies.steps.scratch import Scratch
 from ivm.strategies.steps.tables import ViewTables
 
 #: A delta query gives way to a recount when the changes pass this fraction of the rows.
@@ -84,9 +83,9 @@ class SqlStrategy(Strategy):
         self, con: DuckDBPyConnection, sums: Sums, inputs: Inputs, wants_changes: bool
     ) -> ViewChanges | None:
         state, output, changes = self._state, self._plan.output, None
-        scratch = Scratch(con, self._tables.sizes)
+        scratch = self._tables.scratch(con)
         scratch.is_sized = self._is_sized
-        delta = Steps(scratch, inputs, state, (), self._tables.indexed.get(state))
+        delta = Steps(scratch, inputs, state, (), self._tables.sought.get(state))
         terms = sums.terms(delta)
         if terms and not sums.keys and not wants_changes:
             delta.add(sums, f"({sums.summed(terms)})")

@@ -30,7 +30,6 @@ from ivm.strategies.counter.strategy import constants
 from ivm.strategies.options import OTHER_ALGORITHMS, Options
 from ivm.strategies.protocol import Quick, Reading, Strategy, ViewChanges
 from ivm.strategies.steps.delta import Steps, is_sized
-from ivm.strategies.steps.scratch import Scratch
 from ivm.strategies.steps.tables import ViewTables
 
 if TYPE_CHECKING:
@@ -130,11 +129,11 @@ class StagedStrategy(Strategy):
         if not pending.changes and not self._plan.moves and not self._counters and not self._searches:
             return None
         changed, shrunk, changes = list(pending.changed), list(pending.shrunk), list(self._logs)
-        scratch = Scratch(con, self._known.sizes)
+        scratch = self._known.scratch(con)
         for number, (table, (operator, columns)) in enumerate(zip(self._tables, self._stages, strict=True)):
             inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk), pending.netted)
             inexact = [column.name for column in columns if not column.exact]
-            delta = Steps(scratch, inputs, table, inexact, self._known.indexed.get(table))
+            delta = Steps(scratch, inputs, table, inexact, self._known.sought.get(table))
             scratch.is_sized = self._is_sized[number]
             delta.is_read = wants_changes or table != self._tables[-1]
             own = self._changes(number, delta, pending)

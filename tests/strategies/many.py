@@ -43,7 +43,8 @@ def as_if_warm(monkeypatch):
 
 
 def as_if_large(monkeypatch):
-    """Index every stage, and let joins outgrow their steps."""
+    """Index every stage, copy what a join filters, and let joins outgrow their steps."""
+    monkeypatch.setattr(tables, "_CALM", 0)
     monkeypatch.setattr(tables, "LARGE", 0)
     for module in (delta, joins, tables):
         monkeypatch.setattr(module, "SMALL", 3)

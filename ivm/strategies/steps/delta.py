@@ -23,19 +23,28 @@ class Steps(Delta):
     """For one stored operator."""
 
     def __init__(
-        self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Collection[str], indexed: str | None
+        self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Collection[str], sought: str | None
     ) -> None:
         super().__init__(inputs, "netted", stored, inexact)
-        self.scratch, self.indexed = scratch, indexed
+        self.scratch, self.sought = scratch, sought
         #: Whether anything needs the operator's changes, once they are stored.
         self.is_read = True
         #: The table of its changes and whether it may have lost rows, if its rule has stored them itself.
         self._written: tuple[str, bool] | None = None
+        self._found = ""
 
     def of(self, operator: Operator) -> str:
+        counts = self.scratch.counts
         if not isinstance(operator, Scan):
-            return super().of(operator)
-        changes, counts = self.inputs.changes[operator.source], self.scratch.counts
+            changes = super().of(operator)
+            if (
+                changes not in counts
+                and _is_projection(operator)
+                and (count := counts.get(self.of(operator.inputs[0])))
+            ):
+                counts[changes] = count
+            return changes
+        changes = self.inputs.changes[operator.source]
         if count := self.inputs.netted.get(operator.source):
             changes = f"({weighted(changes, operator.columns, f'CAST({WEIGHT} AS HUGEINT)')})"
             counts[changes] = count
@@ -62,11 +71,14 @@ class Steps(Delta):
     def finding(self, changes: str, columns: Sequence[str], stored: str, other: str) -> str:
         return self.narrowed(changes, columns, stored, other, same(columns, stored, other))
 
+    def found(self, rows: str) -> None:
+        self._found = rows
+
     def narrowed(self, changes: str, columns: Sequence[str], stored: str, other: str, condition: str) -> str:
         """A condition that implies equal columns, written so that the index is used. That holds no NULL."""
-        if self.indexed is None or self.indexed not in columns:
+        if self.sought is None or self.sought not in columns:
             return condition
-        name = quote(self.indexed)
+        name = quote(self.sought)
         if self.scratch.run(f"SELECT 1 FROM {changes} WHERE {name} IS NULL LIMIT 1"):
             return condition
         return by_index(f"{stored}.{name} = {other}.{name}", condition)
@@ -170,15 +182,25 @@ class Steps(Delta):
         deleted = f"(SELECT rowid AS _ivm_id, * FROM {changes} WHERE {WEIGHT} < 0) AS _ivm_d"
         if operator.is_unique and self.scratch.sizes[self.stored] > SMALL:
             return f"DELETE FROM {table} USING {deleted} WHERE {matches}"
-        chosen = f"FROM {table} JOIN {deleted} ON {matches}"
+        among, condition = (self._found, alike) if self._found else (self.stored, matches)
+        chosen = f"FROM {among} AS _ivm_s JOIN {deleted} ON {condition}"
         if not operator.is_unique:
             chosen += f" QUALIFY row_number() OVER (PARTITION BY _ivm_id) <= -{WEIGHT}"
-        if self.indexed is None or matches == alike:
+        if self.sought is None or matches == alike:
             return f"DELETE FROM {self.stored} WHERE rowid IN (SELECT _ivm_s.rowid {chosen})"
-        name = quote(self.indexed)
+        name = quote(self.sought)
         condition = by_index(f"_ivm_s.{name} = _ivm_c.{name}", "_ivm_s.rowid = _ivm_c._ivm_id")
         rows = self.few(f"SELECT _ivm_s.rowid AS _ivm_id, _ivm_s.{name} {chosen}")
         return f"DELETE FROM {table} USING {rows} AS _ivm_c WHERE {condition}"
+
+
+def _is_projection(operator: Operator) -> bool:
+    return (
+        isinstance(operator, Select)
+        and len(operator.inputs) == 1
+        and not operator.conditions
+        and not operator.unnested
+    )
 
 
 def is_sized(operator: Operator) -> bool:

@@ -98,13 +98,24 @@ class _Join:
             return f"SELECT {listed} FROM {tables} ON {spell(substitute(link, moved))}"
 
         rows, weight = self._relations[role], f"{alias(1)}.{WEIGHT}"
-        if sum(self._scratch.read_by(rows)) > SMALL:  # this is planned each time, and a subquery adds to that
+        is_large = sum(self._scratch.read_by(rows)) > SMALL
+        if is_large and (copy := self._passing(role)):
+            selects = [join(copy, weight)]
+        elif is_large:  # this is planned each time, and a subquery adds to that
             selects = [f"{join(rows, weight)} WHERE {self._filter(role) or 'true'}"]
         else:
             selects = [join(self._filtered(role, rows), weight)]
         if role in part.earlier:
             selects.append(join(self._changes[role], f"-{alias(0)}.{WEIGHT} * {weight}"))
         return _Part(joined, self._table(*selects), part.earlier - {role})
+
+    def _passing(self, role: int) -> str | None:
+        """A copy of the few rows of a large table that pass its own conditions."""
+        if not (own := self._filter(role)):
+            return None
+        rows, columns = self._relations[role], [quote(ref.column) for ref in self._needed(frozenset([role]))]
+        select = f"SELECT {', '.join(columns) or 1} FROM {rows} AS {alias(0)} WHERE {own}"
+        return self._scratch.copy(select, rows, self._delta.stored)
 
     def _rank(self, part: _Part, role: int) -> tuple[object, ...]:
         """First one that has an equality with a relation near the changes. A filter may end the term."""

@@ -1,7 +1,7 @@
 """The temporary tables of a refresh.
 
-They stay from one refresh to the next, so that the statements over them keep their plans. They are emptied
-before the commit, so that they never grow, and DuckDB knows just how many rows each has.
+They stay from one refresh to the next, so that the statements over them keep their plans. All but the copies
+are emptied before the commit, so that they never grow, and DuckDB knows just how many rows each has.
 """
 
 import hashlib
@@ -23,14 +23,19 @@ SMALL, FEW_PAIRS = 50_000, 10_000
 _MOST_TABLES = 2000
 _PREFIX = "_ivm_scratch_"
 _TABLE = re.compile(r'(INSERT INTO )?("(?:[^"]|"")*"(?:\."(?:[^"]|"")*"){2})|"[^"]*"|\'[^\']*\'')
-_LISTING = listing_sql("tables", "table_name", f"starts_with(table_name, '{_PREFIX}')", database="temp")
+_LISTING = listing_sql(
+    "tables", "table_name, estimated_size", f"starts_with(table_name, '{_PREFIX}')", database="temp"
+)
 
 
 class Scratch:
-    """For one view's part in one transaction. `sizes` bounds the rows of all else that it may read."""
+    """For one view's part in one transaction. `sizes` bounds the rows of all else that it may read.
 
-    def __init__(self, con: DuckDBPyConnection, sizes: dict[str, int]) -> None:
-        self.con, self.sizes = con, sizes
+    `versions` has the tables that seldom change, each with a text that is another whenever its rows are.
+    """
+
+    def __init__(self, con: DuckDBPyConnection, sizes: dict[str, int], versions: dict[str, str]) -> None:
+        self.con, self.sizes, self._versions = con, sizes, versions
         #: The rows of each table that it has given out, and of other items of FROM that are known.
         self.counts: dict[str, int] = {}
         #: False while the statements may also read rows that `sizes` does not know of.
@@ -38,13 +43,13 @@ class Scratch:
         self._tables: dict[str, int] = {}
 
     @cached_property
-    def _existing(self) -> set[str]:
-        """The tables that earlier refreshes have left."""
-        names = {name for (name,) in remembered(self.con, _LISTING, "temp")}
+    def _existing(self) -> dict[str, int]:
+        """The tables that earlier refreshes have left, and the rows of the copies among them."""
+        names = dict(remembered(self.con, _LISTING, "temp"))
         if len(names) <= _MOST_TABLES:
             return names
         self.con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in names))  # of dropped views
-        return set()
+        return {}
 
     def table(self, *selects: str, like: str | None = None, owner: str = "", first: str = "") -> str:
         """A table with the rows of some queries.
@@ -52,8 +57,7 @@ class Scratch:
         It is named for `like`, a query that gives its columns, so that other queries may fill the same one.
         Otherwise it is named for its owner and its queries. `first` is a WITH clause that writes.
         """
-        key = like or f"{owner} {selects}"
-        name = _PREFIX + hashlib.blake2b(key.encode(), digest_size=10).hexdigest()
+        name = _name(like or f"{owner} {selects}")
         table = _temporary(name)
         if table in self.counts:
             return table
@@ -66,6 +70,20 @@ class Scratch:
         count += sum(self.run(f"{first}INSERT INTO {table} {select}")[0][0] for select in selects)
         self.counts[table] = self._tables[table] = count
         return table
+
+    def copy(self, select: str, source: str, owner: str) -> str | None:
+        """A table with the rows of a query over one source, if they are few. It lasts until that changes."""
+        if source not in self._versions:
+            return None
+        stem, existing = _name(f"{owner} {select}"), self._existing
+        if (name := f"{stem}_{self._versions[source]}") not in existing:
+            for old in [old for old in existing if old.startswith(stem)]:
+                self.con.execute(f"DROP TABLE {_temporary(old)}")
+                del existing[old]
+            creation = f"CREATE TEMP TABLE {_temporary(name)} AS {select} LIMIT {SMALL + 1}"
+            [(existing[name],)] = self.con.execute(creation).fetchall()
+        self.sizes[table := _temporary(name)] = existing[name]
+        return table if existing[name] <= SMALL else None
 
     def run(self, sql: str) -> Rows:
         read = self.read_by(sql)
@@ -91,6 +109,10 @@ class Scratch:
 @lru_cache(_MOST_TABLES)
 def _names_read(sql: str) -> list[str]:
     return [name for is_written, name in _TABLE.findall(sql) if name and not is_written]
+
+
+def _name(key: str) -> str:
+    return _PREFIX + hashlib.blake2b(key.encode(), digest_size=10).hexdigest()
 
 
 def _temporary(name: str) -> str:
