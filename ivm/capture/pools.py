@@ -19,7 +19,6 @@ from ivm.capture import triggers
 from ivm.duck.connection import listing, relation
 from ivm.duck.names import Name
 from ivm.duck.plans import as_written
-from ivm.duck.triggers import keeping_users_triggers
 from ivm.quoting import quote
 from ivm.storage.catalog import Dependency, Record
 from ivm.storage.layout import POOL, POOLED, Column, PoolLayout, Source, ViewLayout
@@ -59,9 +58,7 @@ def leave(con: DuckDBPyConnection, layout: ViewLayout, others: Iterable[Record])
     used = {id for record in others for _, id in record.layout.pooled}
     for pool in layout.pools.values():
         if pool.id not in used:
-            triggers.drop(con, pool)
-            with keeping_users_triggers(con, layout.database):
-                con.execute(f"DROP TABLE IF EXISTS {pool.log} CASCADE")
+            triggers.remove(con, pool)
 
 
 def share_out(con: DuckDBPyConnection, pool: PoolLayout, records: Iterable[Record]) -> None:

@@ -6,7 +6,12 @@ from ivm.capture import checks
 from ivm.duck.connection import TRANSACTION_SQL, listing
 from ivm.duck.names import Name
 from ivm.duck.plans import as_written
-from ivm.duck.triggers import check_compatible, check_supported, shut_out_older_transactions
+from ivm.duck.triggers import (
+    check_compatible,
+    check_supported,
+    keeping_users_triggers,
+    shut_out_older_transactions,
+)
 from ivm.quoting import literal, quote
 from ivm.storage.format import SCHEMA
 from ivm.storage.layout import ViewLayout
@@ -86,3 +91,10 @@ def drop(con: DuckDBPyConnection, layout: ViewLayout, index: int | None = None) 
     for trigger, *table in rows:
         con.execute(f"DROP TRIGGER {quote(trigger)} ON {quote(layout.database, *table)}")
     return len(rows) == len(EVENTS)
+
+
+def remove(con: DuckDBPyConnection, layout: ViewLayout) -> None:
+    """Drop whatever is left of a log and its triggers."""
+    drop(con, layout)
+    with keeping_users_triggers(con, layout.database):
+        con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary, ref
 import duckdb
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from ivm.duck.repeated import known, prepared
+from ivm.duck.repeated import again, known, prepared
 from ivm.quoting import literal
 
 #: What an expression raises on a bad value.
@@ -49,7 +49,7 @@ def row(con: DuckDBPyConnection, sql: str) -> tuple[Any, ...]:
 
 def listing(con: DuckDBPyConnection, kind: str, columns: str, where: str = "true", **names: str) -> list[Any]:
     """Rows of a catalog function, such as duckdb_tables(). `schema="s"` asks for `schema_name = 's'`."""
-    return con.execute(listing_sql(kind, columns, where, **names)).fetchall()
+    return again(con, listing_sql(kind, columns, where, **names)).fetchall()
 
 
 def listing_sql(kind: str, columns: str, where: str = "true", **names: str) -> str:

@@ -10,7 +10,7 @@ from duckdb import DuckDBPyConnection
 from ivm.duck.connection import restoring, setting_sql
 from ivm.duck.repeated import again, known, prepared
 from ivm.duck.tokens import Cursor, Path, tokenize
-from ivm.duck.versions import remembered_with
+from ivm.duck.versions import remembered_under, version
 from ivm.quoting import fold, literal, quote
 
 #: The two fields of a `Scope`.
@@ -104,16 +104,14 @@ def find(con: DuckDBPyConnection, path: Path) -> Name | None:
 def sought(con: DuckDBPyConnection, sql: str, paths: Collection[Path]) -> tuple[Scope, list[Any]]:
     """The connection's scope, and the rows of a query that lists what these names could mean."""
     own = known(con)
-    last = Scope(*own.scope) if own.scope else scope(con)
-    if catalogs := last.catalogs(paths):
-        rows, values = remembered_with(
-            con, sql, tuple(catalogs), *SCOPE_ITEMS, setting_sql("default_collation")
-        )
-        if values is None or values[:2] == last:  # without values, the rows are fresh
-            own.scope = last = last if values else scope(con)
-            return last, rows
-    own.scope = last = scope(con)
-    return last, again(con, sql).fetchall()
+    guess = Scope(*own.scope) if own.scope else scope(con)
+    watched = *SCOPE_ITEMS, setting_sql("default_collation")
+    catalogs = tuple(guess.catalogs(paths))
+    if (now := version(con, catalogs, *watched) if catalogs else None) and now[1:3] == guess:
+        own.scope = guess
+        return guess, remembered_under(con, sql, now)
+    own.scope = here = scope(con)
+    return here, again(con, sql).fetchall()
 
 
 def place(con: DuckDBPyConnection, path: Path) -> Name:

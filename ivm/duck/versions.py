@@ -108,18 +108,15 @@ def stamped(
 
 def remembered(con: DuckDBPyConnection, sql: str, database: str) -> list[Any]:
     """The rows of a query that reads nothing but one catalog."""
-    return remembered_with(con, sql, (database,))[0]
+    now = version(con, (database,))
+    return again(con, sql).fetchall() if now is None else remembered_under(con, sql, now)
 
 
-def remembered_with(
-    con: DuckDBPyConnection, sql: str, databases: tuple[str, ...], *values: str
-) -> tuple[list[Any], tuple[str, ...] | None]:
-    """The same of several catalogs and some expressions, with the values of those if they were looked at."""
+def remembered_under(con: DuckDBPyConnection, sql: str, now: tuple[Any, ...]) -> list[Any]:
+    """The rows of a query that depends on nothing but what this `version` covers."""
     memory = known(con).remembered
-    if (now := version(con, databases, *values)) is None:
-        return again(con, sql).fetchall(), None
     if sql not in memory or memory[sql][0] != now:
         if len(memory) >= _MOST_REMEMBERED:
             memory.clear()
         memory[sql] = now, again(con, sql).fetchall()
-    return memory[sql][1], now[1:]
+    return memory[sql][1]

@@ -12,7 +12,6 @@ from ivm.capture import capture_of, pools, triggers
 from ivm.capture.pending import start_progress
 from ivm.duck.connection import all_or_nothing, time_zone
 from ivm.duck.names import Name, scope, searching
-from ivm.duck.triggers import keeping_users_triggers
 from ivm.engine import macro
 from ivm.engine.drafts import UNFIT, Draft, draft_again
 from ivm.engine.health import Health, HealthCheck, find_stored_view
@@ -121,9 +120,7 @@ def _uninstall(con: DuckDBPyConnection, record: Record) -> None:
     if name := find_stored_view(con, record):
         con.execute(f"DROP VIEW {quote(*name)}")
     con.execute(f"DROP VIEW IF EXISTS {layout.rows}")
-    triggers.drop(con, layout)
-    with keeping_users_triggers(con, record.name.database):
-        con.execute(f"DROP TABLE IF EXISTS {layout.log} CASCADE")
+    triggers.remove(con, layout)
     for table in (
         layout.state,
         layout.progress,

@@ -1,11 +1,10 @@
 """The view `ivm_views`, which lists a database's materialized views."""
 
-from functools import partial
-
 from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of
-from ivm.duck.connection import listing
+from ivm.duck.connection import listing, listing_sql
+from ivm.duck.repeated import again
 from ivm.quoting import literal, quote
 from ivm.storage import catalog
 from ivm.storage.catalog import Record
@@ -53,10 +52,11 @@ def store_error(con: DuckDBPyConnection, record: Record, message: str | None) ->
 
 def overview_is_ours(con: DuckDBPyConnection, database: str, name: str) -> bool:
     """False if the user has something else of that name."""
-    others = partial(listing, con, database=database, schema="main")
-    if ours := others("views", f"contains(sql, '{SCHEMA}.')", view=name):
+    place = {"database": database, "schema": "main"}
+    if ours := listing(con, "views", f"contains(sql, '{SCHEMA}.')", view=name, **place):
         return bool(ours[0][0])
-    return not any(others(f"{kind}s", "1", f"lower({kind}_name) = '{name}'") for kind in ("table", "view"))
+    others = (listing_sql(f"{k}s", "1", f"lower({k}_name) = '{name}'", **place) for k in ("table", "view"))
+    return not again(con, " UNION ALL ".join(others)).fetchall()
 
 
 def _overview(records: list[Record]) -> str:

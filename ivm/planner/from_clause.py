@@ -1,5 +1,7 @@
 """Plans FROM. An inner join of subqueries that only join, filter and project melts into one block."""
 
+import re
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -22,6 +24,9 @@ from ivm.quoting import fold
 
 MAX_JOIN = 16
 MAX_SCANS = 64
+_FLAT = re.compile(
+    r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BOOLEAN|VARCHAR|UUID|DATE|DECIMAL\([\d, ]+\)"
+).fullmatch
 
 
 def plan_from(context: Context, first: exp.Expr, joins: list[exp.Join], may_aggregate: bool = False) -> Side:
@@ -180,9 +185,12 @@ def _read(context: Context, node: exp.Expr) -> tuple[Block, Path]:
         if context.scans > MAX_SCANS:
             raise NotIncremental(f"a query that reads tables in more than {MAX_SCANS} places")
         table = context.names.tables[target]
-        return Block.over(
-            Scan(target, table.columns), [column.name for column in table.columns]
-        ), table.entry.path
+        block = Block.over(Scan(target, table.columns), [column.name for column in table.columns])
+        block.outputs = [
+            replace(item, may_have_fields=not _FLAT(column.type))
+            for item, column in zip(block.outputs, table.columns, strict=True)
+        ]
+        return block, table.entry.path
     if target is not None:
         with context.seeing(None):
             if any(context.names.target(table) is target for table in target.find_all(exp.Table)):
@@ -230,5 +238,7 @@ def renamed(items: list[Item], given: list[str]) -> list[Item]:
     for at, item in enumerate(items):
         base = given[at] if at < len(given) else item.name
         candidates = (f"{base}_{number}" if number else base for number in count())
-        result.append(Item(next(name for name in candidates if not pick(result, name)), item.value))
+        result.append(
+            replace(item, name=next(name for name in candidates if not pick(result, name)), other_name="")
+        )
     return result

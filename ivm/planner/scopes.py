@@ -29,6 +29,8 @@ class Item:
     value: exp.Expr
     #: The column of `range(3) AS z` is called z, and still answers to `range`.
     other_name: str = ""
+    #: False if it is known to be no struct. Then `item.id` means an outer table of that name.
+    may_have_fields: bool = True
 
 
 @dataclass
@@ -58,7 +60,8 @@ class Scope:
         """The column that a dotted name starts with, and the struct fields that follow it."""
         for length in reversed(range(min(len(parts), 4))):
             items, name = self.columns_of(parts[:length]), parts[length]
-            if item := pick(items, name) or next((i for i in items if i.other_name == fold(name)), None):
+            item = pick(items, name) or next((i for i in items if i.other_name == fold(name)), None)
+            if item and (item.may_have_fields or length + 1 == len(parts)):
                 return item, parts[length + 1 :]
         return None
 

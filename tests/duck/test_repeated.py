@@ -67,7 +67,7 @@ def test_small_steps_read_no_catalog_and_plan_little(cycles_db):
     with statements(db) as texts:
         steps()
     planned = [text.split()[0] for text in texts if not text.startswith("EXECUTE")]
-    assert [word for word in planned if word != "SELECT"] == ["INSERT", "BEGIN", "INSERT", "COMMIT"]
+    assert [word for word in planned if word != "SELECT"] == ["INSERT", "BEGIN", "COMMIT"]
     assert not [text for text in texts if "duckdb_" in text]
     assert len(texts) <= 18
     assert_exact(db)
@@ -144,3 +144,37 @@ def test_a_nan_keeps_its_sign_among_a_few_rows():
     with ivm.connect() as db:
         db.execute("CREATE TABLE t(x DOUBLE)").apply(pa.table({"x": [-float("nan")]}), "t")
         assert db.execute("SELECT signbit(x) FROM t").fetchall() == [(True,)]
+
+
+@pytest.mark.parametrize(
+    ("columns", "value"),
+    [
+        ("x INT, y INT, z TEXT DEFAULT current_setting('TimeZone')", "z"),
+        ("x INT, y TIMESTAMPTZ", "epoch(y)"),
+        (
+            """x INT, y TEXT); CREATE TABLE o(z TEXT);
+            CREATE TRIGGER noting AFTER INSERT ON t FOR EACH STATEMENT
+                INSERT INTO o VALUES (current_setting('TimeZone')""",
+            "(SELECT last(z ORDER BY rowid) FROM o)",
+        ),
+    ],
+    ids=["a default", "a cast", "a trigger"],
+)
+def test_one_row_is_applied_under_the_settings_of_the_moment(columns, value):
+    y = 1 if "DEFAULT" in columns else "2020-01-01"
+    found = []
+    with ivm.connect() as db:
+        db.execute(f"CREATE TABLE t({columns})")
+        for x, zone in enumerate(["UTC"] * 4 + ["Asia/Tokyo"]):
+            db.execute(f"SET TimeZone = '{zone}'").apply(pa.table({"x": [x], "y": [y]}), "t")
+            found += db.execute(f"SELECT {value} FROM t WHERE x = {x}").fetchall()
+    assert len(set(found[:4])) == 1 and found[3] != found[4]
+
+
+def test_a_kept_insert_takes_nulls_and_quotes():
+    rows = [(1, "a"), (2, "it's $1"), (None, None), (-3, "NULL"), (4, "")]
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE t(x SMALLINT, y TEXT)")
+        for x, y in rows:
+            db.apply(pa.table({"y": pa.array([y], pa.string()), "x": pa.array([x], pa.int64())}), "t")
+        assert db.execute("FROM t").fetchall() == rows

@@ -89,6 +89,7 @@ KEPT = {
     "subqueries": [
         "FROM r WHERE EXISTS (FROM t WHERE t.a = r.a AND c <> b)",
         "FROM r WHERE NOT EXISTS (FROM t JOIN u USING (c) WHERE t.a = r.a)",
+        "FROM r AS c WHERE EXISTS (FROM t WHERE c = c.b)",
         "FROM r WHERE a IN (SELECT c FROM t GROUP BY c HAVING count(*) > 1)",
         "FROM r WHERE a NOT IN (SELECT c FROM t WHERE a > 1)",
         "SELECT a, b IN (SELECT c FROM t WHERE t.a = r.a), b > ALL (SELECT c FROM u) FROM r",

@@ -213,3 +213,16 @@ def test_format_1_opens_whole(path):
         for name, definition, *_ in views:
             assert_exact(db, name, definition)
         assert db.view("cycles").value == 12
+
+
+def test_format_2_opens_whole(path):
+    """The file was written by `format_2.sql` beside it, and is never written again."""
+    path.write_bytes(gzip.decompress(Path(__file__).with_name("format_2.duckdb.gz").read_bytes()))
+    with ivm.connect(path) as db:
+        views = db.execute("SET TimeZone = 'UTC'; SELECT name, definition FROM ivm_views").fetchall()
+        assert [name for name, _ in views] == ["cycles", "daily", "largest", "rings", "towns", "unknown"]
+        for applied in (1, 0):
+            for name, definition in views:
+                assert_exact(db, name, definition)
+            assert (db.follow("changes", "id"), db.poll()) == (applied, applied)
+        assert db.execute("FROM towns ORDER BY town").fetchall() == [("north", 6), ("south", 28)]

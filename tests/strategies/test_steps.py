@@ -151,3 +151,109 @@ def test_distinct_starts_from_the_spelling_that_its_rule_takes_for_shown():
         )
         db.create_view("v", "SELECT x::VARCHAR AS x FROM (SELECT DISTINCT x FROM z)")
         assert db.execute("DELETE FROM z WHERE id = 0; FROM v ORDER BY x").fetchall() == [("-0.0",), ("1.0",)]
+
+
+def warm(db, change, times=4):
+    for _ in range(times):
+        db.execute(change).execute("FROM v").fetchall()
+
+
+def test_an_insert_does_not_look_again_at_rows_that_have_a_partner(db):
+    select = "SELECT id, EXISTS (FROM sale WHERE item = item.id) AS is_sold FROM item"
+    db.execute("DELETE FROM sale WHERE item = 1").create_view("v", select)
+    changes = [f"INSERT INTO sale VALUES (9000, {item}, 1)" for item in (2, 1)]
+    for change, reads_sales in zip([*changes, "DELETE FROM sale WHERE id = 9000"], [0, 1, 1], strict=True):
+        texts = [text for text in refreshed(db, change) if "SEMI JOIN" in text and '."sale"' in text]
+        assert bool(texts) == reads_sales
+        assert_exact(db, "v", select)
+
+
+def test_more_rows_can_make_an_exists_over_an_aggregate_false(db):
+    select = """SELECT id FROM shop
+        WHERE EXISTS (SELECT 1 FROM sale WHERE shop = shop.id HAVING max(sale.id) < 5000)"""
+    db.create_view("v", select)
+    assert_exact(db.execute("INSERT INTO sale VALUES (9000, 1, 1)"), "v", select)
+
+
+@pytest.mark.parametrize("other", ["this", "another refreshes", "it is recounted", "it is undone"])
+def test_what_a_join_lets_through_of_a_calm_table_is_copied_until_that_changes(path, other, monkeypatch):
+    monkeypatch.setattr(tables, "_CALM", 2)
+    select = "SELECT kind, count(*) FROM sale JOIN big ON item = big.id WHERE kind < 3 GROUP BY kind"
+    sell, change = "INSERT INTO sale VALUES (9000, 5, 1)", "UPDATE big SET kind = 1 WHERE id = 5"
+    copies = "SELECT count(*) FROM duckdb_tables() WHERE temporary AND estimated_size > 0"
+    with ivm.connect(path) as db, ivm.connect(path) as second:
+        db.execute(f"{SHOP}; CREATE TABLE big AS SELECT range AS id, range % 100 AS kind FROM range(60000)")
+        db.create_view("v", select)
+        warm(db, sell)
+        assert not [text for text in refreshed(db, sell) if '."big"' in text and "JOIN" in text]
+        if other == "another refreshes":
+            second.execute(change).execute("FROM v")
+        elif other == "it is recounted":
+            warm(db, f"{change}; INSERT INTO sale SELECT 0, -1, 0 FROM range(30000)", times=1)
+        elif other == "it is undone":
+            with monkeypatch.context() as patch, pytest.raises(KeyError):
+                patch.setattr(Scratch, "clear", lambda self: {}[0])
+                warm(db, change, times=1)
+        else:
+            db.execute(change)
+        for _ in range(4):
+            assert_exact(db.execute(sell), "v", select)
+        assert recount(db._session.background.con, copies) == 1
+
+
+@pytest.mark.parametrize("select", ["SELECT shop, count(*) FROM sale GROUP BY shop", SALES])
+def test_a_read_with_nothing_pending_takes_two_statements(db, select):
+    db.create_view("v", select)
+    warm(db, "SELECT 1")
+    with statements(db) as texts:
+        db.execute("FROM v").fetchall()
+    assert len(texts) == 2
+    db.execute("BEGIN; INSERT INTO sale VALUES (9000, 3, 1)")
+    assert_exact(db, "v", select)
+    assert_exact(db.execute("ROLLBACK"), "v", select)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        """CREATE TABLE o(x INT);
+        CREATE TRIGGER copying AFTER INSERT ON o FOR EACH ROW INSERT INTO sale VALUES (NEW.x, 3, 1)
+        --
+        INSERT INTO o VALUES (9001), (9002)""",
+        """SELECT 1
+        --
+        DROP TRIGGER {name} ON sale; INSERT INTO sale VALUES (9001, 3, 1); {sql};
+        INSERT INTO sale VALUES (9002, 3, 1)""",
+    ],
+    ids=["a row trigger repeats entries", "a trigger was away"],
+)
+def test_the_tables_are_counted_again_where_the_log_could_be_wrong(db, fault):
+    db.create_view("v", SALES)
+    inserting = "table_name = 'sale' AND ends_with(trigger_name, '_insert')"
+    [(name, sql)] = db.execute(
+        f"SELECT trigger_name, sql FROM duckdb_triggers() WHERE {inserting}"
+    ).fetchall()
+    before, after = fault.format(name=name, sql=sql.rstrip(";")).split("--")
+    db.duckdb.execute(before)
+    warm(db, "INSERT INTO sale VALUES (9000, 3, 1)")
+    assert not [text for text in refreshed(db, "DELETE FROM sale WHERE id = 1") if "count(*) AS n" in text]
+    db.duckdb.execute(after)
+    assert_exact(db, "v", SALES)
+
+
+def test_a_warm_refresh_notices_that_a_setting_has_changed(db):
+    select = "SELECT shop, count(*) FROM sale WHERE chr(65 + 32 * (id % 2)::INT) = 'a' GROUP BY shop"
+    db.create_view("v", select)
+    warm(db, "INSERT INTO sale VALUES (9000, 3, 1)")
+    refreshed(db.execute("SET GLOBAL default_collation = 'nocase'"), "INSERT INTO sale VALUES (9000, 3, 1)")
+    assert_exact(db.execute("RESET GLOBAL default_collation"), "v", select)
+
+
+def test_a_row_that_came_and_went_is_never_seen_and_only_then_is_the_log_netted(db):
+    select = "SELECT shop, sum(id::UINTEGER) FROM sale GROUP BY shop"
+    db.create_view("v", select)
+    came, went = "INSERT INTO sale VALUES (-1, 1, 1)", "DELETE FROM sale WHERE id < 2"
+    for change, is_netted in [(f"{came}; {went}", True), ("UPDATE sale SET id = 0 WHERE id = 5", False)]:
+        texts = " ".join(refreshed(db, change))
+        assert ("sum(_ivm_weight)" in texts, "ROLLBACK" in texts) == (is_netted, False)
+        assert_exact(db, "v", select)

@@ -31,6 +31,7 @@ def test_only_the_new_rows_are_read_and_the_record_has_them(feed):
             add(*numbers)
             assert db.follow("feed", "seq") == len(numbers)
     reads = [text for text in texts if '"feed"' in text and "SELECT" in text and "duckdb_" not in text]
+    reads = [text for text in reads if "DESCRIBE" not in text]
     assert reads and all("rowid >=" in text or text.startswith("SELECT count(*) FROM") for text in reads)
     add(16, 19)
     assert db.cursor().follow("feed", "seq") == 2
@@ -79,3 +80,15 @@ def test_rows_that_take_the_rowids_of_deleted_ones_are_new(feed, numbers):
     add(*numbers)
     assert db.follow("feed", "seq") == len(numbers)
     assert applied(db) == [10, 11, 12, *numbers]
+
+
+def test_a_row_takes_few_statements():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE e(src INT, dst INT); CREATE TABLE feed(seq INT, src INT, dst INT)")
+        db.create_view("v", "SELECT count(*) FROM e")
+        for number in range(6):
+            db.execute("INSERT INTO feed VALUES ($1, $1, 0)", [number])
+            with statements(db) as texts:
+                assert db.follow("feed", "seq", "e") == 1
+        assert len(texts) <= 14 and not [text for text in texts if "duckdb_" in text]
+        assert applied(db) == list(range(6))
