@@ -147,28 +147,25 @@ def test_a_nan_keeps_its_sign_among_a_few_rows():
 
 
 @pytest.mark.parametrize(
-    ("columns", "value"),
+    ("tables", "values"),
     [
-        ("x INT, y INT, z TEXT DEFAULT current_setting('TimeZone')", "z"),
-        ("x INT, y TIMESTAMPTZ", "epoch(y)"),
+        ("CREATE TABLE t(x INT, y TEXT, z UBIGINT DEFAULT current_transaction_id())", "SELECT z FROM t"),
+        ("CREATE TABLE t(x INT, y TIMESTAMPTZ)", "SELECT epoch(y) FROM t"),
         (
-            """x INT, y TEXT); CREATE TABLE o(z TEXT);
+            """CREATE TABLE t(x INT, y TEXT); CREATE TABLE o(z UBIGINT);
             CREATE TRIGGER noting AFTER INSERT ON t FOR EACH STATEMENT
-                INSERT INTO o VALUES (current_setting('TimeZone')""",
-            "(SELECT last(z ORDER BY rowid) FROM o)",
+                INSERT INTO o VALUES (current_transaction_id())""",
+            "FROM o",
         ),
     ],
     ids=["a default", "a cast", "a trigger"],
 )
-def test_one_row_is_applied_under_the_settings_of_the_moment(columns, value):
-    y = 1 if "DEFAULT" in columns else "2020-01-01"
-    found = []
+def test_one_row_is_applied_with_the_values_of_the_moment(tables, values):
     with ivm.connect() as db:
-        db.execute(f"CREATE TABLE t({columns})")
-        for x, zone in enumerate(["UTC"] * 4 + ["Asia/Tokyo"]):
-            db.execute(f"SET TimeZone = '{zone}'").apply(pa.table({"x": [x], "y": [y]}), "t")
-            found += db.execute(f"SELECT {value} FROM t WHERE x = {x}").fetchall()
-    assert len(set(found[:4])) == 1 and found[3] != found[4]
+        db.execute(tables)
+        for x in range(1, 6):
+            db.execute(f"SET TimeZone = 'Etc/GMT+{x}'").apply(pa.table({"x": [x], "y": ["2020-01-01"]}), "t")
+        assert len(set(db.execute(values).fetchall())) == 5
 
 
 def test_a_kept_insert_takes_nulls_and_quotes():

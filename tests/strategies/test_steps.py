@@ -241,11 +241,20 @@ def test_the_tables_are_counted_again_where_the_log_could_be_wrong(db, fault):
     assert_exact(db, "v", SALES)
 
 
+def test_few_groups_come_and_go_in_place(db):
+    select = "SELECT nullif(shop, 2) AS shop, sum(id) FROM sale GROUP BY ALL"
+    db.create_view("v", select)
+    for change in ["UPDATE sale SET shop = 20 WHERE id = 2", "DELETE FROM sale WHERE id = 2 OR id = 11"]:
+        assert not [text for text in refreshed(db, change) if "MERGE" in text]
+        assert_exact(db, "v", select)
+
+
 def test_a_warm_refresh_notices_that_a_setting_has_changed(db):
     select = "SELECT shop, count(*) FROM sale WHERE chr(65 + 32 * (id % 2)::INT) = 'a' GROUP BY shop"
     db.create_view("v", select)
     warm(db, "INSERT INTO sale VALUES (9000, 3, 1)")
-    refreshed(db.execute("SET GLOBAL default_collation = 'nocase'"), "INSERT INTO sale VALUES (9000, 3, 1)")
+    db.execute("SET GLOBAL default_collation = 'nocase'")
+    refreshed(db, "INSERT INTO sale VALUES (9002, 3, 1), (-1, 0, 0); DELETE FROM sale WHERE id = -1")
     assert_exact(db.execute("RESET GLOBAL default_collation"), "v", select)
 
 

@@ -90,5 +90,6 @@ def test_a_row_takes_few_statements():
             db.execute("INSERT INTO feed VALUES ($1, $1, 0)", [number])
             with statements(db) as texts:
                 assert db.follow("feed", "seq", "e") == 1
+            assert any("count(DISTINCT" in text for text in texts) == (number == 0)
         assert len(texts) <= 14 and not [text for text in texts if "duckdb_" in text]
         assert applied(db) == list(range(6))
