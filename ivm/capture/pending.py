@@ -73,7 +73,8 @@ class Pending:
         if is_short:
             entries = [each for each in entries if each[0] not in layout.lower]
             self._needs_checksum = checks.needs_checksum(entries, self._fences)
-            self._needs_checksum = self._needs_checksum or self._is_miscounted(entries)
+            if not self._needs_checksum and self._must_count(entries):
+                self.counted, self._needs_checksum = self.stamp, self._rows != self._count_captured()
         else:
             summary = f"SELECT needs_checksum FROM ({checks.summary_sql(layout, log)})"
             self._needs_checksum = self._is_large or again(con, summary).fetchall()[0][0]
@@ -119,12 +120,9 @@ class Pending:
         self._capture.after_emptying(con)
         return epoch
 
-    def _is_miscounted(self, entries: list[checks.Entry]) -> bool:
+    def _must_count(self, entries: list[checks.Entry]) -> bool:
         """While the catalog stays as it is, only an entry that is there twice can put the count out."""
-        if not entries or (self.stamp and self.stamp == self.counted and not checks.has_repeats(entries)):
-            return False
-        self.counted = self.stamp
-        return bool(self._rows != self._count_captured())
+        return bool(entries) and (not self.stamp or self.stamp != self.counted or checks.has_repeats(entries))
 
     def _next_fences(self) -> checks.Fences:
         if not self._has_deletes and not self._needs_checksum:

@@ -43,7 +43,7 @@ class TriggerCapture:
         for index in layout.captured:
             if index not in layout.pools:
                 create(con, layout, index)
-        self.after_emptying(con)
+        self._cancel_pooled(con)
         # Others may have committed since this snapshot, unlogged. An entry with mark 0 asks for a checksum.
         con.execute(f"INSERT INTO {layout.log} (source, weight, mark) VALUES (-1, 0, 0)")
 
@@ -54,6 +54,9 @@ class TriggerCapture:
         pass
 
     def after_emptying(self, con: DuckDBPyConnection) -> None:
+        self._cancel_pooled(con)
+
+    def _cancel_pooled(self, con: DuckDBPyConnection) -> None:
         """The state has what the pools hold now, which other views may yet need."""
         for index in self.layout.pools:
             opposite = self.layout.pool_entries(index, "-weight", "NULL::UBIGINT")

@@ -52,8 +52,8 @@ class Table:
     #: Whether it has a CHECK or an index. Keys of all kinds have an index.
     constrained: bool
     collated: bool
-    #: Whether a trigger of the user's is on it.
-    triggered: bool = False
+    #: Whether an insert evaluates a CHECK, or a trigger of the user's.
+    runs_code: bool = False
 
     @property
     def stored(self) -> list[Column]:
@@ -91,7 +91,8 @@ class Tables:
             SELECT {_NAME}, 0,
                    NULL, NULL, index_count + check_constraint_count > 0,
                    contains(sql, ' COLLATE ') OR {setting_sql("default_collation")} <> '',
-                   ({_NAME}) IN (SELECT ({_NAME}) FROM system.main.duckdb_triggers() WHERE {USERS_OWN})
+                   check_constraint_count > 0
+                   OR ({_NAME}) IN (SELECT ({_NAME}) FROM system.main.duckdb_triggers() WHERE {USERS_OWN})
             FROM system.main.duckdb_tables() WHERE lower(table_name) IN ({wanted})"""
         self._scope, rows = sought(con, sql, paths)
         columns: dict[Name, list[Column]] = {}

@@ -63,12 +63,12 @@ class Maintainer:
         log = log or self.capture.pending_sql
         return Pending(con, self.capture, log, self._strategy.large_batch, self._settings, self._counted)
 
-    def read_quickly(self, con: DuckDBPyConnection, is_stamped: bool = False) -> Quick | None:
+    def read_quickly(self, con: DuckDBPyConnection, is_stamped: bool = False) -> Quick:
         """The stamp covers all that the view's health and the meaning of its name rest on."""
         with self.strategy() as strategy:
             watched = (*SCOPE_ITEMS, *self._settings) if is_stamped else ()
-            found = strategy.read_quickly(con, watched) if self._is_logged else None
-            if found and found.reading:
+            found = strategy.read_quickly(con, watched) if self._is_logged else Quick()
+            if found.reading:
                 self.has_unstored_changes, self.log_was_short = found.entries > 0, True
             return found
 

@@ -27,19 +27,19 @@ def read_quickly(session: Session, path: Path, may_move: bool = True) -> tuple[P
     exist would abort the user's transaction, so the directory must be known to be current.
     """
     records = session.directory.named(path[-1])
-    if len(records) != 1 or not session.directory_is_current():
+    if len(records) != 1 or not session.surely_has_views(records[0].name.database):
         return None
     [record] = records
     if (maintainer := session.engine.maintainers.get(record.key)) is None:
         return None
     found = _from_short_log(session, maintainer)
-    transaction = found and found.transaction
-    if not (found and found.stamp and session.stamps.get(path) == (found.stamp, record)):
+    transaction = found.transaction
+    if not found.stamp or session.stamps.get(path) != (found.stamp, record):
         glance = session.health.glance([*session.directory.below(record), record])
         if glance is None or not glance.scope.tries_first(path, record.name):
             return None
-        session.stamps[path], transaction = (found and found.stamp, record), glance.transaction
-    if found and found.reading:
+        session.stamps[path], transaction = (found.stamp, record), glance.transaction
+    if found.reading:
         return maintainer.plan, found.reading
     in_transaction = transaction_id(session.con) == transaction if transaction else session.in_transaction()
     if session.can_write(record) and not in_transaction and (may_move or not moves(session, record)):
@@ -58,8 +58,8 @@ def read(session: Session, record: Record) -> Reading | None:
     in_transaction, below = session.in_transaction(), session.directory.below(current)
     with suppress(Busy, NeedsRepair, *BAD_VALUE):
         if session.can_write(current) and not in_transaction:
-            if (found := _from_short_log(session, maintainer)) and found.reading:
-                return found.reading if session.health.is_healthy(current) else None
+            if quick := _from_short_log(session, maintainer).reading:
+                return quick if session.health.is_healthy(current) else None
             with suppress(duckdb.TransactionException):
                 return session.refresh(current)
         with snapshot(session.con), maintainer.strategy() as strategy:
@@ -102,22 +102,20 @@ def _is_stored(session: Session, record: Record) -> bool:
     return maintainer.pending(session.con).is_empty
 
 
-def _from_short_log(session: Session, maintainer: Maintainer) -> Quick | None:
-    """None where subscribers need a refresh, and where an error could abort a transaction."""
+def _from_short_log(session: Session, maintainer: Maintainer) -> Quick:
+    """Nothing where subscribers need a refresh, and where an error could abort a transaction."""
     plan, record = maintainer.plan, maintainer.record
     if plan.moves or (plan.ring and plan.may_fail and session.in_transaction()):
-        return None
+        return Quick()
     try:
         found = maintainer.read_quickly(session.con, is_stamped=True)
-        audiences = session.engine.audiences(record.name)
-        if (
-            found
-            and found.reading
-            and any(not plan.ring or each.heard != found.reading for each in audiences)
-        ):
-            return None if session.in_transaction() or not session.tell_quickly(record) else found
+        is_news = any(
+            not plan.ring or each.heard != found.reading for each in session.engine.audiences(record.name)
+        )
+        if found.reading and is_news and (session.in_transaction() or not session.tell_quickly(record)):
+            return Quick()
         return found
     except (Busy, duckdb.Error) as error:
         if isinstance(error, duckdb.InterruptException) or is_aborted(session.con):
             raise
-        return None
+        return Quick()

@@ -76,13 +76,11 @@ def tell_quickly(
 ) -> bool:
     """Give listeners a counter's value without storing it. False if that takes a refresh after all."""
     with maintainer.strategy(), suppress(*GONE, *BAD_VALUE):
-        found = maintainer.read_quickly(con) if maintainer.plan.ring else None
-        if found and found.reading and health.is_healthy(maintainer.record):
+        reading = maintainer.read_quickly(con).reading if maintainer.plan.ring else None
+        if reading and health.is_healthy(maintainer.record):
             for audience in audiences:
-                if audience.heard != found.reading:
-                    _tell(
-                        audience, maintainer, _NO_EPOCH, found.reading, audience.catch_up(con, found.reading)
-                    )
+                if audience.heard != reading:
+                    _tell(audience, maintainer, _NO_EPOCH, reading, audience.catch_up(con, reading))
             return True
     return False
 
@@ -109,7 +107,7 @@ def _run(
     after_commit: list[Callable[[], None]],
 ) -> Reading:
     maintainer, record = step.maintainer, step.maintainer.record
-    if not maintainer.capture.is_live and not health.is_healthy(record):
+    if not maintainer.capture.is_live and not health.is_healthy(record):  # it is about to read the tables
         raise NeedsRepair
     maintainer.capture.fill_log(con)
     pending = maintainer.pending(con, record.layout.logged)

@@ -16,7 +16,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.capture import capture_of, pools
 from ivm.capture.pending import backlog
-from ivm.duck.connection import BAD_VALUE, open_transaction, transaction
+from ivm.duck.connection import BAD_VALUE, listing, open_transaction, transaction
 from ivm.duck.lookups import widen_lookups
 from ivm.duck.names import scope, searching
 from ivm.duck.tokens import Path
@@ -93,6 +93,15 @@ class Session:
             and self._directory.loaded == self._clock.generation
         )
 
+    def surely_has_views(self, database: str) -> bool:
+        """Whether our tables there can be read with no error, which would abort the user's transaction."""
+        if not self.directory_is_current() or database not in self.directory.with_views:
+            return False
+        if not self.directory.has_attached:
+            return True
+        # A plain client may have detached it.
+        return bool(listing(self.con, "tables", "1", database=database, schema=SCHEMA, table="format"))
+
     def in_transaction(self) -> bool:
         return open_transaction(self.con) is not None
 
@@ -167,6 +176,9 @@ class Session:
 
     def repair(self, record: Record) -> Record | None:
         """The view after a repair, or None if it has been dropped. The user has no transaction open."""
+        if not listing(self.background.con, "databases", "1", database=record.name.database):
+            self.catalog_changed()  # a plain client has detached it
+            return None
         try:
             with self._reporting(record, "repaired"), self.changing_catalog():
                 con = self.background.con
@@ -344,7 +356,6 @@ def _format_table(database: str) -> str:
 
 
 def _sure_table(weak: "ref[Session]", database: str) -> str | None:
-    """That table is dropped with a database's last view, and an error would abort the user's transaction."""
+    """That table is dropped with a database's last view."""
     session = weak()
-    is_there = session and session.directory_is_current() and database in session.directory.with_views
-    return _format_table(database) if is_there else None
+    return _format_table(database) if session and session.surely_has_views(database) else None

@@ -47,7 +47,7 @@ def logged_by_comparison(session: Session, tables: list[Name], rows: str | None 
         for layout, index, copy in paused:
             parts = [f"FROM {copy}", layout.entries(index, rows or layout.table(index), 1)]
             # A concurrent transaction may delete the same rows. Netted entries would not show that.
-            mark = f"{TRANSACTION_SQL} + {checks.UPDATED}::UBIGINT" if rows else "0"
+            mark = f"{TRANSACTION_SQL} | {checks.UPDATED}::UBIGINT" if rows else "0"
             entries = " UNION ALL ".join(parts) if rows else layout.netted(parts)
             con.execute(
                 f"INSERT INTO {layout.log} BY NAME SELECT * REPLACE ({mark} AS mark) FROM ({entries})"

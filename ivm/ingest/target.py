@@ -46,11 +46,11 @@ class Target:
     def plain_row(self) -> list[object] | None:
         """The values of the only change, if it is an insert that a kept plan can make.
 
-        Such a plan keeps the settings that it was made under. So there must be no default, no trigger of
-        the user's, and no cast but between integers.
+        Such a plan keeps the settings that it was made under. So it must evaluate nothing of the user's,
+        such as a default, and no cast but between integers.
         """
         rows, table = self.staged_rows, self.table
-        if rows.is_view or len(rows.rows) != 1 or table.triggered or len(self.columns) < len(table.stored):
+        if rows.is_view or len(rows.rows) != 1 or table.runs_code or len(self.columns) < len(table.columns):
             return None
         if not all(is_plain(self._given[own], self.types[name]) for name, own in self.sources.items()):
             return None

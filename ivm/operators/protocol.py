@@ -79,7 +79,7 @@ class Inputs(NamedTuple):
     changed: tuple[bool, ...] | None = None
     #: Whether each has any deletes, if known.
     shrunk: tuple[bool, ...] | None = None
-    #: The number of changes of those sources whose changes are known not to cancel.
+    #: The number of changes of those sources of which no whole row both comes and goes.
     netted: Mapping[int, int] = MappingProxyType({})
 
     @classmethod

@@ -39,11 +39,11 @@ class Reading(NamedTuple):
 
 class Quick(NamedTuple):
     #: None if the view needs a refresh.
-    reading: Reading | None
+    reading: Reading | None = None
     #: Those of the log.
-    entries: int
+    entries: int = 0
     #: That of the statement, for what the caller has `watched`: see `duck/versions.py`.
-    stamp: str | None
+    stamp: str | None = None
     #: The id of the statement's transaction, if it was asked for.
     transaction: int | None = None
 
@@ -98,9 +98,8 @@ class Strategy(Protocol):
         """The result of `first_state` or `refresh` is now stored under this epoch."""
         return
 
-    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick | None:
-        """The view by one statement, which needs no transaction, if its log is short."""
-        return None
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick:
+        """The view by one statement, which needs no transaction, if its log is short enough."""
 
     def verify(self, con: DuckDBPyConnection, pending: Pending) -> bool | None:
         """Whether a recount agrees, where that is quicker than the view's SELECT."""

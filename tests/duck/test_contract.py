@@ -330,3 +330,9 @@ def test_the_wording_of_a_held_file(path):
         )
     assert messages.is_held_file(other.stderr)
     assert messages.find_holder(other.stderr)[2] == str(os.getpid())
+
+
+def test_a_delete_returns_a_row_once_however_often_it_matches(con):
+    con.execute("CREATE TABLE once AS SELECT 1 AS k")
+    deleted = con.execute("DELETE FROM once USING (VALUES (1), (1)) AS d(k) WHERE once.k = d.k RETURNING *")
+    assert deleted.fetchall() == [(1,)]

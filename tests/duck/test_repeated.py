@@ -175,3 +175,22 @@ def test_a_kept_insert_takes_nulls_and_quotes():
         for x, y in rows:
             db.apply(pa.table({"y": pa.array([y], pa.string()), "x": pa.array([x], pa.int64())}), "t")
         assert db.execute("FROM t").fetchall() == rows
+
+
+def test_one_row_is_checked_in_the_time_zone_of_the_moment():
+    with ivm.connect() as db:
+        db.execute("SET TimeZone = 'UTC'; CREATE TABLE t(x TIMESTAMPTZ CHECK (x::DATE = DATE '1970-01-01'))")
+        for zone, hour in [("UTC", 1), ("UTC", 2), ("UTC", 3), ("America/New_York", 26)]:
+            moment = pa.array([hour * 3600 * 10**6], pa.timestamp("us", "UTC"))
+            assert db.execute(f"SET TimeZone = '{zone}'").apply(pa.table({"x": moment}), "t") == 1
+
+
+def test_a_view_that_a_plain_client_has_detached_does_not_abort_a_transaction(cycles_db, path):
+    cycles_db.close()
+    with ivm.connect() as db:
+        db.execute(f"CREATE TABLE cycles(n INT); ATTACH '{path}' AS far; USE far")
+        for _ in range(4):
+            db.execute("FROM cycles")
+        db.duckdb.execute("USE memory; DETACH far")
+        db.execute("BEGIN; INSERT INTO cycles VALUES (7); FROM cycles; COMMIT")
+        assert db.execute("FROM cycles").fetchall() == [(7,)]

@@ -87,7 +87,7 @@ class TableFeed:
             unsteady(con)
             _check_keys(con, log)
             rows, position = keys.take(position)
-            seen = first_seen(con, log.name, self._columns, keys.highest_sql) if keys.exists() else None
+            seen = first_seen(con, log.name, self._columns, keys.extent_sql) if keys.exists() else None
         if seen:
             seen_by(con)[self._identity] = seen._replace(words=self._words, position=position)
         return rows, position

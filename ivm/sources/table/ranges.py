@@ -64,7 +64,7 @@ class AppliedKeys:
         self.ledger_row = LedgerRow(self._database, REGISTRY, {"ranges": self._id}, _POSITION, log.name.shown)
 
     @property
-    def highest_sql(self) -> str:
+    def extent_sql(self) -> str:
         return (
             f"SELECT TRY_CAST(max(coalesce(high, low)) AS {self._log.key_type}), count(*) FROM {self._ranges}"
         )

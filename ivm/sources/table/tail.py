@@ -79,15 +79,15 @@ def tail_of(con: DuckDBPyConnection, name: Name, key: str, key_type: str, seen: 
     return Tail(seen, rows.take(order[1:] - 1) if len(rows) > 1 else rows, bool(has_gaps))
 
 
-def first_seen(con: DuckDBPyConnection, name: Name, columns: list[str], highest: str) -> Seen | None:
+def first_seen(con: DuckDBPyConnection, name: Name, columns: list[str], extent: str) -> Seen | None:
     """For a table whose rows have just been applied.
 
-    `highest` is a query for the highest applied key and the number of ranges.
+    `extent` is a query for the highest applied key and the number of ranges.
     """
     if "rowid" in map(fold, columns) or (oid := _oid(con, name)) is None:
         return None
     count, last = row(con, f"SELECT count(*), coalesce(max(rowid), -1) FROM {quote(*name)}")
-    key, ranges = (column[0] for column in to_arrow(relation(con, highest)).columns)
+    key, ranges = (column[0] for column in to_arrow(relation(con, extent)).columns)
     is_number = pa.types.is_integer(key.type) or pa.types.is_timestamp(key.type)
     return (
         Seen(oid, count, ranges.as_py(), key, frozenset(), None)

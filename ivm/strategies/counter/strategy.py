@@ -86,9 +86,9 @@ class CounterStrategy(Strategy):
             return self._reading(self._stored(con)) if pending.is_empty else None
         return self._reading(self._measure(con, pending, is_refresh=False))
 
-    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick | None:
+    def read_quickly(self, con: DuckDBPyConnection, watched: Sequence[str]) -> Quick:
         if (log := self._short_log.read(con, watched)) is None:
-            return None
+            return Quick()
         if self._live.holds(log.epoch):
             with suppress(Reload, CountOverflow):
                 self._live.move_to_rows(log.edges)
@@ -99,8 +99,8 @@ class CounterStrategy(Strategy):
                 con, f"SELECT epoch, s.* FROM {layout.progress}, {layout.state} AS s"
             ).fetchall()[0]
             if epoch == log.epoch:
-                return Quick(self._reading(tuple(stored)), 0, None)
-        return None
+                return Quick(self._reading(tuple(stored)))
+        return Quick()
 
     def explain(self, con: DuckDBPyConnection, pending: Pending, may_fail: bool) -> dict[str, str]:
         if not self._has_counter:

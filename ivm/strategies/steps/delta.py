@@ -88,11 +88,11 @@ class Steps(Delta):
 
         But a maximum mostly stays as it is, and the operators above are better told so.
         """
-        is_sums = isinstance(operator, Sums)
-        if not operator.is_unique or (self.is_read and not is_sums):
+        if isinstance(operator, Sums):
+            if not self.is_read and self._add_in_place(operator, changes):
+                return ""
+        elif self.is_read or not operator.is_unique:
             return super().replace(operator, changes, new)
-        if isinstance(operator, Sums) and not self.is_read and self._add_in_place(operator, changes):
-            return ""
         old = self._take_out(operator, changes)
         if not self.is_read:
             self._insert(f"FROM {new(old)}")
