@@ -6,7 +6,7 @@ import ivm
 from benchmarks.harness import agree, duration, ratio, table, timed
 
 SELECT = "SELECT payer, max(paid) AS last FROM payments GROUP BY payer"
-REPEATS = 25
+REPEATS, BATCHES = 25, 3
 
 
 def run(bench):
@@ -44,9 +44,14 @@ def measure(size, groups):
         for turn in reversed(range(REPEATS)):
             deletes.append(after(f"DELETE FROM payments WHERE paid >= {size + 100 * turn}"))
         insert, delete, step = map(statistics.median, (inserts, deletes, steps))
-        db.duckdb.execute(f"INSERT INTO payments {payments(size, size // 3)}")
-        large = timed(view.refresh)[0]
-        whole = timed(db.duckdb.execute, f"CREATE TABLE expected AS {SELECT}")[0]
+        batches = []
+        for _ in range(BATCHES):
+            db.execute(f"DELETE FROM payments WHERE paid >= {size}; DROP TABLE IF EXISTS expected")
+            view.refresh()
+            db.duckdb.execute(f"INSERT INTO payments {payments(size, size // 3)}")
+            large = timed(view.refresh)[0]
+            batches.append((large, timed(db.duckdb.execute, f"CREATE TABLE expected AS {SELECT}")[0]))
+        large, whole = map(statistics.median, zip(*batches, strict=True))
         totals = "SELECT count(*), sum(hash(payer, last)) FROM"
         agree("the view", **{name: db.execute(f"{totals} {name}").fetchone() for name in ("v", "expected")})
     small = [f"{duration(seconds)} ({seconds / step:.0f} P)" for seconds in (insert, delete)]

@@ -8,14 +8,16 @@ from tests.oracle import CYCLES, TABLES, fill
 
 #: In these files each case makes views, which is slow. A quick run takes one case of each test in this many.
 SAMPLED = {
-    "guarantees/test_holes.py": 2,
+    "capture/test_pools.py": 2,
+    "guarantees/test_holes.py": 3,
     "ingest/test_trace.py": 2,
     "operators/test_rules.py": 3,
     "planner/test_meanings.py": 2,
+    "sources/table/test_tail.py": 2,
     "strategies/search/test_live.py": 2,
     "strategies/search/test_matches.py": 3,
     "strategies/search/test_rings.py": 2,
-    "strategies/test_generated.py": 2,
+    "strategies/test_generated.py": 3,
     "strategies/test_real_data.py": 3,
 }
 
