@@ -72,12 +72,12 @@ def draft_again(con: DuckDBPyConnection, record: Record) -> Draft:
     return _draft(con, record, plan, options)
 
 
-def draft_or_refuse(con: DuckDBPyConnection, record: Record, action: str) -> Draft:
+def draft_or_refuse(con: DuckDBPyConnection, record: Record, action: str, cause: str = "") -> Draft:
     """The same after a change to what the view needs, which is refused if the view no longer fits."""
     try:
         return draft_again(con, record)
     except UNFIT as error:
-        raise refusal(f"{action} in this way", record, first_line(error)) from None
+        raise refusal(f"{action} in this way", record, cause or first_line(error)) from None
 
 
 def refusal(action: str, record: Record, detail: str = "") -> Error:

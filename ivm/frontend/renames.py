@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from duckdb import DuckDBPyConnection
 
 from ivm.duck.names import Name, Scope
-from ivm.duck.references import find_reads, replace_tables
+from ivm.duck.references import Reference, find_reads, replace_tables
 from ivm.engine.drafts import search_path
 from ivm.quoting import quote
 from ivm.storage.catalog import Record
@@ -50,12 +50,25 @@ class Renames:
         names = {old: quote(now.schema, now.name) for old, now in self.names.items()}
         return replace(record, definition=self._rewritten(con, names), dependencies=frozenset(dependencies))
 
+    def obstacle(self, con: DuckDBPyConnection) -> str:
+        """Why the definition may not follow its tables, if there is a reason."""
+        if all(table.replaceable for table, name in self._references(con) if name in self.names):
+            return ""
+        return (
+            "Its definition cannot follow a table that is in a column with no name of its own, in a "
+            "three-part column name, or called like a CTE; name that column or alias that table"
+        )
+
     def _rewritten(self, con: DuckDBPyConnection, replacements: Mapping[Name, str]) -> str:
+        texts = {
+            table: replacements[name]
+            for table, name in self._references(con)
+            if table.replaceable and name and name in replacements
+        }
+        return replace_tables(self.record.definition, texts)
+
+    def _references(self, con: DuckDBPyConnection) -> list[tuple[Reference, Name | None]]:
         record, reads = self.record, find_reads(con, self.record.definition)
         home = Scope(record.name.database, ",".join(quote(*place) for place in search_path(record)))
-        texts = {}
-        for table in reads.tables if reads else ():
-            name = home.resolve(table.path, record.named("table", "view"))
-            if table.replaceable and name and name in replacements:
-                texts[table] = replacements[name]
-        return replace_tables(record.definition, texts)
+        named = record.named("table", "view")
+        return [(table, home.resolve(table.path, named)) for table in reads.tables] if reads else []

@@ -162,7 +162,8 @@ class SchemaChanges:
                     with install.changing(con, table.database):
                         catalog.update(con, wanted)  # it is repaired once it has all that it needs
                     continue
-                draft = draft_or_refuse(con, wanted, f"{verb} {table.shown}")
+                cause = renames[key].obstacle(con) if key in renames else ""
+                draft = draft_or_refuse(con, wanted, f"{verb} {table.shown}", cause)
                 with install.changing(con, table.database):
                     if record.key in intact and draft.fits(record):
                         catalog.update(con, draft.record)

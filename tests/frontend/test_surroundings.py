@@ -90,3 +90,13 @@ def test_a_statement_that_writes_and_reads_is_left_to_duckdb(cycles_db):
     expected = recount(cycles_db.duckdb.begin(), statement.replace("cycles", f"({CYCLES})"))
     assert recount(cycles_db.rollback(), statement) == expected
     assert_exact(cycles_db)
+
+
+def test_a_rename_that_would_change_the_name_of_a_views_column_is_refused_with_the_way_out():
+    with ivm.connect() as db:
+        db.execute("CREATE TABLE t AS SELECT 1 AS k").create_view("v", "SELECT (SELECT max(k) FROM t)")
+        with pytest.raises(ivm.Error, match="name that column"):
+            db.execute("ALTER TABLE t RENAME TO u")
+        assert db.execute("INSERT INTO t VALUES (2); FROM v").fetchall() == [(2,)]
+        db.execute("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT (SELECT max(k) FROM t) AS top")
+        assert db.execute("ALTER TABLE t RENAME TO u; INSERT INTO u VALUES (3); FROM v").fetchall() == [(3,)]

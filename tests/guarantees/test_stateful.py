@@ -58,7 +58,7 @@ SECOND_VIEWS = [
     ("SELECT count(*), count(L3), count(DISTINCT L1) FROM A LEFT JOIN B USING (L2)", {}),
     ("SELECT n, count(*) FROM (SELECT count(*) AS n FROM A GROUP BY L1) GROUP BY n", {"capture": "diff"}),
     ("SELECT count(*) OVER (PARTITION BY L1) FROM A WHERE NOT EXISTS (FROM C WHERE L3 = L2)", {}),
-    (f"SELECT ({CYCLES}), count(*) FROM (FROM A EXCEPT ALL FROM B)", {}),
+    (f"SELECT ({CYCLES}) AS n, count(*) FROM (FROM A EXCEPT ALL FROM B)", {}),
 ]
 
 clients = st.integers(0, 2)
