@@ -1,6 +1,6 @@
 PYTHON ?= python3
-# More than the cores of a small machine, since many tests wait for a process of their own.
-WORKERS ?= 3
+# On two cores, a third worker costs more in imports than it gains while tests wait.
+WORKERS ?= 2
 BIN := .venv/bin
 KERNEL := CMakeLists.txt $(wildcard ivm/counting/native/* ivm/counting/*/kernel/*)
 
