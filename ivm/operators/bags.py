@@ -35,8 +35,10 @@ def netted(changes: str, columns: Sequence[str], inexact: Collection[str]) -> st
     )
 
 
-def inserted(changes: str, columns: Iterable[str]) -> str:
-    """The rows of positive weight, each as often as that."""
+def inserted(changes: str, columns: Iterable[str], once: bool = False) -> str:
+    """The rows of positive weight, each as often as that, or else `once`, which is quicker."""
+    if once:
+        return f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
     copies = f"SELECT *, unnest(range(CAST({WEIGHT} AS BIGINT))) FROM {changes} WHERE {WEIGHT} > 0"
     return f"SELECT {listed(columns)} FROM ({copies})"
 

@@ -137,10 +137,7 @@ class Keyed(Operator):
 
     def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
         """Rows from which it selects what it would from all those of the changed keys."""
-        once = f"SELECT {listed(self.columns)} FROM {changes} WHERE {WEIGHT} > 0"
-        known = (
-            f"(FROM {old} UNION ALL {once if self.selects == 'values' else inserted(changes, self.columns)})"
-        )
+        known = f"(FROM {old} UNION ALL {inserted(changes, self.columns, once=self.selects == 'values')})"
         if only_grows(self.inputs[0], delta):
             return known
         values = [same([name], "_ivm_r", "_ivm_d") for name in self.columns if name not in self.keys]

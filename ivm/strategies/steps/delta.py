@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 
 from ivm.duck.lookups import by_index
-from ivm.operators.bags import add_to_row, inserted, listed, matching, netted, same, weighted
+from ivm.operators.bags import add_to_row, inserted, matching, netted, same, weighted
 from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT, spelling
 from ivm.operators.protocol import Delta, Inputs, Operator, Term, walk
@@ -135,8 +135,7 @@ class Steps(Delta):
         if lost and run(self._deletion(operator, changes)) != [(lost,)]:
             raise NeedsRecount(f"{self.stored} lacks a row that was to leave it")
         if greatest > 0:
-            once = f"SELECT {listed(columns)} FROM {changes} WHERE {WEIGHT} > 0"
-            self._insert(once if greatest == 1 else inserted(changes, columns))
+            self._insert(inserted(changes, columns, once=greatest == 1))
         return bool(lost)
 
     @property
@@ -146,14 +145,17 @@ class Steps(Delta):
     def _add_in_place(self, sums: Sums, added: str) -> bool:
         """Mostly by one UPDATE, if there are so few groups that it can try all pairs."""
         stored, keys, scratch = self.stored, sums.key_names, self.scratch
-        if keys and scratch.sizes[stored] * scratch.counts[added] > FEW_PAIRS:
-            return False
-        is_live, is_same = sums.is_live(sums.measures, ""), same(keys, "_ivm_s", "_ivm_d")
         update = add_to_row(stored, added, sums.measures)
-        found = scratch.run(f"{update} WHERE {is_same} RETURNING {is_live}" if keys else update)
-        if keys and len(found) < scratch.counts[added]:
+        if not keys:
+            scratch.run(update)
+            return True
+        if scratch.sizes[stored] * scratch.counts[added] > FEW_PAIRS:
+            return False
+        is_live = sums.is_live(sums.measures, "")
+        found = scratch.run(f"{update} WHERE {same(keys, '_ivm_s', '_ivm_d')} RETURNING {is_live}")
+        if len(found) < scratch.counts[added]:
             self._insert(f"FROM {matching(added, stored, keys, 'ANTI')}")
-        if keys and not all(is_kept for (is_kept,) in found):
+        if not all(is_kept for (is_kept,) in found):
             scratch.run(f"DELETE FROM {stored} WHERE NOT ({is_live})")
         return True
 
