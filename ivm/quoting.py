@@ -1,8 +1,11 @@
 """The one place where names and text become SQL."""
 
+from functools import lru_cache
+
 _ASCII_LOWER = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "abcdefghijklmnopqrstuvwxyz")
 
 
+@lru_cache(4096)
 def quote(*parts: str) -> str:
     """A dotted name, each part quoted."""
     return ".".join('"' + part.replace('"', '""') + '"' for part in parts)

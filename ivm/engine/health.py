@@ -64,6 +64,11 @@ class HealthCheck:
             self._passed[record.key] = version, record
         return health
 
+    def exists(self, record: Record) -> bool:
+        """Whether it is anything but gone. That rests on no setting, and so is quicker to tell."""
+        [query] = _entries(record.name.database, [Dependency("view", *record.name[1:])])
+        return _stored_view(record) in versions.remembered(self._con, query, record.name.database)
+
     def is_healthy(self, record: Record, stamp: str | None = None) -> bool:
         """`stamp` is that of a statement in the open transaction, and covers the view's settings."""
         if stamp and self._stamps.get(record.key) == (stamp, record):
@@ -170,8 +175,12 @@ def _matching(rows: list[tuple[str, ...]], wanted: Iterable[Dependency]) -> set[
     return {each for each in found if (each.kind, fold(each.schema), fold(each.name)) in keys}
 
 
+def _stored_view(record: Record) -> tuple[str, ...]:
+    return "view", *record.name[1:], record.id
+
+
 def _diagnose(record: Record, rows: list[tuple[str, ...]]) -> Health:
-    if ("view", *record.name[1:], record.id) not in rows:
+    if _stored_view(record) not in rows:
         return Health.GONE
     triggers = sum(row[0] == "trigger" for row in rows)
     if record.is_outdated or triggers != capture_of(record).trigger_count:

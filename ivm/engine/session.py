@@ -25,7 +25,7 @@ from ivm.engine import install, macro
 from ivm.engine.directory import Directory
 from ivm.engine.drafts import draft_again
 from ivm.engine.engine import Engine
-from ivm.engine.health import Health, HealthCheck
+from ivm.engine.health import HealthCheck
 from ivm.engine.maintainer import Busy, Maintainer, NeedsRepair
 from ivm.engine.overview import store_error
 from ivm.engine.refresh import Inspector, Step, refresh, tell_quickly, tell_select
@@ -206,7 +206,7 @@ class Session:
         return current if current is not None and self.health.is_healthy(current) else None
 
     def exists(self, record: Record) -> bool:
-        return self.health.of(record) is not Health.GONE
+        return self.health.exists(record)
 
     def repair_all(self) -> None:
         """Mend what other clients have broken. A view that cannot be mended says so when it is read."""

@@ -21,7 +21,7 @@ from typing import Literal
 from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
 from ivm.operators.protocol import Delta, Operator
-from ivm.operators.scan import only_grows
+from ivm.operators.scan import only_grows, only_inserts
 from ivm.operators.select import Select
 
 
@@ -88,7 +88,9 @@ class Keyed(Operator):
         parts = [delta.of(child) for child in self.inputs]
         if all(map(delta.is_empty, parts)):
             return ""
-        if self.selects:
+        if self.selects and only_inserts(self.inputs[0], delta):
+            changes = delta.few(weighted(parts[0], self.columns))
+        elif self.selects:
             changes = delta.few(netted(parts[0], self.columns, delta.inexact))
         else:
             each = [weighted(part, self.keys, "0") for part in parts]

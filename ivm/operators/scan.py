@@ -65,3 +65,8 @@ def only_grows(operator: Operator, delta: Delta) -> bool:
     parts = list(walk(operator))
     has_deletes = not shrunk or any(isinstance(part, Scan) and shrunk[part.source] for part in parts)
     return not has_deletes and all(part.is_monotone for part in parts)
+
+
+def only_inserts(operator: Operator, delta: Delta) -> bool:
+    """Whether they are inserts even before netting. A join's rule has terms that undo others."""
+    return only_grows(operator, delta) and all(len(part.inputs) < 2 for part in walk(operator))

@@ -140,7 +140,7 @@ class ViewLayout:
     def names(self) -> tuple[Name, ...]:
         return tuple(Name(self.database, source.schema, source.name) for source in self.sources)
 
-    @property
+    @cached_property
     def tables(self) -> tuple[str, ...]:
         return tuple(map(self.table, range(len(self.sources))))
 

@@ -123,7 +123,11 @@ class Steps(Delta):
         """A table of the stored operator's changes, each row once."""
         if self._written:
             return self._written[0]
-        selects = [netted(changes, operator.columns, self.inexact)] if changes else []
+        selects = (
+            [netted(changes, operator.columns, self.inexact)]
+            if changes and not self.is_empty(changes)
+            else []
+        )
         return self.scratch.table(*selects, like=self._like_changes)
 
     def store(self, operator: Operator, changes: str) -> bool:

@@ -95,6 +95,10 @@ class Scratch:
         """The rows of each table that some SQL reads, as often as it does."""
         return [self._tables.get(name) or self.sizes.get(name) or 1 for name in _names_read(sql)]
 
+    def large_in(self, sql: str) -> list[str]:
+        """The large tables that some SQL reads."""
+        return [name for name in _names_read(sql) if self.sizes.get(name, 0) > SMALL]
+
     def clear(self) -> None:
         for table in [table for table, count in self._tables.items() if count > SMALL]:
             self.con.execute(f"DROP TABLE {table}")
@@ -111,6 +115,7 @@ def _names_read(sql: str) -> list[str]:
     return [name for is_written, name in _TABLE.findall(sql) if name and not is_written]
 
 
+@lru_cache(_MOST_TABLES)
 def _name(key: str) -> str:
     return _PREFIX + hashlib.blake2b(key.encode(), digest_size=10).hexdigest()
 
