@@ -20,7 +20,7 @@ from typing import Literal
 
 from ivm.operators.bags import inserted, listed, matching, netted, same, weighted
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
-from ivm.operators.protocol import Delta, Operator
+from ivm.operators.protocol import Delta, Operator, rows_like
 from ivm.operators.scan import only_grows, only_inserts
 from ivm.operators.select import Select
 
@@ -102,7 +102,7 @@ class Keyed(Operator):
             rows = (
                 self._candidates(delta, first, changes, old)
                 if self.selects
-                else self._of_keys(first, changes)
+                else self._of_keys(delta, first, changes)
             )
             return self._over([rows, *others])
 
@@ -134,8 +134,8 @@ class Keyed(Operator):
             terms.append(weighted(self._over([f"({rows})"]), self.columns, f"{sign}1"))
         return f"({' UNION ALL '.join(terms)})"
 
-    def _of_keys(self, rows: str, changes: str) -> str:
-        return matching(rows, changes, self.keys) if self.keys else rows
+    def _of_keys(self, delta: Delta, rows: str, changes: str) -> str:
+        return f"({rows_like(delta, rows, changes, self.keys)})" if self.keys else rows
 
     def _candidates(self, delta: Delta, rows: str, changes: str, old: str) -> str:
         """Rows from which it selects what it would from all those of the changed keys."""
@@ -150,5 +150,5 @@ class Keyed(Operator):
             return known
         return (
             f"(FROM {matching(known, lost, self.keys, 'ANTI')} "
-            f"UNION ALL SELECT {listed(self.columns)} FROM {self._of_keys(rows, lost)})"
+            f"UNION ALL SELECT {listed(self.columns)} FROM {self._of_keys(delta, rows, lost)})"
         )

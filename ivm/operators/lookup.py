@@ -149,7 +149,10 @@ class Lookup(Operator):
         rows = relation.rows(delta.inputs.rows)
         if not self.links[role - 1]:
             return rows
-        joined = f"{rows} AS {alias(role)} SEMI JOIN {left} AS {self._alias} ON {self._link(role)}"
+        equalities, link = self._equalities(role).values(), self._link(role)
+        if 0 < len(equalities) < len(self.links[role - 1]):  # the rest is tested on the rows that they find
+            link = by_index(spell(" AND ".join(equalities), self._alias), link)
+        joined = f"{rows} AS {alias(role)} SEMI JOIN {left} AS {self._alias} ON {link}"
         return delta.share(f"SELECT {listed(relation.columns) or '1'} FROM {joined}")
 
     def _over(self, inputs: list[str], *more: str) -> str:

@@ -24,7 +24,7 @@ MATCHED = "matched"
 @dataclass(frozen=True)
 class OuterJoin(Operator):
     inputs: tuple[Operator, ...]
-    condition: Sql
+    conditions: tuple[Sql, ...]
     #: Each is a bare column.
     outputs: tuple[Sql, ...]
 
@@ -37,7 +37,7 @@ class OuterJoin(Operator):
     def rows(self, tables: Sequence[str]) -> str:
         left, right = (f"{child.rows(tables)} AS {alias(role)}" for role, child in enumerate(self.inputs))
         items = spell(", ".join(named(self.outputs)))
-        return f"(SELECT {items} FROM {left} LEFT JOIN {right} ON {spell(self.condition)})"
+        return f"(SELECT {items} FROM {left} LEFT JOIN {right} ON {spell(' AND '.join(self.conditions))})"
 
     def changes(self, delta: Delta) -> str:
         padded = tuple(Sql("NULL") if 1 in roles(output) else output for output in self.outputs)
@@ -53,4 +53,4 @@ class OuterJoin(Operator):
 
     @property
     def _inner(self) -> Select:
-        return Select(self.inputs, (self.condition,), self.outputs)
+        return Select(self.inputs, self.conditions, self.outputs)

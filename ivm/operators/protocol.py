@@ -1,6 +1,7 @@
 """What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
 
@@ -43,6 +44,11 @@ class Operator(Protocol):
     def key(self) -> Sequence[str]:
         """The columns by which its rule finds its stored rows."""
         return self.columns
+
+    @cached_property
+    def scanned(self) -> frozenset[int]:
+        """The sources that it reads, at any depth."""
+        return frozenset().union(*(child.scanned for child in self.inputs))
 
     if TYPE_CHECKING:  # a dataclass would take the property for its field's default
 
@@ -162,7 +168,7 @@ class Delta:
 
         `new` gives those as an item of FROM, from the name of the old ones.
         """
-        old = self.share(stored_rows(self, changes, operator.key))
+        old = self.share(rows_like(self, self.stored, changes, operator.key))
         return (
             f"({weighted(new(old), operator.columns, '1')} UNION ALL {weighted(old, operator.columns, '-1')})"
         )
@@ -187,7 +193,7 @@ def walk(operator: Operator) -> Iterator[Operator]:
         yield from walk(child)
 
 
-def stored_rows(delta: Delta, changes: str, columns: Sequence[str]) -> str:
-    """A query for the stored rows that equal one of the changes in these columns."""
+def rows_like(delta: Delta, rows: str, changes: str, columns: Sequence[str]) -> str:
+    """A query for the rows that equal one of the changes in these columns."""
     condition = delta.finding(changes, columns, "_ivm_r", "_ivm_d")
-    return f"FROM {delta.stored} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"
+    return f"FROM {rows} AS _ivm_r SEMI JOIN {changes} AS _ivm_d ON {condition}"

@@ -9,6 +9,7 @@ Netting drops a row that came and went before any expression sees it, so that it
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ivm.operators.bags import netted, weighted
 from ivm.operators.expressions import WEIGHT
@@ -30,6 +31,10 @@ class Scan(Operator):
     @property
     def columns(self) -> list[str]:
         return [column.name for column in self.read]
+
+    @cached_property
+    def scanned(self) -> frozenset[int]:
+        return frozenset([self.source])
 
     def rows(self, tables: Sequence[str]) -> str:
         return tables[self.source]
@@ -56,15 +61,14 @@ class Scan(Operator):
 
 def may_change(operator: Operator, delta: Delta) -> bool:
     changed = delta.inputs.changed
-    return any(isinstance(part, Scan) and (not changed or changed[part.source]) for part in walk(operator))
+    return any(not changed or changed[source] for source in operator.scanned)
 
 
 def only_grows(operator: Operator, delta: Delta) -> bool:
     """Whether its changes are known to net to inserts."""
     shrunk = delta.inputs.shrunk
-    parts = list(walk(operator))
-    has_deletes = not shrunk or any(isinstance(part, Scan) and shrunk[part.source] for part in parts)
-    return not has_deletes and all(part.is_monotone for part in parts)
+    has_deletes = not shrunk or any(shrunk[source] for source in operator.scanned)
+    return not has_deletes and all(part.is_monotone for part in walk(operator))
 
 
 def only_inserts(operator: Operator, delta: Delta) -> bool:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from ivm.duck.syntax import conjuncts
 from ivm.operators.expressions import Ref, Sql, alias, gap, roles, substitute
 from ivm.operators.lookup import Lookup
 from ivm.operators.outer_join import MATCHED, OuterJoin
@@ -44,30 +45,29 @@ def plan_join(context: Context, join: exp.Join, sides: list[Block], conditions: 
     block = Block()
     for side in sides[::-1] if join.side == "RIGHT" else sides:
         block.join(side)
-    condition, (left, right) = Sql(f"({block.freeze(test)})"), block.relations
+    link = tuple(Sql(f"({block.freeze(part)})") for part in conjuncts(test))
+    left, right = block.relations
     block.pack()
     [both] = block.relations
     assert isinstance(both, Select)
     joined: Operator
     if join.method == "ASOF":
-        joined = _as_of(context, join, both, condition)
+        joined = _as_of(context, join, both, link)
     elif join.kind in ("SEMI", "ANTI"):
-        marked = _marked(context, f"{join.kind} JOIN", left, right, condition)
+        marked = _marked(context, f"{join.kind} JOIN", left, right, link)
         joined = _filtered(marked, both.outputs, is_matched=join.kind == "SEMI")
     else:
-        joined = OuterJoin(
-            (_marked(context, "an outer join", left, right, condition), right), condition, both.outputs
-        )
+        joined = OuterJoin((_marked(context, "an outer join", left, right, link), right), link, both.outputs)
     if join.side == "FULL":
-        marked = _marked(context, "an outer join", right, left, _swapped(condition))
+        marked = _marked(context, "an outer join", right, left, tuple(map(_swapped, link)))
         joined = UnionAll((joined, _filtered(marked, tuple(map(_swapped, both.outputs)), is_matched=False)))
     block.wrap(joined)
     return block
 
 
-def _marked(context: Context, kind: str, left: Operator, right: Operator, condition: Sql) -> Lookup:
-    exists = Sql(f"EXISTS (SELECT 1 FROM {gap(1)} AS {alias(1)} WHERE {condition})")
-    parts = tuple(left.columns), ((MATCHED, exists),), ((condition,),), (frozenset[str](),)
+def _marked(context: Context, kind: str, left: Operator, right: Operator, link: tuple[Sql, ...]) -> Lookup:
+    exists = Sql(f"EXISTS (SELECT 1 FROM {gap(1)} AS {alias(1)} WHERE {' AND '.join(link)})")
+    parts = tuple(left.columns), ((MATCHED, exists),), (link,), (frozenset[str](),)
     return context.placed(Lookup((left, right), kind, *parts, witnessed=((1, MATCHED),)))
 
 
@@ -76,14 +76,15 @@ def _filtered(marked: Lookup, outputs: tuple[Sql, ...], is_matched: bool) -> Sel
     return Select((marked,), (test,), tuple(Sql("NULL") if 1 in roles(sql) else sql for sql in outputs))
 
 
-def _as_of(context: Context, join: exp.Join, both: Select, condition: Sql) -> Select:
+def _as_of(context: Context, join: exp.Join, both: Select, link: tuple[Sql, ...]) -> Select:
     if join.side in ("RIGHT", "FULL") or join.kind in ("SEMI", "ANTI"):
         raise NotIncremental(f"ASOF {join.side or join.kind} JOIN")
     left, right = both.inputs
     found = Sql(f"{alias(1)}._ivm_found IS NOT NULL")
     items = (MATCHED, found), *((f"x{name}", Ref(1, name).sql) for name in right.columns)
+    condition = " AND ".join(link)
     tail = f"ASOF LEFT JOIN (SELECT *, true AS _ivm_found FROM {gap(1)}) AS {alias(1)} ON {condition}"
-    parts = tuple(left.columns), items, ((condition,),), (frozenset[str](),), tail
+    parts = tuple(left.columns), items, (link,), (frozenset[str](),), tail
     partners = context.placed(Lookup(both.inputs, "ASOF JOIN", *parts))
     outputs = tuple(
         substitute(sql, lambda ref: Ref(0, "x" * ref.role + ref.column).sql) for sql in both.outputs

@@ -246,7 +246,7 @@ def _ties(operator: Operator) -> list[list[Sql]]:
 
 
 def _can_change(operator: Operator) -> bool:
-    return any(isinstance(part, Scan) or part.moves for part in walk(operator))
+    return bool(operator.scanned) or any(part.moves for part in walk(operator))
 
 
 def _correlated_last(select: Select, context: Context) -> Select:

@@ -133,7 +133,7 @@ class StagedStrategy(Strategy):
         for number, (table, (operator, columns)) in enumerate(zip(self._tables, self._stages, strict=True)):
             inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk), pending.netted)
             inexact = [column.name for column in columns if not column.exact]
-            delta = Steps(scratch, inputs, table, inexact, self._known.sought.get(table))
+            delta = Steps(scratch, inputs, table, inexact)
             scratch.is_sized = self._is_sized[number]
             delta.is_read = wants_changes or table != self._tables[-1]
             own = self._changes(number, delta, pending)

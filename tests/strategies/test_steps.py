@@ -1,6 +1,7 @@
 """What a refresh by steps costs, in statements and in rows read."""
 
 import json
+import re
 
 import pytest
 
@@ -62,6 +63,10 @@ def test_over_small_tables_a_refresh_soon_plans_nothing(db):
         "SELECT k, sum(v) FROM big GROUP BY k",
         "SELECT s, v FROM big",
         "SELECT v, EXISTS (FROM sale WHERE id = k) FROM big",
+        "SELECT k, stddev_pop(v) FROM big GROUP BY k",
+        "SELECT v, shop FROM big LEFT JOIN sale ON id = k AND s = shop",
+        "SELECT v, shop FROM big ASOF LEFT JOIN sale ON id = k AND v >= item",
+        "SELECT k, shop FROM (SELECT k, count(*) AS n FROM big GROUP BY k) JOIN sale ON id = k AND n > shop",
     ],
 )
 def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
@@ -87,11 +92,35 @@ def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
 
     monkeypatch.setattr(Scratch, "run", profiled)
     as_if_warm(monkeypatch)
-    db.execute("UPDATE big SET v = -v WHERE v % 1000 = 1; INSERT INTO sale(id) SELECT k FROM big LIMIT 60")
+    db.execute("UPDATE big SET v = -v WHERE v % 1000 = 1; INSERT INTO sale SELECT k, 3, 0 FROM big LIMIT 60")
     db.view("v").refresh()
     assert read and set(read) == {"Index Scan"}
     assert_exact(db.execute("INSERT INTO big VALUES (NULL, 0, NULL), (NULL, 0, NULL)"), "v", select)
     assert_exact(db.execute("DELETE FROM big WHERE rowid = 70000"), "v", select)
+
+
+@pytest.mark.parametrize("other, lookups", [("b", 1), ("a", 2)])
+def test_a_join_reads_its_large_tables_in_one_statement_unless_they_are_the_same(db, other, lookups):
+    db.execute(
+        "CREATE TABLE a AS SELECT range AS k, range + 1 AS v FROM range(60000); CREATE TABLE b AS FROM a"
+    )
+    select = f"SELECT count(*) FROM a AS x JOIN {other} AS y ON x.v = y.k"
+    db.create_view("v", select)
+    texts = refreshed(db, "INSERT INTO a VALUES (5, 7), (7, 9); INSERT INTO b VALUES (7, 5)")
+    assert sum(bool(re.search(r'"[ab]" AS _ivm_t0 JOIN', text)) for text in texts) == lookups
+    assert_exact(db, "v", select)
+
+
+def test_inserts_are_not_netted_for_a_maximum_unless_they_come_through_a_join(db):
+    db.create_view("v", "SELECT shop, max(id) FROM sale GROUP BY shop")
+    assert not [text for text in refreshed(db, "INSERT INTO sale VALUES (9000, 1, 1)") if "HAVING" in text]
+    db.view("v").drop()
+    # Both tables gain a row. Of the join's three terms, one undoes what the other two have twice.
+    select = "SELECT sale.id FROM sale JOIN item ON item = item.id ORDER BY 1 DESC LIMIT 3"
+    db.create_view("v", select)
+    assert_exact(
+        db.execute("INSERT INTO sale VALUES (9001, 500, 1); INSERT INTO item VALUES (500, 1)"), "v", select
+    )
 
 
 def test_a_large_batch_is_not_read_and_the_index_comes_back_in_time(db, monkeypatch):

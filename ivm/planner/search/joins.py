@@ -11,8 +11,6 @@ from ivm.duck.numbers import magnitude
 from ivm.duck.syntax import bare, conjuncts, parse_query, verbatim
 from ivm.errors import Refusal
 from ivm.operators.expressions import Ref, Sql, alias, has_parameter, refs, roles, spell
-from ivm.operators.protocol import walk
-from ivm.operators.scan import Scan
 from ivm.operators.select import Select
 from ivm.planner.block import Block
 from ivm.planner.context import Context
@@ -40,7 +38,7 @@ def cyclic_join(context: Context, select: Select) -> Join | None:
     equalities = [sql for sql in select.conditions if " = " in sql and len(roles(sql)) > 1]
     if context.algorithm == "delta" or len(equalities) < 2 or len(select.inputs) > MAX_ROLES:
         return None
-    has_table = any(isinstance(part, Scan) for part in walk(select))
+    has_table = bool(select.scanned)
     if not has_table or has_parameter(select.rows(context.names.quoted_tables)):
         return None
     try:

@@ -1,7 +1,7 @@
 """The state of a view that is one `Sums` of its tables."""
 
 from ivm.operators.bags import add_to_row
-from ivm.operators.protocol import Delta, Inputs, stored_rows
+from ivm.operators.protocol import Delta, Inputs, rows_like
 from ivm.operators.sums import Sums
 from ivm.planner.plan import JoinQuery
 
@@ -35,6 +35,6 @@ def add(sums: Sums, delta: Delta, added: str) -> str:
 def touched(group_keys: tuple[str, ...], delta: Delta, added: str) -> str:
     """The stored rows of the groups that something is added to, as an item of FROM."""
     if all(key.isidentifier() for key in group_keys):
-        return f"({stored_rows(delta, added, group_keys)})"
+        return f"({rows_like(delta, delta.stored, added, group_keys)})"
     equal = " AND ".join(f"_ivm_s.{key} IS NOT DISTINCT FROM _ivm_d.{key}" for key in group_keys)  # collated
     return f"(SELECT * FROM {delta.stored} AS _ivm_s SEMI JOIN {added} AS _ivm_d ON {equal})"

@@ -14,7 +14,7 @@ from ivm.operators.sums import Sums
 from ivm.operators.values import Values
 from ivm.quoting import quote
 from ivm.strategies.algebra import joins
-from ivm.strategies.protocol import NeedsRecount
+from ivm.strategies.protocol import NeedsRecount, Rows
 from ivm.strategies.steps.joins import join_in_steps
 from ivm.strategies.steps.scratch import FEW_PAIRS, SMALL, Scratch
 
@@ -22,16 +22,15 @@ from ivm.strategies.steps.scratch import FEW_PAIRS, SMALL, Scratch
 class Steps(Delta):
     """For one stored operator."""
 
-    def __init__(
-        self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Collection[str], sought: str | None
-    ) -> None:
+    def __init__(self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Collection[str]) -> None:
         super().__init__(inputs, "netted", stored, inexact)
-        self.scratch, self.sought = scratch, sought
+        self.scratch, self.sought = scratch, scratch.sought.get(stored)
         #: Whether anything needs the operator's changes, once they are stored.
         self.is_read = True
         #: The table of its changes and whether it may have lost rows, if its rule has stored them itself.
         self._written: tuple[str, bool] | None = None
         self._found = ""
+        self._nulls: dict[str, Rows] = {}
 
     def of(self, operator: Operator) -> str:
         counts = self.scratch.counts
@@ -79,7 +78,9 @@ class Steps(Delta):
         if self.sought is None or self.sought not in columns:
             return condition
         name = quote(self.sought)
-        if self.scratch.run(f"SELECT 1 FROM {changes} WHERE {name} IS NULL LIMIT 1"):
+        if changes not in self._nulls:
+            self._nulls[changes] = self.scratch.run(f"SELECT 1 FROM {changes} WHERE {name} IS NULL LIMIT 1")
+        if self._nulls[changes]:
             return condition
         return by_index(f"{stored}.{name} = {other}.{name}", condition)
 

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
+from ivm.duck.lookups import by_index
 from ivm.operators.expressions import (
     WEIGHT,
     Ref,
@@ -84,8 +85,19 @@ class _Join:
         elif copy := self._passing(role):
             selects = [join(copy, so_far)]
         else:  # this is planned each time, and a subquery adds to that
-            selects = [f"{join(rows, so_far)} WHERE {self._text.filter(role) or 'true'}"]
-        return [*selects, join(self._changes[role], so_far, True)] if role in part.earlier else selects
+            lookup = join(rows, so_far, self._indexed(part, role))
+            selects = [f"{lookup} WHERE {self._text.filter(role) or 'true'}"]
+        if role in part.earlier:
+            selects.append(join(self._changes[role], so_far, is_undone=True))
+        return selects
+
+    def _indexed(self, part: _Part, role: int) -> Sql | None:
+        """Among several conditions, the equality by which an index may find a large relation's rows."""
+        links = self._text.links(part.joined, role)
+        sought = role, self._scratch.sought.get(self._relations[role])
+        equal = [link for link in links if " = " in link]
+        found = [link for link in equal if is_equality(link) and (len(equal) == 1 or sought in refs(link))]
+        return found[0] if found and links[1:] else None
 
     def _together(self, selects: list[str]) -> list[str]:
         """One statement scans several large tables side by side. Two scans of one would share no filter."""
@@ -147,7 +159,13 @@ class _Texts:
         return sorted({ref for sql in (*self._outputs, *later) for ref in refs(sql) if ref.role in joined})
 
     def _join(
-        self, joined: frozenset[int], role: int, rows: str, so_far: str, is_undone: bool = False
+        self,
+        joined: frozenset[int],
+        role: int,
+        rows: str,
+        so_far: str,
+        indexed: Sql | None = None,
+        is_undone: bool = False,
     ) -> str:
         """The new relation is read as role 0. `so_far` is one relation's changes, or has `_carried` names."""
 
@@ -158,6 +176,7 @@ class _Texts:
         weight = f"-{alias(0)}.{WEIGHT} * " * is_undone + f"{alias(1)}.{WEIGHT} AS {WEIGHT}"
         items = [*(f"{ref.sql} AS {quote(_carried(ref))}" for ref in self.needed(joined | {role})), weight]
         link = " AND ".join(self.links(joined, role)) or "true"
+        link = by_index(indexed, link) if indexed else link
         listed, link = (spell(substitute(sql, moved)) for sql in (", ".join(items), link))
         return f"SELECT {listed} FROM {rows} AS {alias(0)} JOIN {so_far} AS {alias(1)} ON {link}"
 

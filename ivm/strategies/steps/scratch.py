@@ -31,11 +31,14 @@ _LISTING = listing_sql(
 class Scratch:
     """For one view's part in one transaction. `sizes` bounds the rows of all else that it may read.
 
-    `versions` has the tables that seldom change, each with a text that is another whenever its rows are.
+    `sought` has the column by which a large stored table is best read. `versions` has the tables that seldom
+    change, each with a text that is another whenever its rows are.
     """
 
-    def __init__(self, con: DuckDBPyConnection, sizes: dict[str, int], versions: dict[str, str]) -> None:
-        self.con, self.sizes, self._versions = con, sizes, versions
+    def __init__(
+        self, con: DuckDBPyConnection, sizes: dict[str, int], sought: dict[str, str], versions: dict[str, str]
+    ) -> None:
+        self.con, self.sizes, self.sought, self._versions = con, sizes, sought, versions
         #: The rows of each table that it has given out, and of other items of FROM that are known.
         self.counts: dict[str, int] = {}
         #: False while the statements may also read rows that `sizes` does not know of.

@@ -64,7 +64,7 @@ class ViewTables:
 
     def scratch(self, con: DuckDBPyConnection) -> Scratch:
         calm = {table: version for table, (version, age) in self._versions.items() if age > _CALM}
-        return Scratch(con, self.sizes, calm)
+        return Scratch(con, self.sizes, self.sought, calm)
 
     def reading(self, stored: Reading) -> Reading:
         return stored._replace(size=self.sizes.get(self._layout.state, math.inf))
