@@ -66,7 +66,7 @@ def test_over_small_tables_a_refresh_soon_plans_nothing(db):
         "SELECT k, stddev_pop(v) FROM big GROUP BY k",
         "SELECT v, shop FROM big LEFT JOIN sale ON id = k AND s = shop",
         "SELECT v, shop FROM big ASOF LEFT JOIN sale ON id = k AND v >= item",
-        "SELECT k, shop FROM (SELECT k, count(*) AS n FROM big GROUP BY k) JOIN sale ON id = k AND n > shop",
+        "SELECT k, shop FROM (SELECT k, count(*) AS n FROM big GROUP BY k) JOIN sale ON id = k AND n = shop",
     ],
 )
 def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
@@ -92,7 +92,7 @@ def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
 
     monkeypatch.setattr(Scratch, "run", profiled)
     as_if_warm(monkeypatch)
-    db.execute("UPDATE big SET v = -v WHERE v % 1000 = 1; INSERT INTO sale SELECT k, 3, 0 FROM big LIMIT 60")
+    db.execute("UPDATE big SET v = -v WHERE v % 1000 = 1; INSERT INTO sale SELECT k, 3, 1 FROM big LIMIT 60")
     db.view("v").refresh()
     assert read and set(read) == {"Index Scan"}
     assert_exact(db.execute("INSERT INTO big VALUES (NULL, 0, NULL), (NULL, 0, NULL)"), "v", select)

@@ -92,12 +92,12 @@ class _Join:
         return selects
 
     def _indexed(self, part: _Part, role: int) -> Sql | None:
-        """Among several conditions, the equality by which an index may find a large relation's rows."""
+        """Among several conditions, the equality by which an index finds a large stage's rows."""
         links = self._text.links(part.joined, role)
         sought = role, self._scratch.sought.get(self._relations[role])
-        equal = [link for link in links if " = " in link]
-        found = [link for link in equal if is_equality(link) and (len(equal) == 1 or sought in refs(link))]
-        return found[0] if found and links[1:] else None
+        return next(
+            (link for link in links if links[1:] and is_equality(link) and sought in refs(link)), None
+        )
 
     def _together(self, selects: list[str]) -> list[str]:
         """One statement scans several large tables side by side. Two scans of one would share no filter."""
