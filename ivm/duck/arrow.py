@@ -41,7 +41,7 @@ def to_arrow(changes: Any) -> pa.Table:
     if isinstance(changes, pa.Table):
         return changes
     if isinstance(changes, DuckDBPyRelation):
-        return exactly(changes, hugeint="VARCHAR")
+        return exactly(changes)
     pandas = sys.modules.get("pandas")
     try:
         if pandas and isinstance(changes, pandas.DataFrame):
@@ -59,13 +59,12 @@ def to_arrow(changes: Any) -> pa.Table:
     )
 
 
-def exactly(relation: DuckDBPyRelation, hugeint: str = "DECIMAL(38, 0)") -> pa.Table:
+def exactly(relation: DuckDBPyRelation) -> pa.Table:
     """A relation's rows, in Arrow types that hold them."""
     names = relation.columns
-    sent_as = dict.fromkeys(_SENT_AS_TEXT, "VARCHAR") | {"hugeint": hugeint}
-    casts = [sent_as.get(type.id) for type in relation.types]
+    casts = [kind.id in _SENT_AS_TEXT for kind in relation.types]
     if any(casts):
-        items = [f"#{i}::{cast}" if cast else f"#{i}" for i, cast in enumerate(casts, 1)]
+        items = [f"#{i}::VARCHAR" if cast else f"#{i}" for i, cast in enumerate(casts, 1)]
         relation = relation.project(", ".join(items))
     return relation.to_arrow_table().rename_columns(names)
 

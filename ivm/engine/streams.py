@@ -14,10 +14,11 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.arrow import exactly, registered
 from ivm.duck.connection import relation
+from ivm.duck.spelling import spelling
 from ivm.engine.session import Session
 from ivm.engine.subscriptions import Audience
 from ivm.errors import Error
-from ivm.operators.expressions import spelling
+from ivm.quoting import quote
 from ivm.strategies.protocol import Reading, ViewChanges
 
 #: A stream that has waited this many seconds refreshes the view, for plain clients' writes and the clock.
@@ -90,6 +91,12 @@ class _News(NamedTuple):
     changes: pa.Table | None
     #: The view's rows after them, if a new stream needs those, or the batches sent have grown too many.
     rows: pa.Table | None
+    #: Why there can be no news.
+    failure: str = ""
+
+
+class _TooWide(Exception):
+    """A value does not fit its Arrow type."""
 
 
 class Streams(Audience):
@@ -103,20 +110,31 @@ class Streams(Audience):
         self._room = self._count = 0
 
     def fetch(self, con: DuckDBPyConnection, changes: ViewChanges | None) -> _News:
-        sides = [_weighted(con, changes.before, -1), _weighted(con, changes.after, 1)] if changes else []
+        try:
+            sides = [_weighted(con, changes.before, -1), _weighted(con, changes.after, 1)] if changes else []
+        except _TooWide as error:
+            return _News(None, None, str(error))
         net = [_summed(con, sides)] if sides else []
         needs_rows = self._room < 0 or not all(stream._has_started for stream in self.members)
         return _News(net[0] if net else None, _summed(con, self._sent + net) if needs_rows else None)
 
     def catch_up(self, con: DuckDBPyConnection, view: Reading) -> _News:
-        rows = _summed(con, [_weighted(con, view, 1)])
+        try:
+            rows = _summed(con, [_weighted(con, view, 1)])
+        except _TooWide as error:
+            return _News(None, None, str(error))
         if not self._sent or rows.schema != self._sent[0].schema:
             return _News(None, rows)
         undone = [_with_diff(table, -table.columns[-1].to_numpy()) for table in self._sent]
         return _News(_summed(con, [*undone, rows]), rows)
 
     def record(self, news: _News, is_scalar: bool) -> None:
-        changes, rows = news
+        changes, rows, failure = news
+        if failure:
+            self.epoch = self.heard = None
+            for stream in self.members:
+                stream._end(f"the changes of materialized view {self._view} cannot be sent: {failure}")
+            return
         self._count += bool(changes)
         for stream in self.members:
             if not stream._has_started:
@@ -149,7 +167,15 @@ class Streams(Audience):
 
 
 def _weighted(con: DuckDBPyConnection, view: Reading, weight: int) -> pa.Table:
-    rows = exactly(relation(con, view.query))
+    """Arrow makes the decimals, since an error of DuckDB's would undo the refresh."""
+    found = relation(con, view.query)
+    huge = [at for at, kind in enumerate(found.types) if kind.id == "hugeint"]
+    rows = exactly(found)
+    for at, name in ((at, rows.column_names[at]) for at in huge):
+        try:
+            rows = rows.set_column(at, name, rows.column(at).cast(pa.decimal128(38, 0)))
+        except pa.ArrowInvalid:
+            raise _TooWide(f"column {quote(name)} has a number of 39 digits; cast it to VARCHAR") from None
     return rows.append_column("diff", pa.array(np.full(len(rows), weight, np.int64)))
 
 

@@ -89,3 +89,18 @@ def test_wide_integers_arrive_whole(db):
     view = db.create_view("v", "SELECT sum(k::HUGEINT << 100) AS s, max(k::UHUGEINT << 126) AS u FROM t")
     with view.changes() as stream:
         assert rows(next(stream)) == [(3 << 100, str(2 << 126), 1)]
+
+
+def test_a_number_too_wide_for_arrow_ends_the_stream_and_spares_the_view(db):
+    view = db.create_view("v", "SELECT k::HUGEINT * 17014118346046923173168730371588410572 AS n FROM t")
+    with view.changes() as batches:
+        assert str(next(batches).schema.types[0]) == "decimal128(38, 0)"
+        db.execute("INSERT INTO t VALUES (9)")
+        with pytest.raises(ivm.Error, match='column "n" has a number of 39 digits'):
+            next(batches)
+        assert view.pending_changes == 0
+        with view.changes() as later, pytest.raises(ivm.Error, match="39 digits"):
+            next(later)
+        db.execute("DELETE FROM t WHERE k > 0")
+        with view.changes() as later:
+            assert rows(next(later)) == [(0, 1)]
