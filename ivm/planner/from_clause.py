@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from functools import partial
 from itertools import count
 
 from sqlglot import exp
@@ -88,10 +87,16 @@ def _join(context: Context, left: Side, join: exp.Join) -> Side:
 
 def _item(context: Context, node: exp.Expr, left: Side, alone: bool, join: exp.Join | None = None) -> Side:
     """One item of FROM. If it is lateral, it is planned into the block on its left."""
-    outer, scans = context.outer, context.scans
-    with context.inside(partial(look_up, scope=left.scope, budget=context.budget)) as arguments:
+    outer, scans, is_lateral = context.outer, context.scans, False
+
+    def find(column: exp.Column) -> exp.Expr | None:
+        nonlocal is_lateral
+        value = look_up(column, left.scope, context.budget)
+        is_lateral |= value is not None
+        return value
+
+    with context.inside(find) as arguments:
         side = _own_item(context, node, alone)
-        is_lateral = any(refs(render(argument)) for argument in arguments)
         if is_lateral and join and join.side == "LEFT" and (on := join.args.get("on")) and not _is_true(on):
             side.block.conditions += conjuncts(context.bind(context, on, side.scope))
     if not arguments:
