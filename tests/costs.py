@@ -1,7 +1,11 @@
 """What a piece of work costs, counted in DuckDB's statements."""
 
+import json
 import re
 from contextlib import contextmanager
+
+from ivm.duck.bound import objects
+from ivm.strategies.steps.scratch import Scratch
 
 
 @contextmanager
@@ -19,3 +23,18 @@ def statements(db):
 def checksums(texts):
     """How many of them scan the tables for a checksum."""
     return sum("AS found" in text and "_ivm_guard" not in text for text in texts)
+
+
+def scans(monkeypatch, folder):
+    """A list that gets DuckDB's profile of each scan of a table in the steps of a refresh."""
+    found, run, file = [], Scratch.run, folder / "profile.json"
+
+    def profiled(self, sql):
+        self.con.execute(f"SET enable_profiling = 'json'; SET profiling_output = '{file}'")
+        rows = run(self, sql)
+        nodes = objects(json.loads(file.read_text()))
+        found.extend(node for node in nodes if {"Table", "Type"} <= node.get("extra_info", {}).keys())
+        return rows
+
+    monkeypatch.setattr(Scratch, "run", profiled)
+    return found

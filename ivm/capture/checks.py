@@ -22,6 +22,7 @@ from operator import itemgetter, mul
 from typing import Any, NamedTuple
 
 from ivm.capture import views
+from ivm.duck.spelling import spelling
 from ivm.storage.layout import ViewLayout
 
 #: Past this share of a table's rows, the delta query over its entries costs about as much as the SELECT.
@@ -107,7 +108,7 @@ def update_mark(layout: ViewLayout, index: int, transaction: str) -> str:
     for name, column in zip(layout.columns(index), layout.sources[index].columns, strict=True):
         if column.type in ("FLOAT", "DOUBLE"):
             doubts.append(f"_ivm_row.{name} = 0 OR system.main.isnan(_ivm_row.{name})")
-        elif _told_apart(name, column.type) != name:
+        elif column.type != "VARIANT" and _told_apart(name, column.type) != name:
             return "0"
     mark = f"{transaction} | {UPDATED}::UBIGINT"
     return f"CASE WHEN {' OR '.join(doubts)} THEN 0 ELSE {mark} END" if doubts else mark
@@ -195,6 +196,8 @@ def _told_apart(name: str, type_: str) -> str:
     """DuckDB logs an UPDATE from '1 month' to '30 days' and does not store it. Equal values hash alike."""
     if type_ in ("FLOAT", "DOUBLE"):
         return f"{name}, system.main.signbit({name})"
+    if "VARIANT" in type_:
+        return spelling(name, type_)
     return f"CAST({name} AS VARCHAR)" if type_ == "INTERVAL" or _SPELLED_FIELD.search(type_) else name
 
 

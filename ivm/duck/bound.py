@@ -70,6 +70,11 @@ class Bound:
         """Whether values that compare equal cannot be told apart."""
         return not self.collation and not ({self.type} | self.nested) & _INEXACT
 
+    @property
+    def spelled_as(self) -> str:
+        """The type that `spelling` has to know of."""
+        return "VARIANT" if "VARIANT" in self.nested else self.type
+
 
 class Binding:
     """A bound query, from the JSON of its plan. Most callers want only its outputs."""
@@ -93,6 +98,13 @@ class Binding:
             node.get("function_data") or {} for node in gets if node["qname"]["path"][-1] not in SEQUENCES
         ]
         return frozenset(tuple(scan.get("qualified_name", {}).get("path", ())) for scan in scans)
+
+    @cached_property
+    def sequences(self) -> frozenset[str]:
+        """The types that `range` and `generate_series` step through in FROM."""
+        gets = [node for node in self._nodes if node.get("type") == "LOGICAL_GET"]
+        steps = [node for node in gets if node["qname"]["path"][-1] in SEQUENCES - {"unnest"}]
+        return frozenset(node["returned_types"][0]["id"] for node in steps)
 
     @cached_property
     def types(self) -> frozenset[str]:

@@ -20,6 +20,7 @@ UTC_NAMES = ("UTC", "Etc/UTC", "GMT", "Etc/GMT")
 #: They may read a date in the calendar that is set.
 BY_CALENDAR = ("timezone", "make_timestamptz", "time_bucket", "strptime", "try_strptime", "cast")
 
+_LOCAL_CLOCKS = ("current_date", "today", "current_localtimestamp")
 #: They write a TIMESTAMPTZ as text, or read one, though DuckDB's catalog does not say so.
 _WRITE_TEXT = re.compile(r"json_(array|object|quote)|(\w+_)?to_json")
 _READ_TEXT = re.compile(r"(from_json|json_transform)(_strict)?")
@@ -35,6 +36,8 @@ def in_zone(call: Bound, binder: Binder) -> bool:
     zoned = not ZONED.isdisjoint(types)
     if name == "cast":
         return _cast_needs_zone(call)
+    if name in _LOCAL_CLOCKS:
+        return True
     if name in ("+", "-", "add", "subtract"):
         return zoned and not any(map(_is_clock_interval, call.arguments))
     if _WRITE_TEXT.fullmatch(name):

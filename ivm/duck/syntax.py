@@ -6,6 +6,7 @@ with all that it might translate made opaque, and DuckDB confirms that what it w
 
 import re
 import sys
+from itertools import pairwise
 from typing import Any
 
 from sqlglot import exp
@@ -144,6 +145,12 @@ def _tokenize(sql: str) -> list[Token]:
 
 def _parse(canonical: str) -> exp.Expr:
     tokens = _tokenize(canonical)
+    if any(
+        token.token_type is TokenType.TABLE_SAMPLE
+        or (token.token_type is TokenType.USING and after.text == "SAMPLE")
+        for token, after in pairwise(tokens)
+    ):
+        raise Refusal("a SAMPLE changes without a write; filter on a hash of a stored column instead")
     # sqlglot descends through Python frames. Lowering the limit again could pull it from under a thread.
     if (depth := _check_depth(tokens)) > 12:
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 1000 + _FRAMES_PER_LEVEL * depth))

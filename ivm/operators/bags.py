@@ -1,9 +1,11 @@
 """SQL for bags of weighted rows, which several rules share."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from ivm.operators.expressions import WEIGHT, spelling
+from ivm.duck.spelling import spelling
+from ivm.operators.expressions import WEIGHT
 from ivm.quoting import quote
+from ivm.storage.layout import Column
 
 
 def listed(columns: Iterable[str], *more: str) -> str:
@@ -26,9 +28,9 @@ def weighted(rows: str, columns: Iterable[str], weight: str = WEIGHT) -> str:
     return f"SELECT {listed(columns, f'{weight} AS {WEIGHT}')} FROM {rows} AS _ivm_r"
 
 
-def netted(changes: str, columns: Sequence[str], inexact: Collection[str]) -> str:
+def netted(changes: str, columns: Sequence[str], inexact: Mapping[str, str]) -> str:
     """Each row once, without those that cancel. 'a' and 'A' do not cancel, whatever their collation."""
-    keys = listed(columns, *(spelling(quote(name)) for name in columns if name in inexact))
+    keys = listed(columns, *(spelling(quote(name), inexact[name]) for name in columns if name in inexact))
     return (
         f"{weighted(changes, columns, f'sum({WEIGHT})')} "
         f"GROUP BY {keys or '()'} HAVING sum(_ivm_r.{WEIGHT}) <> 0"
@@ -46,3 +48,8 @@ def inserted(changes: str, columns: Iterable[str], once: bool = False) -> str:
 def add_to_row(stored: str, delta: str, measures: list[str]) -> str:
     assignments = ", ".join(f"{name} = _ivm_s.{name} + _ivm_d.{name}" for name in measures)
     return f"UPDATE {stored} AS _ivm_s SET {assignments} FROM {delta} AS _ivm_d"
+
+
+def inexact_types(columns: Iterable[Column]) -> dict[str, str]:
+    """By name, the columns in which equal values can differ."""
+    return {column.name: column.type for column in columns if not column.exact}

@@ -11,7 +11,8 @@ spelling comes first. So it never shows one that has left its input.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ivm.operators.expressions import SEQ, WEIGHT, spelling
+from ivm.duck.spelling import spelling
+from ivm.operators.expressions import SEQ, WEIGHT
 from ivm.operators.protocol import Delta, Operator, walk
 from ivm.operators.scan import may_change
 
@@ -20,7 +21,7 @@ from ivm.operators.scan import may_change
 class Distinct(Operator):
     inputs: tuple[Operator, ...]
     #: The columns in which equal values can be told apart.
-    inexact: tuple[int, ...]
+    inexact: tuple[tuple[str, str], ...]
 
     is_unique = True
     label = "DISTINCT: counts the rows that change"
@@ -31,7 +32,7 @@ class Distinct(Operator):
 
     @property
     def _spelling(self) -> str:
-        return f"[{', '.join(spelling(f'c{at}') for at in self.inexact)}]"
+        return f"[{', '.join(spelling(*column) for column in self.inexact)}]"
 
     def rows(self, tables: Sequence[str]) -> str:
         rows, columns = f"FROM {self.inputs[0].rows(tables)} AS _ivm_d", ", ".join(self.columns)

@@ -50,6 +50,12 @@ def is_equality(sql: str) -> bool:
     return bool(re.fullmatch(r"\(*x = x\)*", _REF.sub("x", sql)))
 
 
+def equals_constant(sql: str) -> bool:
+    """Whether a condition is `=` between a bare column and a literal."""
+    constant = r"(-?[\d.]+|'[^']*'|CAST\('[^']*' AS [\w ]+\))"
+    return bool(re.fullmatch(rf"\(*(x = {constant}|{constant} = x)\)*", _REF.sub("x", sql)))
+
+
 def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
     return Sql(_REF.sub(lambda match: replacement(Ref(int(match[1]), match[2])), sql))
 
@@ -58,11 +64,6 @@ def substitute(sql: str, replacement: Callable[[Ref], str]) -> Sql:
 def as_role(sql: str, role: int) -> Sql:
     """An expression over one input, moved to another."""
     return substitute(sql, lambda ref: Ref(role, ref.column).sql)
-
-
-def spelling(value: str) -> str:
-    """What tells apart values that SQL calls equal: 'a' and 'A' under a collation, or 0.0 and -0.0."""
-    return f"encode(CAST({value} AS VARCHAR))"
 
 
 def column_names(count: int) -> list[str]:

@@ -22,7 +22,6 @@ from ivm.operators.bags import inserted, listed, matching, netted, same, weighte
 from ivm.operators.expressions import WEIGHT, Sql, alias, filled, gap, refs, spell
 from ivm.operators.protocol import Delta, Operator, rows_like
 from ivm.operators.scan import only_grows, only_inserts
-from ivm.operators.select import Select
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,7 @@ class Keyed(Operator):
             return ""
         if not self.keys:
             return self.kind
-        rows = self.inputs[0]
-        is_constant = isinstance(rows, Select) and all(map(rows.is_constant, self.keys))
+        is_constant = all(map(self.inputs[0].is_constant, self.keys))
         return f"{self.kind} with a constant key" if is_constant else ""
 
     @property

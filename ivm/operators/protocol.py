@@ -1,6 +1,6 @@
 """What a relational operator has to offer. Changes are rows with a signed weight, `_ivm_weight`."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol
@@ -44,6 +44,10 @@ class Operator(Protocol):
     def key(self) -> Sequence[str]:
         """The columns by which its rule finds its stored rows."""
         return self.columns
+
+    def is_constant(self, column: str) -> bool:
+        """Whether a column is sure to have the same value in every row."""
+        return False
 
     @cached_property
     def scanned(self) -> frozenset[int]:
@@ -123,7 +127,9 @@ class Delta:
     #: The column by which rows are sought among many stored ones. It has an index if they are very many.
     sought: str | None = None
 
-    def __init__(self, inputs: Inputs, form: Form, stored: str = "", inexact: Collection[str] = ()) -> None:
+    def __init__(
+        self, inputs: Inputs, form: Form, stored: str = "", inexact: Mapping[str, str] = MappingProxyType({})
+    ) -> None:
         self.inputs, self.form, self.ordered = inputs, form, form == "ordered"
         #: For a stored operator: its rows before the changes, and the columns whose equal values can differ.
         self.stored, self.inexact = stored, inexact

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ivm.operators.bags import netted, weighted
+from ivm.operators.bags import inexact_types, netted, weighted
 from ivm.operators.expressions import WEIGHT
 from ivm.operators.protocol import Delta, Operator, walk
 from ivm.storage.layout import Column
@@ -45,7 +45,7 @@ class Scan(Operator):
             return changes
         if not may_change(self, delta):
             return delta.unchanged(self)
-        net = netted(changes, self.columns, [column.name for column in self.read if not column.exact])
+        net = netted(changes, self.columns, inexact_types(self.read))
         if delta.form == "netted":
             net = f"FROM {changes}" if only_grows(self, delta) else net
             return delta.few(net, like=weighted(changes, self.columns, "0::HUGEINT"))

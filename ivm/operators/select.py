@@ -18,6 +18,7 @@ from ivm.operators.expressions import (
     Sql,
     alias,
     column_names,
+    equals_constant,
     named,
     position,
     refs,
@@ -54,10 +55,9 @@ class Select(Operator):
         return column_names(len(self.outputs))
 
     def is_constant(self, column: str) -> bool:
-        """Whether a column is sure to have the same value in every row."""
-        read = refs(self.outputs[position(column)])
-        sources = [(self.inputs[ref.role], ref.column) for ref in read]
-        is_fixed = all(isinstance(rows, Select) and rows.is_constant(name) for rows, name in sources)
+        pinned = {ref for sql in self.conditions if equals_constant(sql) for ref in refs(sql)}
+        read = [ref for ref in refs(self.outputs[position(column)]) if ref not in pinned]
+        is_fixed = all(self.inputs[ref.role].is_constant(ref.column) for ref in read)
         return is_fixed and column not in self.unnested
 
     def rows(self, tables: Sequence[str]) -> str:

@@ -29,6 +29,8 @@ class Threshold(Operator):
     #: The same condition, if it can be written as (a value of X, an operator of `OPPOSITES`, the bound).
     comparison: tuple[Sql, str, Sql] | None
     carried: tuple[str, ...]
+    #: The type of that value, if it has no time zone and the bound has one.
+    local: str = ""
 
     label = "moving filter: passes changes through, and adds the rows that cross its edge"
 
@@ -75,12 +77,17 @@ class Threshold(Operator):
         # Written as a range, the condition lets DuckDB skip most of a table. A NULL bound gives no range.
         own, operator, bound = self.comparison
         bounds = delta.share(f"SELECT {spell(bound)} AS bound, {WEIGHT} FROM {values} AS {alias(1)}")
+        # A cast of the column would hide the range. No zone is two days from another.
+        low, high = (f"CAST({end}(a.bound, b.bound) AS TIMESTAMP)" for end in ("least", "greatest"))
+        near = f", ({low} - INTERVAL 2 DAY)::{self.local} AS low"
+        near += f", ({high} + INTERVAL 2 DAY)::{self.local} AS high"
         pairs = delta.few(
-            f"SELECT a.bound, b.bound AS other, a.{WEIGHT} FROM {bounds} AS a, {bounds} AS b "
-            f"WHERE a.{WEIGHT} <> b.{WEIGHT}"
+            f"SELECT a.bound, b.bound AS other, a.{WEIGHT}{near * bool(self.local)} "
+            f"FROM {bounds} AS a, {bounds} AS b WHERE a.{WEIGHT} <> b.{WEIGHT}"
         )
         between = [f"{own} {operator} {alias(1)}.bound", f"{own} {OPPOSITES[operator]} {alias(1)}.other"]
-        terms = [term(rows, [pairs], between)]
+        coarse = [f"{own} >= {alias(1)}.low", f"{own} <= {alias(1)}.high"] if self.local else []
+        terms = [term(rows, [pairs], [*coarse, *between])]
         if not delta.is_empty(delta.few(f"FROM {bounds} WHERE bound IS NULL")):
             terms.append(term(rows, [pairs], [between[0], f"{alias(1)}.other IS NULL"]))
         return terms

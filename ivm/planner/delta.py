@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from ivm.duck.numbers import magnitude, scale, unscaled
-from ivm.operators.expressions import Sql, spelling
+from ivm.duck.spelling import spelling
+from ivm.operators.expressions import Sql
 from ivm.operators.select import Select
 from ivm.operators.sums import Sums
 from ivm.planner.aggregates import Aggregate, Totals, build_output, find_aggregates, group_keys, measure
@@ -86,7 +87,7 @@ class _State:
         if "COLLATE" in bound.nested:
             raise NotIncremental("GROUP BY on a nested value with a collation inside")
         if not bound.exact:
-            self._key(spelling(key))
+            self._key(spelling(key, bound.spelled_as))
         collation = f" COLLATE {quote(*bound.collation.split('.'))}" if bound.collation else ""
         return f"g{number}{collation}"
 

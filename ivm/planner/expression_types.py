@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from ivm.duck.binder import Binder
 from ivm.duck.bound import Binding, Bound
-from ivm.duck.failures import may_fail
+from ivm.duck.failures import COMPARISONS, may_fail
 from ivm.operators.expressions import Ref, Sql, column_names, named, select_sql
 from ivm.operators.protocol import Operator
 from ivm.planner.refusals import NotIncremental
@@ -55,6 +55,11 @@ class Types:
         calls = self._bind(named(["NULL", *dict.fromkeys(expressions)]), "*").calls
         return any(may_fail(call, self._binder) for call in dict.fromkeys(calls))
 
+    def compares_unions(self, conditions: Sequence[Sql]) -> bool:
+        calls = self._bind(named(conditions), "*").calls
+        operands = [each for call in calls if call.function in COMPARISONS for each in call.arguments]
+        return any("UNION" in {each.type, *each.nested} for each in operands)
+
     def _bind(self, items: list[str], outer: str) -> Binding:
         binding = self._binder.bind(f"SELECT {outer} FROM ({select_sql(items, self._inputs, ())})")
         if isinstance(binding, str):
@@ -62,9 +67,10 @@ class Types:
         return binding
 
 
-def inexact_columns(relation: Operator, tables: Sequence[str], binder: Binder) -> tuple[int, ...]:
-    """The columns in which values that compare equal can be told apart."""
+def inexact_columns(relation: Operator, tables: Sequence[str], binder: Binder) -> tuple[tuple[str, str], ...]:
+    """The names and types of the columns in which values that compare equal can be told apart."""
     columns = [Ref(0, name).sql for name in relation.columns]
     types = Types([relation], tables, binder)
     types.learn(columns)
-    return tuple(at for at, column in enumerate(columns) if not types[column].exact)
+    bound = zip(relation.columns, map(types.__getitem__, columns), strict=True)
+    return tuple((name, each.spelled_as) for name, each in bound if not each.exact)

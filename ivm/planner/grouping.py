@@ -250,8 +250,11 @@ def _rerun(block: Block, keys: list[exp.Expr], nodes: list[exp.Expr]) -> Block:
         if block.has_ordered_input and not ignores_order(node):
             raise NotIncremental(f"{name}() of a subquery with ORDER BY")
     rows, calls = gathered(block.select(keys), [*map(block.freeze, nodes), Sql("count(*)")])
-    first = next((name for name, node in zip(names, nodes, strict=True) if _kind(node) == "other"), None)
-    kind = f"the aggregate {(first or [*names, 'count'][0]).upper()}{'' if keys else ' without GROUP BY'}"
+    others = [name for name, node in zip(names, nodes, strict=True) if _kind(node) == "other"]
+    causes = dict.fromkeys(
+        others[:1] or [name for name in names if not name.startswith("count")] or ["count"]
+    )
+    kind = f"the aggregate {' or '.join(causes).upper()}{'' if keys else ' without GROUP BY'}"
     groups = _grouped(rows, kind, len(keys), [*(Ref(0, f"c{at}").sql for at in range(len(keys))), *calls])
     return replace(groups, outputs=groups.outputs[:-1])
 

@@ -47,6 +47,9 @@ def plan_join(context: Context, join: exp.Join, sides: list[Block], conditions: 
         block.join(side)
     link = tuple(Sql(f"({block.freeze(part)})") for part in conjuncts(test))
     left, right = block.relations
+    if not context.is_correlated(block.select([test])) and context.types(block).compares_unions(link):
+        # DuckDB's EXISTS finds two that hold a NULL equal, and its joins do not.
+        raise NotIncremental("a join that is not inner on a value of type UNION")
     block.pack()
     [both] = block.relations
     assert isinstance(both, Select)

@@ -82,7 +82,7 @@ def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan
     if isinstance(binding, str):
         raise Refusal(f"DuckDB cannot describe its plan ({binding}); write it another way")
     calls = check_stability(tree, binding, names, binder)
-    settings = find_settings(tree, binding, binder)
+    settings = find_settings(tree, binding, calls, binder)
     zone = zone if "TimeZone" in settings else None
     settings = tuple(name for name in settings if not (zone and name == "TimeZone"))
     settings += parser_settings(select, names.views, binder)

@@ -6,14 +6,18 @@ from sqlglot import exp
 
 from ivm.duck.binder import Binder
 from ivm.duck.bound import SUMMABLE, Binding, Bound, Function
+from ivm.duck.opaque import BARE_CALLS
 from ivm.duck.syntax import call_name, render, words
 from ivm.errors import Refusal
+from ivm.planner.constants import folded_calls
 from ivm.planner.names import Names
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
 from ivm.storage.format import SCHEMA
 
 _BARE_CLOCKS = frozenset({"current_timestamp", "current_date", "localtimestamp"})
+#: DuckDB has one user.
+_USERS = ("user", "current_user", "current_role", "session_user")
 CLOCKS = {
     "now",
     "get_current_timestamp",
@@ -35,6 +39,8 @@ class Calls:
     macros: dict[str, Function] = field(default_factory=dict)
     #: Whether the query compares its rows with the clock.
     moves: bool = False
+    #: Those on constants, which the plan may lack.
+    folded: list[Bound] = field(default_factory=list)
 
     @property
     def dependencies(self) -> list[Dependency]:
@@ -43,17 +49,15 @@ class Calls:
 
 def check_stability(tree: exp.Expr, binding: Binding, names: Names, binder: Binder) -> Calls:
     """Also writes each macro's schema before its name, so that it is found under any search path."""
-    if tree.find(exp.TableSample):
-        raise Refusal("a SAMPLE changes without a write; filter on a hash of a stored column instead")
     if "rowid" in {fold(column.name) for column in tree.find_all(exp.Column)} and not any(
         fold(column.name) == "rowid" for table in names.tables for column in table.columns
     ):
         raise Refusal("rowid changes without a write to its row; use a stored key instead")
-    calls = Calls(moves=_has_window_on_clock(tree, names))
+    calls = Calls(moves=_has_window_on_clock(tree, names), folded=folded_calls(tree, names, binder))
     for call in list(tree.find_all(exp.Anonymous)):
         if not is_clock(call):
             _check_call(call, calls, names, binder)
-    for bound in binding.calls:
+    for bound in (*binding.calls, *calls.folded):
         if not (calls.moves and bound.function in CLOCKS):
             _check_bound(bound, binder)
     known = {table.entry.path for table in names.tables}
@@ -125,7 +129,7 @@ def _follow(function: Function, calls: Calls, names: Names, binder: Binder) -> s
             calls.macros[quote(function.schema, function.name)] = function
         for word, is_call in (word for body in function.bodies for word in words(body)):
             beyond_row |= {word} & {"over", "unnest", "unlist"}
-            if word in _BARE_CLOCKS:
+            if word in BARE_CALLS and word not in _USERS:
                 raise _volatile(word)
             # Any function of the name may be the one that is meant.
             for inner in binder.functions(word) if is_call else ():
@@ -165,5 +169,5 @@ def _check_bound(call: Bound, binder: Binder) -> None:
 
 def _volatile(name: str) -> Refusal:
     shown = "now() or current_timestamp" if name == "get_current_timestamp" else f"{name}()"
-    way_out = "compare a column with it in WHERE, or use" if name in CLOCKS else "use"
+    way_out = "compare a column with it directly in WHERE, or use" if name in CLOCKS else "use"
     return Refusal(f"{shown} changes without a write; {way_out} a stored column or a constant instead")

@@ -94,5 +94,5 @@ def _columns(context: Context, operator: Operator) -> tuple[Column, ...]:
         cause = f" ({binding})" if isinstance(binding, str) else ""
         raise NotIncremental(f"an expression that cannot be taken out of its query{cause}")
     return tuple(
-        Column(name, b.type, b.exact) for name, b in zip(operator.columns, binding.outputs, strict=True)
+        Column(name, b.spelled_as, b.exact) for name, b in zip(operator.columns, binding.outputs, strict=True)
     )

@@ -6,6 +6,7 @@ from functools import reduce
 
 from sqlglot import exp
 
+from ivm.duck.settings import ZONED
 from ivm.duck.syntax import bare, call_name, render, verbatim
 from ivm.operators.expressions import Ref, Sql, as_role, gap, has_parameter, roles, substitute, with_arguments
 from ivm.operators.lookup import Lookup
@@ -198,8 +199,11 @@ def _as_threshold(context: Context, block: Block, condition: exp.Expr) -> bool:
         }
         comparison = options.get((*roles(left), *roles(right))) if roles(left) and roles(right) else None
     name, rows = block.inputs[role]
+    types = context.types(pair) if comparison and not context.is_correlated(rows) else None
+    own, bound = (types[comparison[0]].type, types[comparison[2]].type) if types and comparison else ("", "")
+    local = own if own in ("DATE", "TIMESTAMP") and bound in ZONED else ""
     frozen = Sql(f"({pair.freeze(test)})")
-    block.inputs[role] = name, Threshold(pair.relations, frozen, comparison, tuple(rows.columns))
+    block.inputs[role] = name, Threshold(pair.relations, frozen, comparison, tuple(rows.columns), local)
     return True
 
 

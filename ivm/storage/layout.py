@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ivm.duck.names import Name
+from ivm.duck.spelling import spelling
 from ivm.quoting import fold, literal, quote
 from ivm.storage.format import SCHEMA
 
@@ -199,8 +200,7 @@ class ViewLayout:
     def netted(self, parts: list[str]) -> str:
         """The sum of some queries of log entries, without those that cancel."""
         types = {slot: column.type for slot, (_, column) in self.all_slots.items()}
-        # 'a' and 'A' under a collation, or 0.0 and -0.0, are equal, yet a query can tell them apart.
-        spellings = [f"encode({slot}::VARCHAR)" for slot, t in types.items() if not _PLAIN_TYPE.fullmatch(t)]
+        spellings = [spelling(slot, t) for slot, t in types.items() if not _PLAIN_TYPE.fullmatch(t)]
         columns = ["source", "sum(weight)::BIGINT AS weight", "NULL::UBIGINT AS mark", *types]
         entries = " UNION ALL BY NAME ".join([f"({self.empty_log()})", *parts])
         return (

@@ -85,7 +85,7 @@ class SqlStrategy(Strategy):
         state, output, changes = self._state, self._plan.output, None
         scratch = self._tables.scratch(con)
         scratch.is_sized = self._is_sized
-        delta = Steps(scratch, inputs, state, ())
+        delta = Steps(scratch, inputs, state, {})
         terms = sums.terms(delta)
         if terms and not sums.keys and not wants_changes:
             delta.add(sums, f"({sums.summed(terms)})")

@@ -13,7 +13,7 @@ from ivm.duck.arrow import streamed
 from ivm.duck.connection import relation, row
 from ivm.errors import CountOverflow
 from ivm.operators import ring_edges
-from ivm.operators.bags import inserted
+from ivm.operators.bags import inexact_types, inserted
 from ivm.operators.cycles import Cycles
 from ivm.operators.expressions import WEIGHT
 from ivm.operators.protocol import Inputs, walk
@@ -132,8 +132,7 @@ class StagedStrategy(Strategy):
         scratch = self._known.scratch(con)
         for number, (table, (operator, columns)) in enumerate(zip(self._tables, self._stages, strict=True)):
             inputs = Inputs(self._rows, tuple(changes), tuple(changed), tuple(shrunk), pending.netted)
-            inexact = [column.name for column in columns if not column.exact]
-            delta = Steps(scratch, inputs, table, inexact)
+            delta = Steps(scratch, inputs, table, inexact_types(columns))
             scratch.is_sized = self._is_sized[number]
             delta.is_read = wants_changes or table != self._tables[-1]
             own = self._changes(number, delta, pending)

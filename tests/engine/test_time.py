@@ -7,6 +7,8 @@ import duckdb
 import pytest
 
 import ivm
+from tests.costs import scans
+from tests.oracle import assert_exact
 from tests.strategies import general
 
 DAYS = "SELECT paid::DATE AS day, count(*) AS n FROM p GROUP BY day ORDER BY day"
@@ -87,3 +89,31 @@ def test_views_of_two_zones_can_be_stacked(db):
     inside = db.view("starts").value
     assert db.commit().view("starts").value == inside == 1704171600  # 2 January, 05:00 UTC
     assert db.view("starts").verify()
+
+
+@pytest.mark.parametrize("zone", ["Pacific/Kiritimati", "Pacific/Pago_Pago"])
+def test_the_local_clock_is_that_of_the_view(db, zone):
+    db.execute(f"SET TimeZone = '{zone}'")
+    db.execute(
+        "CREATE TABLE q AS SELECT localtimestamp + to_minutes(60 * range + 30) AS t FROM range(-48, 48)"
+    )
+    select = "SELECT count(*) FROM q WHERE t <= localtimestamp"
+    assert db.create_view("v", select).value == 48
+
+
+@pytest.mark.parametrize("kind", ["TIMESTAMPTZ", "TIMESTAMP", "DATE"])
+def test_a_moving_edge_reads_only_the_rows_near_it(db, kind, tmp_path, monkeypatch):
+    db.execute(f"""
+        SET TimeZone = 'Pacific/Kiritimati';
+        CREATE TABLE q AS SELECT (to_timestamp(range * 600))::{kind} AS t FROM range(250000);
+        CREATE TABLE edge AS SELECT to_timestamp(1e8) AS t""")
+    select = "SELECT count(*) FROM q WHERE t > (SELECT max(t) FROM edge)"
+    db.create_view("v", select)
+    read = scans(monkeypatch, tmp_path)
+    for hours in (30, -50):
+        assert_exact(db.execute(f"UPDATE edge SET t = t + to_hours({hours})"), "v", select)
+    assert (
+        0
+        < max(scan["intermediate_rows"] for scan in read if scan["extra_info"]["Table"].endswith(".q"))
+        < 5000
+    )

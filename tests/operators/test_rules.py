@@ -106,6 +106,11 @@ KEPT = {
         "SELECT count(*) FROM t WHERE (SELECT avg(b) FROM u) >= c",
         "FROM r, u WHERE a + c = (SELECT max(c) FROM t)",
     ],
+    "lateral to a constant": [
+        "FROM (SELECT a, 2 AS k FROM r) x, LATERAL (SELECT c FROM t WHERE t.a = x.k)",
+        "SELECT (SELECT count(*) FROM (SELECT 1 AS b) r LEFT JOIN LATERAL range(r.b) z(v) ON v < 9) FROM r",
+        "SELECT (SELECT count(*) FROM (SELECT r.a AS b) r, LATERAL (FROM u WHERE u.b = r.b)) FROM r",
+    ],
     "lateral": [
         "SELECT a, unnest(l) FROM t",
         "SELECT count(*) FROM (SELECT unnest(l) FROM t)",
@@ -136,6 +141,9 @@ RERUN = {
     "WITH RECURSIVE p(v) AS (SELECT 1 UNION SELECT b FROM p, r WHERE a = v) FROM p JOIN u ON v = b": "recur",
     "SELECT a, count(*) OVER (PARTITION BY 1) FROM r": "constant key",
     "SELECT k, median(a) FROM (SELECT 'all' AS k, a FROM r) GROUP BY k": "constant key",
+    "SELECT b, count(*) OVER (PARTITION BY a) FROM r WHERE a = 1": "constant key",
+    "SELECT count(*), avg(DATE '2024-01-01' + a) FROM r": "aggregate AVG without",
+    "SELECT a, u.c FROM r LEFT JOIN u ON union_value(i := r.b) = union_value(i := u.b)": "UNION",
     "SELECT COLUMNS('a|b') + 1 FROM r": "COLUMNS",
 }
 TRIANGLES = "FROM {0} p, {0} q, {0} w WHERE p.b = q.a AND q.b = w.a AND w.b = p.a"

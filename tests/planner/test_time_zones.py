@@ -5,6 +5,7 @@ from contextlib import suppress
 from itertools import islice, product
 
 import duckdb
+import pytest
 
 import ivm
 from ivm.duck.binder import Binder
@@ -95,3 +96,33 @@ def test_whatever_shows_the_zone_is_kept_in_one():
     assert ran > 800
     assert {'"to_json"', '"year"', '"strftime"'} <= showing
     assert not accepted, "\n".join(accepted)
+
+
+NOON = "TIMESTAMPTZ '2024-03-09 20:00:00+00'"
+
+
+@pytest.mark.parametrize(
+    "select",
+    [
+        f"SELECT {NOON}::DATE + 1 FROM e",
+        f"SELECT plain::DATE - {NOON}::DATE FROM e",
+        "SELECT epoch(TIMESTAMPTZ '2024-01-01') + 1 FROM e",
+        f"SELECT text LIKE {NOON}::VARCHAR, row_number() OVER () FROM e",
+        f"SELECT text FROM e, range(hour({NOON}))",
+        f"SELECT text FROM e LIMIT hour({NOON})",
+        "SELECT text FROM e, generate_series(t, u, INTERVAL 1 DAY)",
+        f"SELECT text FROM e, range({NOON}, {NOON} + INTERVAL 99 HOUR, INTERVAL 1 DAY)",
+        "SELECT days(plain::DATE) FROM e",
+        "SELECT text FROM e WHERE plain::DATE = current_date",
+        "SELECT text FROM e WHERE plain::DATE > today() - 1",
+        "SELECT text FROM e WHERE plain < localtimestamp - INTERVAL 1 HOUR",
+    ],
+)
+def test_the_zone_counts_where_the_plan_does_not_show_it(select):
+    con = connect("TimeZone = 'UTC'").execute(f"CREATE MACRO days(d) AS d - {NOON}::DATE")
+    assert plan_view("v", select, Binder(con), "recompute", "UTC").timezone == "UTC"
+
+
+def test_constants_alone_give_no_zone():
+    select = f"SELECT DATE '2024-01-01' + 1 FROM e, range(3) WHERE t > {NOON} + INTERVAL 1 HOUR AND t < now()"
+    assert plan_view("v", select, Binder(connect("TimeZone = 'UTC'")), "auto", "UTC").timezone is None

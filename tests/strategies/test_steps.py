@@ -1,6 +1,5 @@
 """What a refresh by steps costs, in statements and in rows read."""
 
-import json
 import re
 
 import pytest
@@ -9,7 +8,7 @@ import ivm
 from ivm.strategies import budget
 from ivm.strategies.steps import tables
 from ivm.strategies.steps.scratch import Scratch
-from tests.costs import checksums, statements
+from tests.costs import checksums, scans, statements
 from tests.oracle import assert_exact, recount
 from tests.strategies.many import as_if_warm
 
@@ -75,26 +74,12 @@ def test_no_large_stage_is_scanned(db, select, monkeypatch, tmp_path):
         "CREATE TABLE big AS SELECT range * 7 % 99991 AS k, range % 2 AS s, range AS v FROM range(70000)"
     )
     db.create_view("v", select)
-    read, run = [], Scratch.run
-
-    def scans(node):
-        facts = node.get("extra_info", {})
-        own = [facts["Type"]] if "_ivm.sta" in str(facts.get("Table")) and "Type" in facts else []
-        return own + [
-            kind for child in node.get("children", node.get("operator", ())) for kind in scans(child)
-        ]
-
-    def profiled(self, sql):
-        self.con.execute(f"SET enable_profiling = 'json'; SET profiling_output = '{tmp_path}/profile.json'")
-        rows = run(self, sql)
-        read.extend(scans(json.loads((tmp_path / "profile.json").read_text())))
-        return rows
-
-    monkeypatch.setattr(Scratch, "run", profiled)
+    read = scans(monkeypatch, tmp_path)
     as_if_warm(monkeypatch)
     db.execute("UPDATE big SET v = -v WHERE v % 1000 = 1; INSERT INTO sale SELECT k, 3, 1 FROM big LIMIT 60")
     db.view("v").refresh()
-    assert read and set(read) == {"Index Scan"}
+    facts = [scan["extra_info"] for scan in read]
+    assert {each["Type"] for each in facts if "_ivm.sta" in each["Table"]} == {"Index Scan"}
     assert_exact(db.execute("INSERT INTO big VALUES (NULL, 0, NULL), (NULL, 0, NULL)"), "v", select)
     assert_exact(db.execute("DELETE FROM big WHERE rowid = 70000"), "v", select)
 

@@ -8,6 +8,8 @@ import pytest
 
 import ivm
 from ivm.strategies import algebra
+from tests.oracle import assert_exact
+from tests.strategies import general
 from tests.strategies.harness import Kept
 
 TRIANGLE = "FROM e a, e b, e c WHERE a.d = b.s AND b.d = c.s AND c.d = a.s"
@@ -182,3 +184,28 @@ def test_recompute_does_not_rerun_without_changes(con):
         view.refresh()
         assert con.execute("FROM v").fetchall() == [(view.value,)] == [(-1,)]
         assert db.execute("INSERT INTO t VALUES (2); FROM v").fetchall() == [(2,)]
+
+
+@pytest.mark.parametrize("capture", ["triggers", "diff"])
+@pytest.mark.parametrize(
+    "select",
+    [
+        "SELECT variant_typeof(x), variant_typeof(l[1]) FROM t",
+        "SELECT count(*) FROM t WHERE variant_typeof(l[1]) = 'INT64'",
+        "SELECT variant_typeof(x), variant_typeof(l[1]) FROM (SELECT DISTINCT * FROM t)",
+        "SELECT variant_typeof(x), count(*) FROM t GROUP BY x",
+    ],
+)
+def test_variants_that_are_equal_and_of_other_types_do_not_cancel(select, capture, monkeypatch):
+    general.only_by_changes(monkeypatch)
+    with ivm.connect() as db:
+        db.execute(
+            "CREATE TABLE t AS SELECT 1::INT::VARIANT AS x, [x] AS l; INSERT INTO t(x) FROM range(2, 30)"
+        )
+        db.create_view("v", select, capture=capture)
+        for change in [
+            "DELETE FROM t WHERE l IS NOT NULL; INSERT INTO t SELECT 1::BIGINT::VARIANT AS x, [x]",
+            "UPDATE t SET x = 1::TINYINT, l = [1::TINYINT::VARIANT] WHERE l IS NOT NULL",
+            "UPDATE t SET x = 1::INT WHERE l IS NOT NULL",
+        ]:
+            assert_exact(db.execute(change), "v", select)

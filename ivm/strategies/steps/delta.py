@@ -1,11 +1,12 @@
 """A `Delta` that runs each shared query at once, and stores a stage's changes."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ivm.duck.lookups import by_index
+from ivm.duck.spelling import spelling
 from ivm.operators.bags import add_to_row, inserted, matching, netted, same, weighted
 from ivm.operators.cycles import Cycles
-from ivm.operators.expressions import WEIGHT, spelling
+from ivm.operators.expressions import WEIGHT
 from ivm.operators.protocol import Delta, Inputs, Operator, Term, walk
 from ivm.operators.scan import Scan
 from ivm.operators.search import Searched
@@ -22,7 +23,7 @@ from ivm.strategies.steps.scratch import FEW_PAIRS, SMALL, Scratch
 class Steps(Delta):
     """For one stored operator."""
 
-    def __init__(self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Collection[str]) -> None:
+    def __init__(self, scratch: Scratch, inputs: Inputs, stored: str, inexact: Mapping[str, str]) -> None:
         super().__init__(inputs, "netted", stored, inexact)
         self.scratch, self.sought = scratch, scratch.sought.get(stored)
         #: Whether anything needs the operator's changes, once they are stored.
@@ -182,7 +183,8 @@ class Steps(Delta):
     def _deletion(self, operator: Operator, changes: str) -> str:
         columns, table = operator.columns, f"{self.stored} AS _ivm_s"
         spelled = [
-            f"{spelling(f'_ivm_s.{c}')} IS NOT DISTINCT FROM {spelling(f'_ivm_d.{c}')}" for c in self.inexact
+            f"{spelling(f'_ivm_s.{name}', kind)} IS NOT DISTINCT FROM {spelling(f'_ivm_d.{name}', kind)}"
+            for name, kind in self.inexact.items()
         ]
         alike = " AND ".join([same(columns, "_ivm_s", "_ivm_d"), *spelled])
         matches = self.narrowed(changes, columns, "_ivm_s", "_ivm_d", alike)
