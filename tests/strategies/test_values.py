@@ -7,6 +7,8 @@ import duckdb
 import pytest
 
 import ivm
+from ivm.capture.checks import table_checksum_sql
+from ivm.storage.layout import Column, Source, ViewLayout
 from ivm.strategies import algebra
 from tests.oracle import assert_exact
 from tests.strategies import general
@@ -207,5 +209,12 @@ def test_variants_that_are_equal_and_of_other_types_do_not_cancel(select, captur
             "DELETE FROM t WHERE l IS NOT NULL; INSERT INTO t SELECT 1::BIGINT::VARIANT AS x, [x]",
             "UPDATE t SET x = 1::TINYINT, l = [1::TINYINT::VARIANT] WHERE l IS NOT NULL",
             "UPDATE t SET x = 1::INT WHERE l IS NOT NULL",
+            "UPDATE t SET l = [1::BIGINT::VARIANT] WHERE l IS NOT NULL",
         ]:
             assert_exact(db.execute(change), "v", select)
+
+
+def test_the_checksum_tells_such_variants_apart(con):
+    layout = ViewLayout("id", (Source("main", "t", (Column("x", "VARIANT"),)),), "memory")
+    fills = [f"CREATE OR REPLACE TABLE t AS SELECT 1::{kind}::VARIANT AS x" for kind in ("INT", "BIGINT")]
+    assert len({con.execute(f"{fill}; {table_checksum_sql(layout)}").fetchone() for fill in fills}) == 2
