@@ -18,6 +18,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import groupby
 from operator import itemgetter, mul
 from typing import Any, NamedTuple
 
@@ -60,17 +61,24 @@ class Logged(NamedTuple):
 
 def needs_checksum(entries: Sequence[Entry], fences: Fences) -> bool:
     """Where the row count is right."""
-    deletes = [entry for entry in entries if entry[1] < 0 and entry[2]]
-    marks = {entry[2] for entry in deletes}
-    if any(entry[2] == 0 for entry in entries):
-        return True
-    if has_repeats(deletes) and has_repeats([entry for entry in entries if entry[1] > 0 and entry[2]]):
+    kinds = set(map(_WEIGHT_AND_MARK, entries))
+    marks = {mark for weight, mark in kinds if weight < 0 and mark}
+    if any(mark == 0 for _, mark in kinds):
         return True
     if any(mark < fences.delete or UPDATED < mark < UPDATED + fences.update for mark in marks):
+        return True
+    if not marks:
+        return False
+    deletes = [entry for entry in entries if entry[1] < 0 and entry[2]]
+    if has_repeats(deletes) and has_repeats([entry for entry in entries if entry[1] > 0 and entry[2]]):
         return True
     updated = {_row(entry) for entry in deletes if entry[2] > UPDATED}
     copies = Counter(map(_row, deletes if updated else ()))
     return any(copies[row] > 1 for row in updated)
+
+
+def has_updates(entries: Sequence[Entry]) -> bool:
+    return max(filter(None, map(itemgetter(2), entries)), default=0) > UPDATED
 
 
 def needs_refresh(entries: Sequence[Entry], fences: Fences) -> bool:
@@ -86,8 +94,8 @@ def needs_refresh(entries: Sequence[Entry], fences: Fences) -> bool:
 def by_source(entries: Sequence[Entry]) -> list[Logged]:
     """As `by_source_sql`, of entries with their hashes."""
     sources: dict[int, list[Entry]] = {}
-    for entry in entries:
-        sources.setdefault(entry[0], []).append(entry)
+    for source, run in groupby(entries, itemgetter(0)):
+        sources.setdefault(source, []).extend(run)
     logged = []
     for source, own in sources.items():
         _, weights, _, hashes = zip(*own, strict=True)

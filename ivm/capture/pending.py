@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from itertools import starmap
+from operator import itemgetter
 
 from duckdb import DuckDBPyConnection
 
@@ -19,6 +20,7 @@ from ivm.storage.layout import ViewLayout
 
 #: A log of up to this many entries is looked through here. DuckDB sums up a longer one.
 _FEW_ENTRIES = 2000
+_ENTRY = itemgetter(slice(6, None))
 _ADVANCE = """
     SET epoch = $1::VARCHAR::BIGINT, last_refresh = $2::VARCHAR::TIMESTAMP,
         checksum = checksum + $3::VARCHAR::HUGEINT, size = $4::VARCHAR::BIGINT,
@@ -48,7 +50,7 @@ class Pending:
         #: An epoch names one stored state. `duck/versions.py` says what a stamp is.
         self.stamp, self.epoch, delete, update, self._size, self._is_stale = rows[0][:6]
         self._fences, self.counted = checks.Fences(delete, update), counted
-        entries = [each[6:] for each in rows if each[6] is not None]
+        entries = list(map(_ENTRY, rows)) if rows[0][6] is not None else []
         is_short = len(entries) <= _FEW_ENTRIES
         self.entries = len(entries) if is_short else self._count([log])
         self._is_large = not is_short and self.entries > large * max(self.size, 1)
@@ -69,9 +71,9 @@ class Pending:
         self._rows = self._size + sum(each.growth for each in own)
         self._checksum = sum(each.checksum for each in own)
         self._has_deletes = any(each.least_weight < 0 for each in own)
-        self._has_updates = any(each[2] and each[2] > checks.UPDATED for each in entries)
+        self._has_updates = checks.has_updates(entries)
         if is_short:
-            entries = [each for each in entries if each[0] not in layout.lower]
+            entries = [each for each in entries if each[0] not in layout.lower] if layout.lower else entries
             self._needs_checksum = checks.needs_checksum(entries, self._fences)
             if not self._needs_checksum and self._must_count(entries):
                 self.counted, self._needs_checksum = self.stamp, self._rows != self._count_captured()

@@ -158,6 +158,8 @@ def transaction(con: Transacting) -> Iterator[None]:
         yield
         con.commit()
     except BaseException:
+        if isinstance(con, DuckDBPyConnection):
+            known(con).trust = 0  # temporary tables are rolled back too
         with suppress(duckdb.Error):  # a failed COMMIT has already ended it
             con.rollback()
         raise

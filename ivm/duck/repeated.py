@@ -27,6 +27,9 @@ class Known:
     planned: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     hashed: dict[str, bool] = field(default_factory=dict)
+    #: For the steps of a refresh: their temporary tables, and for how many more refreshes that holds.
+    scratch: dict[str, int] = field(default_factory=dict)
+    trust: int = 0
     #: For `versions.py`: how the catalogs are watched, their versions, and what was read from them.
     table_of: Callable[[str], str | None] = lambda _: None
     scope: tuple[str, str] | None = None

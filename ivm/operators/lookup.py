@@ -105,8 +105,10 @@ class Lookup(Operator):
         parts += [weighted(changes[0], self.carried)] if 0 in changes else []
         if not parts:
             return ""
-        like = weighted(delta.stored, self.carried, "0::HUGEINT")
-        rows = delta.few(netted(f"({' UNION ALL '.join(parts)})", self.carried, delta.inexact), like)
+        rows = f"({' UNION ALL '.join(parts)})"
+        if 0 in changes and not only_grows(left, delta):  # a row that has left must not be looked up
+            like = weighted(delta.stored, self.carried, "0::HUGEINT")
+            rows = delta.few(netted(rows, self.carried, delta.inexact), like)
         if delta.is_empty(rows):
             return f"({undone[0]})" if undone else ""
         others = [self._linked(role, delta, rows) for role in range(1, len(self.inputs))]

@@ -5,8 +5,9 @@ import re
 import pytest
 
 import ivm
+from ivm.capture.pending import Pending
 from ivm.strategies import budget
-from ivm.strategies.steps import tables
+from ivm.strategies.steps import scratch, tables
 from ivm.strategies.steps.scratch import Scratch
 from tests.costs import checksums, scans, statements
 from tests.oracle import assert_exact, recount
@@ -280,3 +281,45 @@ def test_a_row_that_came_and_went_is_never_seen_and_only_then_is_the_log_netted(
         texts = " ".join(refreshed(db, change))
         assert ("sum(_ivm_weight)" in texts, "ROLLBACK" in texts) == (is_netted, False)
         assert_exact(db, "v", select)
+
+
+def test_tables_of_a_refresh_that_was_rolled_back_are_made_again(db, monkeypatch):
+    """The lower view makes some for its first delete, and the upper one sees them before it fails."""
+    select = "SELECT sum(n) FROM lower"
+    db.create_view("lower", "SELECT shop, max(id) AS n FROM sale GROUP BY shop")
+    view = db.create_view("v", select)
+    for number in range(4):
+        refreshed(db, f"INSERT INTO sale VALUES ({9000 + number}, 3, 1)")
+    consume = Pending.consume
+
+    def interrupted(self):
+        if self._capture.layout.lower:
+            raise KeyboardInterrupt
+        return consume(self)
+
+    db.execute("DELETE FROM sale WHERE id = 9003")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Pending, "consume", interrupted)
+        view.refresh()
+    view.refresh()
+    assert_exact(db, "v", select)
+
+
+def test_plans_are_renewed_after_another_temporary_table(db):
+    db.create_view("v", SALES)
+    change = "INSERT INTO sale VALUES (9000, 3, 1)"
+    warm(db, change)
+    db._session.background.con.execute("CREATE TEMP TABLE other(x INT)")
+    texts = [text for _ in range(scratch._TRUST + 3) for text in refreshed(db, change)]
+    assert any(text.startswith("PREPARE") and "_ivm_scratch" in text for text in texts)
+
+
+def test_a_row_that_has_left_is_not_looked_up(db):
+    select = "SELECT id, (SELECT max(kind) FROM item WHERE item.id = sale.item) FROM sale"
+    db.create_view("v", select)
+    for change, lookups in [
+        ("INSERT INTO sale VALUES (9000, 3, 1)", 1),
+        ("DELETE FROM sale WHERE id = 5", 0),
+    ]:
+        assert any('"main"."item"' in text for text in refreshed(db, change)) == lookups
+    assert_exact(db, "v", select)

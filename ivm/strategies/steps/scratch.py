@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection
 
 from ivm.duck.connection import listing_sql
 from ivm.duck.plans import as_written, joins_by_hash
-from ivm.duck.repeated import again
+from ivm.duck.repeated import again, known
 from ivm.duck.versions import remembered
 from ivm.quoting import quote
 from ivm.strategies.protocol import Rows
@@ -21,6 +21,9 @@ from ivm.strategies.protocol import Rows
 #: With no optimizer, DuckDB scans this many rows, or pairs them, in the time that planning would take.
 SMALL, FEW_PAIRS = 50_000, 10_000
 _MOST_TABLES = 2000
+#: Nothing else touches these tables, but any other temporary one makes their plans stale. So the catalog is
+#: asked again after this many refreshes.
+_TRUST = 15
 _PREFIX = "_ivm_scratch_"
 _TABLE = re.compile(r'(INSERT INTO )?("(?:[^"]|"")*"(?:\."(?:[^"]|"")*"){2})|"[^"]*"|\'[^\']*\'')
 _LISTING = listing_sql(
@@ -48,11 +51,20 @@ class Scratch:
     @cached_property
     def _existing(self) -> dict[str, int]:
         """The tables that earlier refreshes have left, and the rows of the copies among them."""
-        names = dict(remembered(self.con, _LISTING, "temp"))
-        if len(names) <= _MOST_TABLES:
-            return names
-        self.con.execute("".join(f"DROP TABLE {_temporary(name)};" for name in names))  # of dropped views
-        return {}
+        own = known(self.con)
+        if own.trust > 0:
+            own.trust -= 1
+            return own.scratch
+        own.scratch, own.trust = dict(remembered(self.con, _LISTING, "temp")), _TRUST
+        if len(own.scratch) > _MOST_TABLES:  # of dropped views
+            self._define("".join(f"DROP TABLE {_temporary(name)};" for name in own.scratch))
+            own.scratch = {}
+        return own.scratch
+
+    def _define(self, sql: str) -> Rows:
+        """Make or drop a table. The next refresh then asks the catalog, and so renews its plans."""
+        known(self.con).trust = 0
+        return self.con.execute(sql).fetchall()
 
     def table(self, *selects: str, like: str | None = None, owner: str = "", first: str = "") -> str:
         """A table with the rows of some queries.
@@ -66,9 +78,9 @@ class Scratch:
             return table
         count = 0
         if name not in self._existing and like:
-            self.con.execute(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
+            self._define(f"CREATE TEMP TABLE {table} AS FROM ({like}) LIMIT 0")
         elif name not in self._existing:
-            [(count,)] = self.con.execute(f"CREATE TEMP TABLE {table} AS {selects[0]}").fetchall()
+            [(count,)] = self._define(f"CREATE TEMP TABLE {table} AS {selects[0]}")
             selects = selects[1:]
         count += sum(self.run(f"{first}INSERT INTO {table} {select}")[0][0] for select in selects)
         self.counts[table] = self._tables[table] = count
@@ -81,10 +93,10 @@ class Scratch:
         stem, existing = _name(f"{owner} {select}"), self._existing
         if (name := f"{stem}_{self._versions[source]}") not in existing:
             for old in [old for old in existing if old.startswith(stem)]:
-                self.con.execute(f"DROP TABLE {_temporary(old)}")
+                self._define(f"DROP TABLE {_temporary(old)}")
                 del existing[old]
             creation = f"CREATE TEMP TABLE {_temporary(name)} AS {select} LIMIT {SMALL + 1}"
-            [(existing[name],)] = self.con.execute(creation).fetchall()
+            [(existing[name],)] = self._define(creation)
         self.sizes[table := _temporary(name)] = existing[name]
         return table if existing[name] <= SMALL else None
 
@@ -104,7 +116,7 @@ class Scratch:
 
     def clear(self) -> None:
         for table in [table for table, count in self._tables.items() if count > SMALL]:
-            self.con.execute(f"DROP TABLE {table}")
+            self._define(f"DROP TABLE {table}")
         deletes = [
             f"DELETE FROM {table}" for table, count in sorted(self._tables.items()) if 0 < count <= SMALL
         ]
