@@ -107,6 +107,12 @@ class Binding:
         return frozenset(node["returned_types"][0]["id"] for node in steps)
 
     @cached_property
+    def added_casts(self) -> frozenset[str]:
+        """The types of the casts that have no place in the query's text."""
+        added = [node for node in self._nodes if node.get("query_location") == _NOWHERE and "qname" in node]
+        return frozenset(node["return_type"]["id"] for node in added if node["qname"]["path"][-1] == "__cast")
+
+    @cached_property
     def types(self) -> frozenset[str]:
         """The types of all its expressions, and those nested in them."""
         expressions = [node for node in self._nodes if "expression_class" in node]
@@ -120,6 +126,7 @@ class Binding:
 
 SUMMABLE = frozenset({"count_star", "count", "sum", "avg", "mean", "count_if", "countif"})
 _INEXACT = frozenset({"COLLATE", "INTERVAL", "FLOAT", "DOUBLE", "VARIANT"})
+_NOWHERE = (1 << 64) - 1
 #: The table functions whose rows follow from their arguments alone.
 SEQUENCES = frozenset({"unnest", "range", "generate_series"})
 

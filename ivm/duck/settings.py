@@ -25,6 +25,7 @@ _LOCAL_CLOCKS = ("current_date", "today", "current_localtimestamp")
 _WRITE_TEXT = re.compile(r"json_(array|object|quote)|(\w+_)?to_json")
 _READ_TEXT = re.compile(r"(from_json|json_transform)(_strict)?")
 ZONED = frozenset({"TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ_NS"})
+TIMETZ = "TIME WITH TIME ZONE"
 _WITH_OFFSET = re.compile(r".*:\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)|-?infinity", re.IGNORECASE)
 _CLOCK_UNITS = re.compile(r"( ?-?[\d.]+ ?(hour|minute|min|second|millisecond|microsecond)s?)+", re.IGNORECASE)
 _CLOCK_INTERVALS = ("to_hours", "to_minutes", "to_seconds", "to_milliseconds", "to_microseconds")
@@ -57,6 +58,15 @@ def in_zone(call: Bound, binder: Binder) -> bool:
     return depends
 
 
+def takes_todays_offset(call: Bound, zone: str | None) -> bool:
+    """Whether it gives a time of day the offset that a zone has now. `zone` is the view's."""
+    types = [argument.type for argument in call.arguments]
+    if call.function == "timezone" and types == ["VARCHAR", TIMETZ]:
+        return call.arguments[0].value not in UTC_NAMES
+    is_local = call.function == "cast" and call.type == TIMETZ and types[0] not in ZONED
+    return is_local and _cast_needs_zone(call) and zone not in UTC_NAMES
+
+
 def _has_zoned(bound: Bound) -> bool:
     return bool(({bound.type} | bound.nested) & ZONED)
 
@@ -68,7 +78,7 @@ def _cast_needs_zone(cast: Bound) -> bool:
     before, after = ({path[:-1] for path in side.fields if path[-1] in ZONED} for side in (source, cast))
     if "TUPLE" in (source.type, cast.type):  # its fields have no names
         return bool(before) != bool(after)
-    return before != after or (cast.type == "TIME WITH TIME ZONE" and source.type != cast.type)
+    return before != after or (cast.type == TIMETZ and source.type != cast.type)
 
 
 def _is_clock_interval(bound: Bound) -> bool:

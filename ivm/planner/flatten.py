@@ -12,6 +12,7 @@ from sqlglot import exp
 
 from ivm.duck.binder import Binder
 from ivm.duck.syntax import call_name, conjuncts, render, verbatim
+from ivm.errors import Refusal
 from ivm.operators.expressions import refs
 from ivm.operators.search.rings import COLUMNS, RingsCall
 from ivm.operators.values import Values
@@ -235,6 +236,8 @@ def _bind(
     check_expression(root, context.calls)
     resolve(root, scope, lambda column: find(column) or (context.outer and context.outer(column)))
     for clock in [part for part in root.dfs(prune=is_clock) if is_clock(part)]:
+        if not context.calls.moves:
+            raise Refusal(f"{clock.name} is both the clock and the name of a column; rename that column")
         clock.replace(subqueries.clock_call(context, clock))
     bound: exp.Expr = root.this.pop()
     return bound

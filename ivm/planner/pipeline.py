@@ -25,7 +25,7 @@ from ivm.planner.recompute import plan_recompute
 from ivm.planner.refusals import NotARing, NotIncremental
 from ivm.planner.search import has_cyclic_join
 from ivm.planner.search.corners import BY_CORNER, plan_by_corner
-from ivm.planner.settings import find_settings, parser_settings
+from ivm.planner.settings import check_mixed_times, check_offsets, find_settings, parser_settings
 from ivm.planner.stability import check_stability
 from ivm.planner.stages import describe, plan_stages
 from ivm.quoting import fold, quote
@@ -82,6 +82,7 @@ def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan
     if isinstance(binding, str):
         raise Refusal(f"DuckDB cannot describe its plan ({binding}); write it another way")
     calls = check_stability(tree, binding, names, binder)
+    check_offsets(tree, binding, calls, zone)
     settings = find_settings(tree, binding, calls, binder)
     zone = zone if "TimeZone" in settings else None
     settings = tuple(name for name in settings if not (zone and name == "TimeZone"))
@@ -91,6 +92,7 @@ def _plan(select: str, binder: Binder, algorithm: str, zone: str | None) -> Plan
     method = _Method("recompute", *whole, not is_one_row(tree, calls), notes)
     try:
         if algorithm != "recompute":
+            check_mixed_times(tree, binding, zone)
             block, context = flatten(tree, names, calls, binder, algorithm)
             context.zone = zone
             total = None if zone else _one_total(block, context, algorithm)

@@ -113,7 +113,8 @@ def resolve(root: exp.Expr, scope: Scope, find: Finder) -> None:
         number.replace(operand(columns[int(number.name) - 1].value.copy()))
     for column in list(root.find_all(exp.Column)):
         parts = [part.name for part in column.parts]
-        if _is_parameter(column, parts[0]):
+        is_of_table = parts[1:] and pick(scope.columns_of(parts[:1]), parts[1])  # that goes before a lambda's
+        if _is_parameter(column, parts[0]) and not is_of_table:
             continue
         if value := find(column):
             column.replace(value)

@@ -9,7 +9,7 @@ from ivm.duck.bound import SUMMABLE, Binding, Bound, Function
 from ivm.duck.opaque import BARE_CALLS
 from ivm.duck.syntax import call_name, render, words
 from ivm.errors import Refusal
-from ivm.planner.constants import folded_calls
+from ivm.planner.constants import bare_calls, folded_calls
 from ivm.planner.names import Names
 from ivm.quoting import fold, quote
 from ivm.storage.catalog import Dependency
@@ -78,12 +78,8 @@ def is_clock(node: exp.Expr) -> bool:
 
 def _has_window_on_clock(tree: exp.Expr, names: Names) -> bool:
     """The clock may only be compared with, in a WHERE clause."""
-    columns = {fold(column.name) for table in names.tables for column in table.columns}
-    clocks = [
-        node
-        for node in tree.walk()
-        if is_clock(node) and not (isinstance(node, exp.Column) and fold(node.name) in columns)
-    ]
+    calls = [*bare_calls(tree, names), *(node for node in tree.walk() if not isinstance(node, exp.Column))]
+    clocks = list(filter(is_clock, calls))
     for clock in clocks:
         clause = clock.find_ancestor(exp.Where, exp.Select, exp.Filter)
         if not isinstance(clause, exp.Where) or not isinstance(clause.parent, exp.Select):

@@ -117,3 +117,9 @@ def test_a_moving_edge_reads_only_the_rows_near_it(db, kind, tmp_path, monkeypat
         < max(scan["intermediate_rows"] for scan in read if scan["extra_info"]["Table"].endswith(".q"))
         < 5000
     )
+
+
+def test_the_clock_is_not_taken_for_a_column_of_its_name(db):
+    select = "SELECT 1 AS current_date UNION ALL SELECT a FROM p WHERE DATE '2024-01-01' > current_date - 1"
+    with pytest.raises(ivm.UnsupportedQuery, match="both the clock and the name of a column"):
+        db.create_view("v", select)

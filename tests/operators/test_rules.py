@@ -106,6 +106,11 @@ KEPT = {
         "SELECT count(*) FROM t WHERE (SELECT avg(b) FROM u) >= c",
         "FROM r, u WHERE a + c = (SELECT max(c) FROM t)",
     ],
+    "names that mean two things": [
+        "SELECT [t.a FOR t IN [{'a': c::INT}]] FROM t",
+        "SELECT a AS localtime, localtime + 1 FROM r",
+        'WITH c("current_date") AS (SELECT a FROM r) FROM c WHERE "current_date" > 1',
+    ],
     "lateral to a constant": [
         "FROM (SELECT a, 2 AS k FROM r) x, LATERAL (SELECT c FROM t WHERE t.a = x.k)",
         "SELECT (SELECT count(*) FROM (SELECT 1 AS b) r LEFT JOIN LATERAL range(r.b) z(v) ON v < 9) FROM r",

@@ -10,6 +10,7 @@ import pytest
 import ivm
 from ivm.duck.binder import Binder
 from ivm.planner import plan_view
+from tests.oracle import assert_exact
 from tests.strategies.harness import LONG
 
 TABLE = """
@@ -113,6 +114,8 @@ NOON = "TIMESTAMPTZ '2024-03-09 20:00:00+00'"
         "SELECT text FROM e, generate_series(t, u, INTERVAL 1 DAY)",
         f"SELECT text FROM e, range({NOON}, {NOON} + INTERVAL 99 HOUR, INTERVAL 1 DAY)",
         "SELECT days(plain::DATE) FROM e",
+        "SELECT epoch('2024-03-10'::instant) FROM e",
+        "SELECT epoch(cast_to_type('2024-03-10', t)) FROM e",
         "SELECT text FROM e WHERE plain::DATE = current_date",
         "SELECT text FROM e WHERE plain::DATE > today() - 1",
         "SELECT text FROM e WHERE plain < localtimestamp - INTERVAL 1 HOUR",
@@ -120,9 +123,52 @@ NOON = "TIMESTAMPTZ '2024-03-09 20:00:00+00'"
 )
 def test_the_zone_counts_where_the_plan_does_not_show_it(select):
     con = connect("TimeZone = 'UTC'").execute(f"CREATE MACRO days(d) AS d - {NOON}::DATE")
+    con.execute("CREATE TYPE instant AS TIMESTAMPTZ")
     assert plan_view("v", select, Binder(con), "recompute", "UTC").timezone == "UTC"
 
 
 def test_constants_alone_give_no_zone():
     select = f"SELECT DATE '2024-01-01' + 1 FROM e, range(3) WHERE t > {NOON} + INTERVAL 1 HOUR AND t < now()"
     assert plan_view("v", select, Binder(connect("TimeZone = 'UTC'")), "auto", "UTC").timezone is None
+
+
+@pytest.mark.parametrize(
+    "value, zones",
+    [
+        ("right(text, 8)::TIMETZ", ["America/New_York"]),
+        ("t::TIMETZ < '07:30:00'", ["America/New_York"]),
+        ("timezone('Europe/Paris', t::TIMETZ)", ["UTC", "America/New_York"]),
+        ("timezone(t::TIMETZ)", []),
+        ("timezone('UTC', t::TIMETZ) < TIMETZ '07:30:00+02'", []),
+    ],
+)
+def test_a_time_of_day_is_not_given_the_offset_of_today(value, zones):
+    refused = []
+    for zone in ("UTC", "America/New_York"):
+        try:
+            plan_view("v", f"SELECT {value} FROM e", Binder(connect(f"TimeZone = '{zone}'")), "auto", zone)
+        except ivm.UnsupportedQuery as error:
+            refused += [zone] * ("TIMETZ" in str(error))
+    assert refused == zones
+
+
+@pytest.mark.parametrize("test", ["t IN", "t NOT IN", "t >= ALL"])
+def test_times_of_two_kinds_in_a_subquery_compare_as_duckdb_has_it(test):
+    with ivm.connect(connect("TimeZone = 'America/New_York'")) as db:
+        select = f"SELECT text FROM e WHERE {test} (SELECT t::TIMESTAMP + INTERVAL 0 HOUR FROM e)"
+        with pytest.warns(ivm.RecomputeWarning, match="without a zone"):
+            db.create_view("v", select)
+        assert_exact(db, "v", select)
+        assert (
+            db.create_view("same", f"SELECT t::DATE FROM e WHERE {test} (SELECT u FROM e)").algorithm
+            == "delta"
+        )
+
+
+@pytest.mark.parametrize(
+    "item, setting",
+    [("range(list_sort([1, 2])[1])", "default_order"), ("unnest(['a' = 'A'])", "default_collation")],
+)
+def test_other_settings_count_there_too(item, setting):
+    con = duckdb.connect().execute("CREATE TABLE t(x INT)")
+    assert setting in plan_view("v", f"FROM t, {item}", Binder(con), "auto", "UTC").settings
