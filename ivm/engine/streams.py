@@ -171,7 +171,8 @@ def _weighted(con: DuckDBPyConnection, view: Reading, weight: int) -> pa.Table:
     found = relation(con, view.query)
     huge = [at for at, kind in enumerate(found.types) if kind.id == "hugeint"]
     rows = exactly(found)
-    for at, name in ((at, rows.column_names[at]) for at in huge):
+    for at in huge:
+        name = rows.column_names[at]
         try:
             rows = rows.set_column(at, name, rows.column(at).cast(pa.decimal128(38, 0)))
         except pa.ArrowInvalid:

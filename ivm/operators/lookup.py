@@ -109,8 +109,8 @@ class Lookup(Operator):
         if 0 in changes and not only_grows(left, delta):  # a row that has left must not be looked up
             like = weighted(delta.stored, self.carried, "0::HUGEINT")
             rows = delta.few(netted(rows, self.carried, delta.inexact), like)
-        if delta.is_empty(rows):
-            return f"({undone[0]})" if undone else ""
+            if delta.is_empty(rows):
+                return f"({undone[0]})" if undone else ""
         others = [self._linked(role, delta, rows) for role in range(1, len(self.inputs))]
         new = f"FROM {self._over([rows, *others], f'{own}.{WEIGHT}')}"
         return f"({' UNION ALL '.join([new, *undone])})"

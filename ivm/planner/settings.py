@@ -82,5 +82,5 @@ def parser_settings(select: str, views: list[Entry], binder: Binder) -> tuple[st
 
 def _has_bare_time(tree: exp.Expr, binding: Binding) -> bool:
     """Whether a text such as '07:30' may have become a TIMETZ, which a comparison does unseen."""
-    texts = [each.name for each in tree.find_all(exp.Literal) if not isinstance(each.parent, exp.Cast)]
+    texts = (each.name for each in tree.find_all(exp.Literal) if not isinstance(each.parent, exp.Cast))
     return TIMETZ in binding.types and any(map(_TIME_OF_DAY, texts))

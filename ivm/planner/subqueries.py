@@ -199,9 +199,12 @@ def _as_threshold(context: Context, block: Block, condition: exp.Expr) -> bool:
         }
         comparison = options.get((*roles(left), *roles(right))) if roles(left) and roles(right) else None
     name, rows = block.inputs[role]
-    types = context.types(pair) if comparison and not context.is_correlated(rows) else None
-    own, bound = (types[comparison[0]].type, types[comparison[2]].type) if types and comparison else ("", "")
-    local = own if own in ("DATE", "TIMESTAMP") and bound in ZONED else ""
+    local = ""
+    if comparison and not context.is_correlated(rows):
+        types, (own, _, bound) = context.types(pair), comparison
+        types.learn([own, bound])
+        if types[own].type in ("DATE", "TIMESTAMP") and types[bound].type in ZONED:
+            local = types[own].type
     frozen = Sql(f"({pair.freeze(test)})")
     block.inputs[role] = name, Threshold(pair.relations, frozen, comparison, tuple(rows.columns), local)
     return True
